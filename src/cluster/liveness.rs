@@ -100,7 +100,7 @@ impl Cluster {
                 self.hear_from(record, now);
             });
             if wiped {
-                self.write_off_replicas(index);
+                self.write_off_spare_replicas(index);
                 self.audit(Context::daemon(now), "node wiped", format!("{} has a new storage id", quote(updated.id())));
             }
             self.observe(vec![updated], now);

@@ -130,6 +130,20 @@ impl Cluster {
         }
     }
 
+    /// Strikes a node whose disk has changed from the objects that have another live holder. The old disk may only
+    /// be unmounted, so the other objects go on naming the node: it would otherwise delete their last copies.
+    pub(super) fn write_off_spare_replicas(&mut self, node: NodeIx) {
+        let mut spare = Vec::new();
+        for pool in self.pools.values() {
+            for (site, slots) in pool.sites_on([node]) {
+                if self.nodes.at(&site.holders).any(|holder| holder.index() != node && holder.is_live()) {
+                    spare.extend(slots.iter().map(|&slot| (pool.index, slot)));
+                }
+            }
+        }
+        spare.into_iter().for_each(|(pool, slot)| self.edit_object(pool, slot, |object| strike(object, node)));
+    }
+
     pub(super) fn move_settings(&self) -> MoveSettings {
         self.record.moves.unwrap_or_default()
     }

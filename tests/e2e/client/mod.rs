@@ -246,6 +246,30 @@ async fn data_that_the_daemon_cannot_account_for_is_kept() {
 }
 
 #[tokio::test]
+async fn booting_every_node_without_its_disk_loses_no_data() {
+    let daemon = Daemon::start();
+    let mut fleet = Fleet::filled(&daemon, &daemon.grpc, &THREE, 5).await;
+    let mut unmounted = Vec::new();
+    for id in THREE {
+        fleet.checkpointed(&daemon, id).await;
+        fleet.crash(id).await;
+        unmounted.push(std::mem::take(&mut *fleet.disk(id)));
+    }
+    THREE.iter().for_each(|id| fleet.start(id));
+    for id in THREE {
+        fleet.checkpointed(&daemon, id).await;
+        fleet.crash(id).await;
+    }
+    THREE.iter().zip(unmounted).for_each(|(id, disk)| *fleet.disk(id) = disk);
+    THREE.iter().for_each(|id| fleet.start(id));
+    for id in THREE {
+        fleet.catch_up(&daemon, id).await;
+    }
+    fleet.converge(&daemon).await;
+    assert!(THREE.iter().all(|id| fleet.disk(id).objects.len() == 5));
+}
+
+#[tokio::test]
 async fn losing_every_checkpoint_loses_no_data() {
     let daemon = Daemon::start();
     let mut fleet = Fleet::filled(&daemon, &daemon.grpc, &THREE, 5).await;
@@ -258,10 +282,10 @@ async fn losing_every_checkpoint_loses_no_data() {
     THREE.iter().for_each(|id| fleet.start(id));
     tokio::time::sleep(Duration::from_millis(500)).await;
     THREE.iter().for_each(|id| fleet.disk(id).hang_heartbeats = false);
-    eventually("all are written off", async || (daemon.pool("default").await.lost_objects == 5).then_some(())).await;
     for id in THREE {
         fleet.catch_up(&daemon, id).await;
     }
+    fleet.converge(&daemon).await;
     assert!(THREE.iter().all(|id| fleet.disk(id).objects.len() == 5));
 }
 
