@@ -96,6 +96,19 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'copyset_problems{job="bad",instance="a",code="DOMAIN_LABELS",severity="warning"}', values: 1x120 }
+      - { series: 'copyset_problems{job="good",instance="a",code="DRAINING",severity="info"}', values: 1x120 }
+    alert_rule_test:
+      - alertname: CopysetDomainsInDoubt
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: { job: bad, severity: warning }
+            exp_annotations:
+              summary: A failure domain label is missing or misspelt, so replicas may share a real domain.
+              description: "`copyset status` names the nodes and the likely fix."
+
+  - interval: 1m
+    input_series:
       - { series: 'copyset_problems{job="bad",instance="a",code="DRAIN_BLOCKED",severity="warning"}', values: 1x120 }
       - { series: 'copyset_problems{job="good",instance="a",code="DRAINING",severity="info"}', values: 1x120 }
     alert_rule_test:

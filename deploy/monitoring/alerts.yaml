@@ -56,12 +56,22 @@ groups:
           description: "`copyset status` and `copyset moves list` say what the repair waits for."
 
       - alert: CopysetNodesUnwell
-        expr: max by (job, code) (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL"}) > 0
+        expr: >-
+          max by (job, code)
+          (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL|NODES_FAILING_COPIES"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "Nodes need attention: {{ $labels.code }}."
           description: "`copyset status` names them."
+
+      - alert: CopysetDomainsInDoubt
+        expr: max by (job) (copyset_problems{code="DOMAIN_LABELS"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A failure domain label is missing or misspelt, so replicas may share a real domain.
+          description: "`copyset status` names the nodes and the likely fix."
 
       - alert: CopysetMovesStuck
         expr: max by (job, code) (copyset_problems{code=~"DRAIN_BLOCKED|MOVE_FAILING|MOVES_PAUSED"}) > 0

@@ -1,12 +1,14 @@
 //! `copyset moves`.
 
+use itertools::Itertools;
+
 use super::{
     Globals,
     change::Change,
     output::{self, Api, Table, number, say},
     words::{self, cell},
 };
-use crate::proto::{ConfigureMovesRequest, ListMovesRequest, ListMovesResponse, MoveSettings};
+use crate::proto::{ConfigureMovesRequest, CopyState, ListMovesRequest, ListMovesResponse, MoveSettings};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -60,16 +62,22 @@ fn list(pool: String, globals: &Globals) -> anyhow::Result<()> {
     if globals.json {
         return output::json(&Api(&ListMovesResponse { moves, ..Default::default() }));
     }
-    let mut table = Table::new(["POOL", "OBJECT", "REASON", "HOLDERS", "INCOMING", ">AGE", ">FAILURES", "LAST-ERROR"]);
+    let mut table =
+        Table::new(["POOL", "OBJECT", "REASON", "HOLDERS", "INCOMING", "WAITING", ">AGE", ">FAILURES", "LAST-ERROR"]);
     for under_way in moves {
         let reason = words::variant(under_way.reason().as_str_name(), "MOVE_REASON_");
         let placement = under_way.placement.unwrap_or_default();
+        let holders = words::holders(&placement);
+        let pending =
+            under_way.copies.iter().filter(|copy| matches!(copy.state(), CopyState::Waiting | CopyState::Failed));
+        let pending = pending.map(|copy| &copy.node_id).join(",");
         table.row([
             placement.pool,
             placement.object,
             reason,
-            cell(placement.nodes.join(",")),
+            cell(holders),
             cell(placement.incoming.join(",")),
+            cell(pending),
             words::age(under_way.started_unix_ms),
             under_way.failures.to_string(),
             cell(under_way.last_error),

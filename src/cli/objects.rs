@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::{
     Exit, Globals, change, input,
     output::{self, Api, Table, count, number, say},
-    words::cell,
+    words::{self, cell},
 };
 use crate::proto::{
     AssignCopysetRequest, BatchAssignCopysetsRequest, BatchAssignCopysetsResponse, GetPlacementRequest,
@@ -181,9 +181,9 @@ pub fn print_listing(placements: Vec<Placement>, if_empty: &str, globals: &Globa
 fn placement_table(placements: &[Placement], addresses: &BTreeMap<String, String>) -> Table {
     let columns = if addresses.values().all(String::is_empty) { 3 } else { 4 };
     let mut table = Table::new(["OBJECT", "NODES", "INCOMING", "ADDRESSES"].into_iter().take(columns));
-    for Placement { object, nodes, incoming, .. } in placements {
+    for placement @ Placement { object, nodes, incoming, .. } in placements {
         let addresses = nodes.iter().map(|node| cell(addresses.get(node).cloned().unwrap_or_default())).join(",");
-        let cells = [object.clone(), nodes.join(","), incoming.join(","), addresses];
+        let cells = [object.clone(), words::holders(placement), incoming.join(","), addresses];
         table.row(cells.into_iter().take(columns).map(cell));
     }
     table

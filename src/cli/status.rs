@@ -58,9 +58,14 @@ fn nodes(counts: &NodeCounts) -> String {
             .map(|(n, kind)| format!("{} {kind}", number((*n).into())))
             .join(", ")
     };
-    let NodeCounts { active, draining, drained, out, down, in_maintenance, nearly_full, .. } = *counts;
+    let NodeCounts { active, draining, drained, out, down, in_maintenance, nearly_full, failing_copies, .. } = *counts;
     let states = list(&[(active, "active"), (draining, "draining"), (drained, "drained"), (out, "out")]);
-    let conditions = list(&[(down, "down"), (in_maintenance, "in maintenance"), (nearly_full, "nearly full")]);
+    let conditions = list(&[
+        (down, "down"),
+        (in_maintenance, "in maintenance"),
+        (nearly_full, "nearly full"),
+        (failing_copies, "failing copies"),
+    ]);
     match (states.is_empty(), conditions.is_empty()) {
         (true, _) => "none".into(),
         (false, true) => states,

@@ -7,6 +7,7 @@ use tonic::Code;
 use super::{
     Globals,
     output::{self, Api, safe, say},
+    words,
 };
 use crate::{
     client::Watcher,
@@ -72,8 +73,8 @@ fn print(response: &WatchResponse, once: bool, globals: &Globals) -> anyhow::Res
     Ok(())
 }
 
-fn describe(Placement { pool, object, nodes, incoming, move_id }: &Placement) -> String {
-    match (nodes.join(","), incoming.join(",")) {
+fn describe(placement @ Placement { pool, object, incoming, move_id, .. }: &Placement) -> String {
+    match (words::holders(placement), incoming.join(",")) {
         (nodes, incoming) if nodes.is_empty() && incoming.is_empty() => format!("{pool}/{object}  on no node"),
         (nodes, incoming) if incoming.is_empty() => format!("{pool}/{object}  on {nodes}"),
         (nodes, incoming) => format!("{pool}/{object}  on {nodes}, copying to {incoming} (move {move_id})"),

@@ -57,3 +57,9 @@ pub fn age(unix_ms: u64) -> String {
     let now = u64::try_from(Timestamp::now().as_millisecond()).unwrap_or(0);
     humantime::format_duration(Duration::from_secs(now.saturating_sub(unix_ms) / 1000)).to_string().replace(' ', "")
 }
+
+/// The holders of an object, each unconfirmed one with a question mark.
+pub fn holders(placement: &crate::proto::Placement) -> String {
+    let mark = |node: &String| if placement.unconfirmed.contains(node) { format!("{node}?") } else { node.clone() };
+    placement.nodes.iter().map(mark).join(",")
+}

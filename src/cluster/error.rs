@@ -21,7 +21,7 @@ pub enum Error {
     )]
     TooFewDomains { pool: String, unit: String, needed: usize, found: usize, after_change: bool },
     #[error(
-        "pool {0} has no copyset without a node that is down, nearly full or under maintenance; \
+        "pool {0} has no copyset without a node that is down, nearly full, failing its copies or under maintenance; \
          `copyset status` names them: bring them back or add nodes"
     )]
     NoRoom(String),
@@ -35,8 +35,8 @@ pub enum Error {
     #[error("node {node} still has {replicas} replicas; drain it first, or force the removal if it is gone for good")]
     NodeNotEmpty { node: String, replicas: u64 },
     #[error(
-        "these nodes hold the last replica of {objects} objects, such as {example}; \
-         bring one back and drain it, or accept the data loss"
+        "without these nodes {objects} objects would have no live replica, such as {example}; \
+         bring another holder back, drain these nodes, or accept the data loss with --accept-data-loss"
     )]
     WouldLoseData { objects: u64, example: String },
     #[error("pool {pool} still has {objects} objects; release them first")]
@@ -138,6 +138,11 @@ pub fn quote(text: &str) -> String {
 /// At most `bytes` of the text, ending on a whole character.
 pub fn clip(text: &str, bytes: usize) -> &str {
     &text[..text.floor_char_boundary(bytes)]
+}
+
+/// Such as "1 node" or "2 nodes".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// The first few names, quoted, and a count of the rest.

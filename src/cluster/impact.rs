@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::pool::Pool;
+use super::state::Pool;
 use crate::{
-    layout::{CopysetId, Edit, NodeIx, Table},
+    layout::{CopysetId, Edit, NodeIx, Nodes, Table},
     proto::Impact,
 };
 
@@ -46,24 +46,23 @@ impl<'a> Edited<'a> {
     }
 }
 
-impl Pool {
-    /// Adds what some edits would do to an impact, for objects that are to have `replicas`.
-    pub(super) fn measure(&self, edits: &[Edit], replicas: usize, impact: &mut Impact) {
-        let (edited, mut searches) = (Edited::new(&self.table, edits), 0..SEARCHES);
-        impact.copysets_before += self.table.open_count() as u64;
-        impact.copysets_after += self.table.open_count() as u64;
-        for (&id, new) in &edited.sets {
-            let old = self.table.nodes(id);
-            impact.copysets_after = impact.copysets_after + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
-            let gained = || new.iter().filter(|node| !old.contains(node));
-            impact.copysets_changed += u64::from(!old.is_empty() && gained().next().is_some());
-            for (site, slots) in self.sites(self.cohorts.of_copyset(id)) {
-                let copies = match new {
-                    [] => replicas.saturating_sub(searches.next().map_or(0, |_| edited.overlap(&site.holders))),
-                    _ => gained().filter(|node| !site.holders.contains(node)).count(),
-                };
-                impact.replicas_to_move += (copies * slots.len()) as u64;
-            }
+/// Adds what some edits of a pool's layout would do to an impact, for objects that are to have `replicas`.
+pub fn measure(pool: &Pool, edits: &[Edit], replicas: usize, impact: &mut Impact) {
+    let (edited, mut searches) = (Edited::new(pool.table(), edits), 0..SEARCHES);
+    impact.copysets_before += pool.table().open_count() as u64;
+    impact.copysets_after += pool.table().open_count() as u64;
+    for (&id, new) in &edited.sets {
+        let old = pool.table().nodes(id);
+        impact.copysets_after = impact.copysets_after + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
+        let gained = || new.iter().filter(|node| !old.contains(node));
+        impact.copysets_changed += u64::from(!old.is_empty() && gained().next().is_some());
+        for (placement, slots) in pool.groups(pool.cohorts().of_copyset(id)) {
+            let holders: Nodes = placement.confirmed().collect();
+            let copies = match new {
+                [] => replicas.saturating_sub(searches.next().map_or(0, |_| edited.overlap(&holders))),
+                _ => gained().filter(|node| !holders.contains(node)).count(),
+            };
+            impact.replicas_to_move += (copies * slots.len()) as u64;
         }
     }
 }

@@ -9,6 +9,8 @@ use crate::{
 };
 
 pub const DEFAULT_POOL: &str = "default";
+/// The failure domain of the pool that a new cluster has.
+pub const DEFAULT_DOMAIN: &str = "zone";
 pub const MAX_NODES: u32 = 100_000;
 pub const MAX_POOLS: u32 = 1_000;
 /// Objects in one request.
@@ -79,6 +81,11 @@ fn labels(field: &'static str, labels: &BTreeMap<String, String>) -> Result<(), 
     })
 }
 
+/// Whether a node has every label that a pool's selector asks for.
+pub fn selects(pool: &PoolSpec, node: &NodeSpec) -> bool {
+    pool.node_selector.iter().all(|(key, value)| node.labels.get(key) == Some(value))
+}
+
 /// Checks a node and fills in its defaults.
 pub fn node(spec: &NodeSpec) -> Result<NodeSpec, Error> {
     length("a node id", &spec.id, 1, MAX_NAME)?;
@@ -105,6 +112,9 @@ pub fn pool(spec: &PoolSpec) -> Result<(PoolSpec, Policy), Error> {
     within("replicas", spec.replicas, 1..=MAX_REPLICAS as u32)?;
     within("quorum", spec.quorum, 0..=spec.replicas)?;
     length("failure_domain", &spec.failure_domain, 0, MAX_LABEL)?;
+    if spec.strict_domains && spec.failure_domain.is_empty() {
+        return Err(Error::invalid("strict_domains", "needs a failure domain; name its label"));
+    }
     labels("node_selector", &spec.node_selector)?;
     Affinity::try_from(spec.affinity).map_err(|_| Error::invalid("affinity", "must be concentrate or spread"))?;
     spec.tuning = spec.tuning.map(tuning).transpose()?.flatten();

@@ -51,7 +51,59 @@ pub enum Strategy {
     Random,
 }
 
+impl std::fmt::Display for Strategy {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Elastic { scatter_width } => write!(formatter, "elastic, scatter width {scatter_width}"),
+            Self::Combo { fatal_replicas, objects, failures } => {
+                write!(
+                    formatter,
+                    "combo for {objects} objects and {failures} failures, {fatal_replicas} fatal replicas"
+                )
+            }
+            Self::Partition => write!(formatter, "partition"),
+            Self::Random => write!(formatter, "random"),
+        }
+    }
+}
+
+/// What a layout was planned for.
+#[derive(Clone, Copy, Debug)]
+pub struct Projection {
+    pub objects: u64,
+    pub failures: usize,
+}
+
 impl Policy {
+    /// Whether an object may ask for fewer replicas than its pool's.
+    pub fn allows_fewer_replicas(self) -> bool {
+        self.strategy == Strategy::Partition
+    }
+
+    /// The failed replicas that disable an object.
+    pub fn fatal_replicas(self) -> usize {
+        if let Strategy::Combo { fatal_replicas, .. } = self.strategy { fatal_replicas } else { self.replicas }
+    }
+
+    /// The live replicas that an object with `replicas` needs, unless its pool says otherwise.
+    pub fn default_quorum(self, replicas: usize) -> usize {
+        match self.strategy {
+            Strategy::Combo { fatal_replicas, .. } => replicas + 1 - fatal_replicas,
+            _ => replicas / 2 + 1,
+        }
+    }
+
+    /// `None` for a strategy whose layout does not depend on how many objects there will be.
+    pub fn projection(self) -> Option<Projection> {
+        let Strategy::Combo { objects, failures, .. } = self.strategy else { return None };
+        Some(Projection { objects, failures })
+    }
+
+    /// The layer of the plan that a copyset is in, for a strategy that has layers.
+    pub fn layer_of(self, table: &Table, copyset: CopysetId) -> Option<u8> {
+        self.projection().map(|_| combo::layer_of(table, copyset))
+    }
+
     /// Lays a pool out under this policy. `view.table` may hold the copysets of
     /// an earlier one: the edits keep, rewrite or retire each. Its memos are
     /// this strategy's or absent. This may take seconds.

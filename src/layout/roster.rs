@@ -187,7 +187,12 @@ pub struct Change {
 impl Change {
     /// Sets a node in the roster and records what that amounts to.
     pub fn set(&mut self, roster: &mut Roster, node: NodeIx, member: Option<Member>) {
-        match (roster.set(node, member), member) {
+        self.note(node, roster.set(node, member), member);
+    }
+
+    /// Records what a node was and what it becomes.
+    pub fn note(&mut self, node: NodeIx, old: Option<Member>, new: Option<Member>) {
+        match (old, new) {
             (None, Some(_)) => self.joined.push(node),
             (Some(old), None) => self.left.push((node, old)),
             (Some(old), Some(new)) if (old.domain, old.weight) != (new.domain, new.weight) => {

@@ -45,6 +45,7 @@ pub fn assess_layered(
     let random = random_twin(subject, &exposure, fatal);
     let objects = subject.sets.iter().map(|held| held.objects).sum();
     Ok(GetRiskResponse {
+        warnings: Vec::new(),
         nodes: subject.nodes.len() as u32,
         objects,
         already_disabled: objects - exposure.objects(),

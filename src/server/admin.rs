@@ -8,7 +8,7 @@ use tonic::{Code, Request, Response, Status};
 
 use super::{Caller, Front, errors, placement::Reply, watch::relay};
 use crate::{
-    cluster::{self, Cluster, Context, Draft, Millis, PoolOutcome},
+    cluster::{self, Cluster, Context, Millis, PoolDraft, PoolOutcome},
     proto::{admin_service_server::AdminService, *},
     store,
 };
@@ -52,7 +52,7 @@ impl Front {
     async fn plan<R>(
         &self,
         request: Request<R>,
-        draft: impl Fn(&Cluster, &R) -> Outcome<Draft>,
+        draft: impl Fn(&Cluster, &R) -> Outcome<PoolDraft>,
     ) -> Result<PoolOutcome, Status> {
         let (actor, request) = (Caller::name_in(&request), request.into_inner());
         self.leader()?.plan_pool(&actor, |cluster| draft(cluster, &request)).await

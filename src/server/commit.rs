@@ -14,7 +14,7 @@ use std::{
 
 use prost::Message;
 
-use super::{End, Leader, Replica};
+use super::{End, Leader, Replica, incident_log::IncidentLog};
 use crate::{
     cluster::{Cluster, Commit, Frozen},
     store::{self, Log},
@@ -49,11 +49,13 @@ pub struct Committer {
     snapshot_bytes: usize,
     log_bytes: usize,
     snapshot: Option<JoinHandle<Result<usize, store::Error>>>,
+    incidents: IncidentLog,
 }
 
 impl Committer {
     pub fn new(log: Arc<dyn Log>, last_commit: u64, replica: &Replica) -> Self {
-        Self { log, last_commit, snapshot_bytes: replica.snapshot_bytes, log_bytes: replica.log_bytes, snapshot: None }
+        let (snapshot_bytes, log_bytes) = (replica.snapshot_bytes, replica.log_bytes);
+        Self { log, last_commit, snapshot_bytes, log_bytes, snapshot: None, incidents: IncidentLog::default() }
     }
 
     pub fn spawn(mut self, leader: Arc<Leader>) {
@@ -99,6 +101,7 @@ impl Committer {
                     thread::yield_now();
                 }
             }
+            self.incidents.sum_up(leader.now());
             self.reap_snapshot(leader, false)?;
             if let Some(frozen) = frozen {
                 self.start_snapshot(leader.clone(), frozen);
@@ -110,7 +113,7 @@ impl Committer {
     }
 
     /// Stores a commit, then lets everyone hear of it.
-    pub fn commit(&mut self, leader: &Leader, Commit { events, notices }: Commit) -> Result<(), store::Error> {
+    pub fn commit(&mut self, leader: &Leader, Commit { events, notices, log }: Commit) -> Result<(), store::Error> {
         let (payload, started) = (events.encode_to_vec(), Instant::now());
         leader.committing_since.store(leader.now(), Ordering::Relaxed);
         self.log.append(self.last_commit + 1, &payload)?;
@@ -124,6 +127,7 @@ impl Committer {
         let bells = leader.hub.write().publish(notices, events.revision);
         bells.iter().for_each(|bell| bell.notify_waiters());
         leader.waiting.reach(events.revision);
+        self.incidents.write(log, events.revision, leader.now());
         Ok(())
     }
 

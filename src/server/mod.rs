@@ -15,6 +15,7 @@ mod grpc;
 mod ha;
 mod http;
 mod hub;
+mod incident_log;
 mod leader;
 mod limits;
 mod placement;

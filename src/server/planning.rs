@@ -11,7 +11,7 @@ use tonic::{Code, Status};
 
 use super::{Leader, errors};
 use crate::{
-    cluster::{self, Census, Cluster, Context, Draft, PoolOutcome},
+    cluster::{self, Census, Cluster, Context, PoolDraft, PoolOutcome},
     layout::Rng,
 };
 
@@ -29,7 +29,7 @@ impl Leader {
     pub(super) async fn plan_pool(
         &self,
         actor: &str,
-        draft: impl Fn(&Cluster) -> Result<Draft, cluster::Error>,
+        draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error>,
     ) -> Result<PoolOutcome, Status> {
         let _turn = self.planning.lock().await;
         let mut tries = 1..PLAN_TRIES;

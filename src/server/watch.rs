@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use prost::Message;
 use tokio::sync::{Semaphore, mpsc};
 use tonic::{Code, Status, codegen::BoxStream};
 
@@ -125,11 +124,7 @@ impl Cursor {
         while let Some(notice) =
             notices.next_if(|_| bytes < RESPONSE_BYTES && response.placements.len() < CHANGES_AT_ONCE)
         {
-            let placement = notice.route.placement(notice.object.to_string());
-            bytes += placement.encoded_len()
-                + 4
-                + notice.route.peers().map(|peer| peer.enter(&mut response.addresses)).sum::<usize>();
-            response.placements.push(placement);
+            bytes += notice.route.enter(&notice.object, &mut response.placements, &mut response.addresses);
             self.after = notice.revision;
         }
         if notices.peek().is_none() {

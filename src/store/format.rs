@@ -3,14 +3,19 @@
 //! A payload is migrated as it is read, so an upgrade rewrites nothing and cannot be
 //! interrupted halfway. The next snapshot stores everything in the new format.
 
+use prost::Message;
+
 use super::Cause;
-use crate::stored::RecordKind;
+use crate::{
+    proto::CopyState,
+    stored::{CopyRecord, Events, RecordKind, event::Kind},
+};
 
 /// Rewrites a payload of one format as the next format has it.
 type Step = fn(RecordKind, Vec<u8>) -> Result<Vec<u8>, String>;
 
 /// The step at index `i` leads from format `i + 1` to format `i + 2`.
-const STEPS: &[Step] = &[];
+const STEPS: &[Step] = &[record_each_copy];
 
 /// The format that this build writes.
 pub const FORMAT: u32 = STEPS.len() as u32 + 1;
@@ -26,6 +31,32 @@ fn run(steps: &[Step], format: u32, kind: RecordKind, payload: Vec<u8>) -> Resul
     due.iter()
         .try_fold(payload, |payload, step| step(kind, payload))
         .map_err(|why| Cause::Damaged(format!("a record of format {format} does not migrate: {why}")))
+}
+
+/// Format 1 lists a move's incoming nodes, and they fail as one. Format 2 has a record for each copy.
+fn record_each_copy(kind: RecordKind, payload: Vec<u8>) -> Result<Vec<u8>, String> {
+    if !matches!(kind, RecordKind::Commit | RecordKind::SnapshotPart) {
+        return Ok(payload);
+    }
+    let mut events = Events::decode(&payload[..]).map_err(|error| error.to_string())?;
+    let stored = events.events.iter_mut().filter_map(|event| match event.kind.as_mut()? {
+        Kind::ObjectAdded(added) => added.whereabouts.as_deref_mut(),
+        Kind::ObjectChanged(changed) => changed.whereabouts.as_deref_mut(),
+        _ => None,
+    });
+    let mut changed = false;
+    for (incoming, record) in stored.filter_map(|stored| Some((&mut stored.incoming, stored.r#move.as_mut()?))) {
+        let issued = CopyRecord {
+            state: CopyState::Issued.into(),
+            since_unix_ms: record.since_unix_ms,
+            used_move_id: true,
+            ..CopyRecord::default()
+        };
+        record.copies = incoming.drain(..).map(|node| CopyRecord { node, ..issued.clone() }).collect();
+        // Every failure doubled the timeout, and the copies keep the time that they were given.
+        (record.timeouts, changed) = (record.failures, true);
+    }
+    Ok(if changed { events.encode_to_vec() } else { payload })
 }
 
 #[cfg(test)]

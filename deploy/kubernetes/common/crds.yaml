@@ -328,6 +328,9 @@ spec:
                 - Partition
                 - Random
                 type: string
+              strictDomains:
+                description: Keeps the nodes that lack that label out of the pool.
+                type: boolean
               tuning:
                 description: >-
                   Background swaps that even out the availability of objects. If unset, there are

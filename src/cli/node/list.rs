@@ -69,6 +69,8 @@ fn notes(node: Node) -> String {
     let until = node.maintenance_until_unix_ms;
     let notes = [
         node.nearly_full.then(|| "nearly full".to_owned()),
+        node.failing_copies.then(|| "failing copies".to_owned()),
+        (node.unconfirmed_replicas > 0).then(|| format!("{} unconfirmed", number(node.unconfirmed_replicas))),
         (until > 0).then(|| format!("in maintenance until {}", words::time(until))),
         Some(node.waiting_for).filter(|text| !text.is_empty()),
     ];

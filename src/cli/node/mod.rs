@@ -49,7 +49,7 @@ pub struct Remove {
     /// Do not wait for a drain: rebuild their replicas from the other holders
     #[arg(long)]
     force: bool,
-    /// Go on even if they hold an object's last replica
+    /// Go on even if that leaves an object with no live holder
     #[arg(long, requires = "force")]
     accept_data_loss: bool,
 }
@@ -59,7 +59,7 @@ pub struct Out {
     /// The nodes' ids
     #[arg(value_name = "NODE", required_unless_present = "held")]
     ids: Vec<String>,
-    /// Every node that the mass-failure guard is holding
+    /// Every silent node that the mass-failure guard is holding. New disks stop counting toward the guard
     #[arg(long, conflicts_with = "ids")]
     held: bool,
     #[command(flatten)]

@@ -25,6 +25,12 @@ pub struct Policy {
     /// Have no such rule
     #[arg(long, conflicts_with = "failure_domain")]
     no_failure_domain: bool,
+    /// Keep the nodes that lack the failure domain's label out of the pool
+    #[arg(long, conflicts_with = "no_failure_domain")]
+    strict_domains: bool,
+    /// Take each such node as a domain of its own [default]
+    #[arg(long, conflicts_with = "strict_domains")]
+    no_strict_domains: bool,
     /// Use only the nodes that have all of these labels
     #[arg(long, value_name = "KEY=VALUE", value_delimiter = ',', value_parser = words::label)]
     node_selector: Vec<(String, String)>,
@@ -97,6 +103,8 @@ impl Policy {
         if self.no_failure_domain || self.failure_domain.is_some() {
             new.failure_domain = self.failure_domain.clone().unwrap_or_default();
         }
+        new.strict_domains =
+            self.strict_domains || (old.strict_domains && !self.no_strict_domains && !self.no_failure_domain);
         if self.no_node_selector || !self.node_selector.is_empty() {
             new.node_selector = self.node_selector.iter().cloned().collect();
         }

@@ -56,7 +56,10 @@ fn facts(pool: &Pool) -> Vec<(&'static str, String)> {
         ("strategy", strategy(&spec).into()),
         ("replicas", spec.replicas.to_string()),
         ("quorum", if spec.quorum == 0 { default_quorum(&spec) } else { spec.quorum }.to_string()),
-        ("failure domain", or(spec.failure_domain.clone(), "none")),
+        (
+            "failure domain",
+            or(spec.failure_domain.clone(), "none") + if spec.strict_domains { " (strict)" } else { "" },
+        ),
         ("node selector", or(words::labels(&spec.node_selector), "every node")),
         ("affinity", if spec.affinity() == Affinity::Spread { "spread" } else { "concentrate" }.into()),
         ("tuning", tuning(&spec)),

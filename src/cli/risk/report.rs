@@ -13,6 +13,7 @@ const MAX_NAMES: usize = 12;
 pub fn print(title: &str, risk: &GetRiskResponse) {
     let (objects, copysets) = (count(risk.objects, "object"), count(risk.copysets_in_use, "copyset"));
     say!("{}: {objects} in {copysets} on {}.", safe(title), count(risk.nodes.into(), "node"));
+    risk.warnings.iter().for_each(|warning| say!("Warning: {}", safe(warning)));
     if risk.objects == 0 {
         return say!("There is nothing to lose yet.");
     }

@@ -49,6 +49,7 @@ fn to_spec(name: String, policy: &PoolPolicy) -> Result<PoolSpec, &'static str> 
         name,
         replicas: policy.replicas,
         failure_domain: policy.failure_domain.clone(),
+        strict_domains: policy.strict_domains,
         node_selector: policy.node_selector.clone(),
         quorum: policy.quorum.unwrap_or(0),
         affinity: affinity.into(),

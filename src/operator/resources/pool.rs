@@ -46,6 +46,9 @@ pub struct PoolPolicy {
     /// A node label: no two replicas of an object share a value of it. Empty means no such rule.
     #[serde(default = "zone")]
     pub failure_domain: String,
+    /// Keeps the nodes that lack that label out of the pool.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub strict_domains: bool,
     /// Only nodes with all of these labels belong to the pool.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,

@@ -111,6 +111,7 @@ fn cluster(sheet: &mut Sheet, status: &GetStatusResponse) {
     sheet.one("copyset_nodes_down", "Silent nodes, whatever their state.", gauge(nodes.down));
     sheet.one("copyset_nodes_in_maintenance", "Nodes with a maintenance grant.", gauge(nodes.in_maintenance));
     sheet.one("copyset_nodes_nearly_full", "Nodes too full to get data.", gauge(nodes.nearly_full));
+    sheet.one("copyset_nodes_failing_copies", "Nodes that get only trial copies.", gauge(nodes.failing_copies));
     sheet.one("copyset_revision", "The latest stored revision.", Gauge(status.revision as f64));
     sheet.one(
         "copyset_moves_paused",

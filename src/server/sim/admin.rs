@@ -4,7 +4,7 @@ use rand::{RngExt, seq::IteratorRandom};
 
 use super::world::World;
 use crate::{
-    cluster::{Cluster, Context, Draft, Error},
+    cluster::{Cluster, Context, Error, PoolDraft},
     proto::{pool_spec::Strategy, *},
 };
 
@@ -84,8 +84,8 @@ impl World {
     }
 
     /// Other steps come between a draft and its adoption, as they do while a real plan is made.
-    pub fn plan(&mut self, draft: impl FnOnce(&Cluster) -> Result<Draft, Error>, meanwhile: usize) {
-        let (Ok(plan), _) = self.daemon.call(|cluster, _| draft(cluster).and_then(Draft::plan)) else { return };
+    pub fn plan(&mut self, draft: impl FnOnce(&Cluster) -> Result<PoolDraft, Error>, meanwhile: usize) {
+        let (Ok(plan), _) = self.daemon.call(|cluster, _| draft(cluster).and_then(PoolDraft::plan)) else { return };
         (0..meanwhile).for_each(|_| self.write_or_release());
         let _ = self.daemon.call(|cluster, now| cluster.adopt_plan(plan, Context::daemon(now)));
     }

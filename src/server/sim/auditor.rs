@@ -7,7 +7,6 @@ use super::{
     storage::{Object, StorageNode},
 };
 use crate::{
-    cluster::check::check_transition,
     proto::{ListNodesRequest, Placement, WatchRequest},
     server::watch::Cursor,
 };
@@ -92,7 +91,10 @@ impl Auditor {
                 early.is_empty(),
                 "{early:?} dropped before all incoming nodes reported: {before:?} became {now:?}"
             );
-            let lacking = now.nodes.iter().find(|id| !excused(id) && !nodes[*id].disk.contains(&object));
+            let lacking = now
+                .nodes
+                .iter()
+                .find(|id| !excused(id) && !now.unconfirmed.contains(id) && !nodes[*id].disk.contains(&object));
             assert!(lacking.is_none(), "{lacking:?} is listed for {now:?} and does not have it");
         }
         if now.move_id != 0 && now.move_id != before.move_id {
@@ -140,4 +142,18 @@ impl Auditor {
         let survives = self.hurt.contains(object) || nodes.values().any(|node| node.disk.contains(object));
         assert!(survives, "{node} destroyed the last copy of {placement:?}");
     }
+}
+
+/// The holders that a change of placement told to drop before all incoming nodes had reported.
+/// `excused` are the nodes whose replicas were written off meanwhile.
+fn check_transition<'a>(
+    before: &'a crate::proto::Placement,
+    after: &crate::proto::Placement,
+    excused: impl Fn(&str) -> bool,
+) -> Vec<&'a str> {
+    let finished = after.incoming.is_empty()
+        && !after.nodes.is_empty()
+        && before.incoming.iter().all(|node| after.nodes.contains(node));
+    let dropped = before.nodes.iter().map(String::as_str).filter(|node| !after.nodes.iter().any(|kept| kept == node));
+    dropped.filter(|node| !finished && !excused(node)).collect()
 }

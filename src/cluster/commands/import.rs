@@ -1,0 +1,133 @@
+//! Adopting objects where another system put them.
+
+use std::collections::BTreeSet;
+
+use itertools::Itertools;
+
+use super::{
+    storage,
+    transaction::{add_objects, check_object_limit},
+};
+use crate::{
+    cluster::{
+        context::{Context, Settings},
+        error::{Error, quote},
+        moves::recall_drops,
+        planners::Planners,
+        spec,
+        state::{Holder, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
+    },
+    layout::{MAX_REPLICAS, NodeIx, Nodes, Wish},
+    proto::{Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject},
+    stored::{ObjectAdded, event::Kind},
+};
+
+/// What an import comes to, apart from the objects that it has added.
+#[derive(Default)]
+struct Outcome {
+    added: u64,
+    known: u64,
+    copies: u64,
+    copysets_after: u64,
+    /// Known objects whose holders the request corrects.
+    corrections: Vec<(ObjectId, Nodes)>,
+    /// The nodes that the request is believed about.
+    holders: BTreeSet<NodeIx>,
+}
+
+pub fn import(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    settings: &Settings,
+    request: &ImportPlacementsRequest,
+    context: Context<'_>,
+) -> Result<ImportPlacementsResponse, Error> {
+    let options = request.options.unwrap_or_default();
+    machine.check_version(options)?;
+    spec::batch("objects", request.objects.len())?;
+    let pool = machine.pool_named(&request.pool)?;
+    let (name, copysets_before) = (pool.name().clone(), pool.table().open_count() as u64);
+    let outcome = add_objects(machine, planners, [name.as_str()].into_iter(), options.dry_run, |machine, planners| {
+        let mut outcome = Outcome::default();
+        for object in &request.objects {
+            outcome.take(machine, planners, settings, request, object)?;
+        }
+        Ok(Outcome { copysets_after: machine.pool_named(&name)?.table().open_count() as u64, ..outcome })
+    })?;
+
+    let imported = outcome.added + outcome.corrections.len() as u64;
+    if !options.dry_run {
+        outcome.holders.iter().for_each(|&node| storage::note_import(machine, node));
+    }
+    if !options.dry_run && imported > 0 {
+        for (id, holders) in &outcome.corrections {
+            machine.edit_object(*id, |edit| correct(edit, holders));
+        }
+        recall_drops(machine);
+        machine.audit(context, "pool import", &format!("{imported} objects into {}", quote(&name)));
+    }
+    let impact = Impact {
+        layout_version: machine.layout_version(),
+        copysets_before,
+        copysets_after: outcome.copysets_after,
+        replicas_to_move: outcome.copies,
+        ..Impact::default()
+    };
+    Ok(ImportPlacementsResponse { impact: Some(impact), imported, already_known: outcome.known })
+}
+
+/// The request speaks of the disks that nodes have now, so what may be on their former ones stays as it is.
+fn correct(edit: &mut ObjectEdit, holders: &[NodeIx]) {
+    edit.holders.retain(|holder| matches!(holder.storage, StorageRef::Former(_)));
+    edit.holders.extend(holders.iter().map(|&node| Holder::replica(node, StorageRef::Current)));
+    (edit.primary, edit.record) = (holders.first().copied(), None);
+}
+
+impl Outcome {
+    fn take(
+        &mut self,
+        machine: &mut StateMachine,
+        planners: &mut Planners,
+        settings: &Settings,
+        request: &ImportPlacementsRequest,
+        object: &ImportedObject,
+    ) -> Result<(), Error> {
+        let holders = holders_of(machine, object)?;
+        let pool = machine.pool_named(&request.pool)?;
+        let (ObjectId { pool: index, slot }, known) = (pool.id_of(pool.free_slot()), pool.find(&object.object));
+        self.holders.extend(holders.iter().filter(|_| known.is_none() || request.overwrite));
+        let copyset = match known {
+            Some(known) if request.overwrite && !known.placement.confirmed().eq(holders.iter().copied().sorted()) => {
+                self.corrections.push((pool.id_of(known.slot), holders.clone()));
+                known.placement.copyset
+            }
+            Some(_) => {
+                self.known += 1;
+                return Ok(());
+            }
+            None => {
+                check_object_limit(machine, settings)?;
+                let (copyset, _) = planners.choose(machine, index, Wish { holders: &holders, ..Wish::default() }, 0)?;
+                let (whereabouts, primary) = ObjectEdit::at(copyset, &holders).into_stored();
+                let (name, whereabouts) = (object.object.clone(), Some(whereabouts));
+                let added =
+                    ObjectAdded { pool: index, slot, name, copyset: copyset.0, primary, affinity: 0, whereabouts };
+                machine.emit(Kind::ObjectAdded(added));
+                self.added += 1;
+                copyset
+            }
+        };
+        let members = machine.pool_named(&request.pool)?.table().nodes(copyset);
+        self.copies += members.iter().filter(|member| !holders.contains(member)).count() as u64;
+        Ok(())
+    }
+}
+
+fn holders_of(state: &State, object: &ImportedObject) -> Result<Nodes, Error> {
+    spec::object_name(&object.object)?;
+    if !(1..=MAX_REPLICAS).contains(&object.nodes.len()) || !object.nodes.iter().all_unique() {
+        let problem = format!("of object {} must be 1 to {MAX_REPLICAS} different nodes", quote(&object.object));
+        return Err(Error::invalid("nodes", problem));
+    }
+    object.nodes.iter().map(|id| Ok(state.nodes().named(id)?.index())).collect()
+}

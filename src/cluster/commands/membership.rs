@@ -1,0 +1,185 @@
+//! Adding, draining and removing nodes.
+
+use hashbrown::HashSet;
+
+use super::reseat::Update;
+use crate::{
+    cluster::{
+        context::Context,
+        error::{Error, quote, some_names},
+        labels::{self, Spellings},
+        planners::Planners,
+        spec,
+        state::{Holder, Node, Pool, State, StateMachine, StorageRef},
+    },
+    layout::NodeIx,
+    proto::{AddNodesRequest, ChangeOptions, Impact, NodeSpec, RemoveNodesRequest},
+    stored::NodeRecord,
+};
+
+/// The warnings about labels that one change gives, at most.
+const LABEL_WARNINGS: usize = 10;
+
+pub fn add(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    request: &AddNodesRequest,
+    context: Context<'_>,
+) -> Result<Impact, Error> {
+    let options = request.options.unwrap_or_default();
+    machine.check_version(options)?;
+    let mut update = Update::setting(declared_nodes(machine, request)?, options);
+    let mut detail = some_names(update.set.iter().map(Node::id));
+    if !request.replace_node_id.is_empty() {
+        replace(machine, request, &mut update)?;
+        detail = format!("{detail} in place of {}", quote(&request.replace_node_id));
+    }
+    let is_rejoining = |node: &&Node| machine.nodes().get(node.index()).is_none() && was_removed(machine, node.id());
+    let rejoining: Vec<_> = update.set.iter().filter(is_rejoining).map(Node::index).collect();
+    let warnings = label_warnings(machine, &update.set);
+    let mut impact = update.apply(machine, planners, context, ("node add", &detail))?;
+    if !options.dry_run && !rejoining.is_empty() {
+        protect_last_copies(machine, &rejoining);
+    }
+    impact.warnings.extend(warnings);
+    Ok(impact)
+}
+
+fn was_removed(state: &State, id: &str) -> bool {
+    state.trail().has_departed(&format!("node/{id}"))
+}
+
+/// The nodes that a request adds or alters.
+fn declared_nodes(state: &State, request: &AddNodesRequest) -> Result<Vec<Node>, Error> {
+    if request.nodes.is_empty() {
+        return Err(Error::invalid("nodes", "is empty; give at least one node"));
+    }
+    let mut free = state.nodes().free_indices().take_while(|&index| index < spec::MAX_NODES);
+    let (mut seen, mut nodes, mut spellings) = (HashSet::new(), Vec::new(), None);
+    for declared in &request.nodes {
+        let mut spec = spec::node(declared)?;
+        if !seen.insert(&declared.id) {
+            return Err(Error::invalid("nodes", format!("names {} twice; give each node once", quote(&spec.id))));
+        }
+        if spec.labels.iter().any(|(key, value)| !key.is_ascii() || !value.is_ascii()) {
+            spec.labels = spellings.get_or_insert_with(|| Spellings::of_state(state)).respell_labels(&spec.labels);
+        }
+        let record = match state.nodes().find(&spec.id) {
+            Some(known) if known.spec == spec => continue,
+            Some(known) => known.record.clone(),
+            None => {
+                let (limit, remedy) = (spec::MAX_NODES.into(), "remove the nodes that are drained or out");
+                let index = free.next().ok_or(Error::LimitReached { what: "nodes", limit, remedy })?;
+                NodeRecord { index, restores_seen: state.record().former_ids.len() as u32, ..NodeRecord::default() }
+            }
+        };
+        nodes.push(Node::new(spec, record));
+    }
+    Ok(nodes)
+}
+
+/// Has the one new node take over the seats of another, which drains.
+fn replace(state: &State, request: &AddNodesRequest, update: &mut Update) -> Result<(), Error> {
+    let old = state.nodes().named(&request.replace_node_id)?;
+    if request.nodes.len() != 1 || request.nodes[0].id == old.id() {
+        return Err(Error::invalid("replace_node_id", "needs exactly one other node to take its place"));
+    }
+    let new = update.set.first().filter(|new| state.nodes().get(new.index()).is_none());
+    if new.is_none() && !old.record.draining {
+        return Err(Error::invalid("replace_node_id", "needs a new node to take its place; otherwise drain it"));
+    }
+    update.successor = new.map(|new| (old.index(), new.index()));
+    update.set.extend((!old.record.draining).then(|| old.with(|record| record.draining = true)));
+    Ok(())
+}
+
+/// What would be doubtful about the pools' failure domains, once these nodes are set.
+fn label_warnings(state: &State, set: &[Node]) -> Vec<String> {
+    if set.is_empty() {
+        return Vec::new();
+    }
+    let changed: HashSet<_> = set.iter().map(Node::index).collect();
+    let after = state.nodes().iter().filter(|node| !changed.contains(&node.index())).chain(set);
+    let active: Vec<&NodeSpec> = after.filter(|node| node.is_active()).map(|node| &node.spec).collect();
+    let doubts = labels::doubts_by_pool(state.pools().map(Pool::spec), &active);
+    doubts.values().flatten().take(LABEL_WARNINGS).map(ToString::to_string).collect()
+}
+
+/// A node that was removed may come back with its disk, and the daemon no longer knows what is on it. So each object
+/// with no live holder names it, and it deletes none of those.
+fn protect_last_copies(machine: &mut StateMachine, rejoining: &[NodeIx]) {
+    let mut endangered = Vec::new();
+    for pool in machine.pools().filter(|pool| pool.cohorts().totals().unavailable > 0) {
+        let cohorts = pool.records().placements().map(|(cohort, _)| cohort);
+        let slots = pool.groups(cohorts.filter(|&cohort| pool.cohorts().health(cohort).unavailable));
+        endangered.extend(slots.flat_map(|(_, slots)| slots).map(|&slot| pool.id_of(slot)));
+    }
+    let holders = rejoining.iter().map(|&node| Holder::replica(node, StorageRef::Unknown));
+    for id in endangered {
+        machine.edit_object(id, |edit| edit.holders.extend(holders.clone()));
+    }
+}
+
+/// Starts or cancels drains.
+pub fn set_draining(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    ids: &[String],
+    draining: bool,
+    options: ChangeOptions,
+    context: Context<'_>,
+) -> Result<Impact, Error> {
+    machine.check_version(options)?;
+    let nodes = machine.nodes().all_named(ids)?.into_iter().filter(|node| node.record.draining != draining);
+    let update = Update::setting(nodes.map(|node| node.with(|record| record.draining = draining)).collect(), options);
+    let detail = some_names(update.set.iter().map(Node::id));
+    update.apply(machine, planners, context, (if draining { "node drain" } else { "node undrain" }, &detail))
+}
+
+pub fn remove(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    request: &RemoveNodesRequest,
+    context: Context<'_>,
+) -> Result<Impact, Error> {
+    let options = request.options.unwrap_or_default();
+    machine.check_version(options)?;
+    let is_repeat = |id: &String| machine.nodes().find(id).is_none() && was_removed(machine, id);
+    let ids: Vec<_> = request.node_ids.iter().filter(|id| !is_repeat(id)).cloned().collect();
+    let nodes =
+        if ids.is_empty() && !request.node_ids.is_empty() { Vec::new() } else { machine.nodes().all_named(&ids)? };
+    let remove: Vec<_> = nodes.iter().map(|node| node.index()).collect();
+
+    if let Some(node) = nodes.iter().find(|node| !request.force && !machine.nodes().holds_nothing(node.index())) {
+        let tally = machine.nodes().tally(node.index());
+        let replicas = tally.replicas + tally.unconfirmed.max(tally.incoming);
+        return Err(Error::NodeNotEmpty { node: quote(node.id()), replicas });
+    }
+    let endangered = left_without_live_holder(machine, &remove);
+    if let Some((objects, example)) = endangered.clone().filter(|_| !request.accept_data_loss) {
+        return Err(Error::WouldLoseData { objects, example });
+    }
+    let action = if request.force { "node remove --force" } else { "node remove" };
+    let detail = some_names(nodes.iter().map(|node| node.id()));
+    let update = Update { remove, forced: request.force, dry_run: options.dry_run, ..Update::default() };
+    let mut impact = update.apply(machine, planners, context, (action, &detail))?;
+    let warning = |(objects, example)| format!("{objects} objects lose their last live replica, such as {example}");
+    impact.warnings.extend(endangered.map(warning));
+    Ok(impact)
+}
+
+/// How many of the objects that name these nodes have no live holder without them, and one of those objects.
+/// A holder that is down may never come back, so it does not count.
+fn left_without_live_holder(state: &State, sorted: &[NodeIx]) -> Option<(u64, String)> {
+    let stays = |node: &Node| node.is_live() && sorted.binary_search(&node.index()).is_err();
+    let (mut objects, mut example) = (0, None);
+    for pool in state.pools() {
+        for (placement, slots) in pool.groups_naming(sorted.iter().copied()) {
+            if !state.nodes().at(placement.confirmed()).any(stays) {
+                objects += slots.len() as u64;
+                example = example.or_else(|| Some(quote(pool.records().get(*slots.first()?)?.name)));
+            }
+        }
+    }
+    Some((objects, example?))
+}

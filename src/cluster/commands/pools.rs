@@ -1,0 +1,252 @@
+//! Creating, changing and deleting pools.
+//!
+//! Planning may take seconds, so it has three steps: a [`PoolDraft`] is copied from the
+//! cluster, [`PoolDraft::plan`] runs with no lock held, and the cluster adopts the [`Plan`].
+
+use std::{collections::BTreeSet, mem::discriminant};
+
+use rand::SeedableRng;
+
+use crate::{
+    cluster::{
+        context::Context,
+        error::{Error, quote},
+        impact,
+        labels::{self, Spellings},
+        planners::{Planners, describe_layout},
+        spec,
+        state::{Directory, Pool, State, StateMachine, roster_for},
+    },
+    layout::{Change, CopysetId, Edit, NodeIx, Planner, Policy, Rng, Roster, Table, View},
+    proto::{self, ChangeOptions, Impact, PoolSpec},
+    stored::{PoolRecord, event::Kind},
+};
+
+/// What planning a pool needs, apart from the cluster.
+pub struct PoolDraft {
+    spec: PoolSpec,
+    policy: Policy,
+    roster: Roster,
+    table: Table,
+    work: Work,
+    /// For the audit trail. `None` for a plan that only finishes an earlier change.
+    action: Option<&'static str>,
+    dry_run: bool,
+    layout_version: u64,
+}
+
+enum Work {
+    /// The pool is already as asked.
+    Nothing,
+    /// The layout's policy stands, and only its members may differ.
+    Reseat(Box<dyn Planner>, Change),
+    Plan,
+}
+
+/// A pool as it is to be.
+pub struct Plan {
+    draft: PoolDraft,
+    /// `None` if there is nothing to do.
+    planner: Option<Box<dyn Planner>>,
+}
+
+/// What a change to a pool did, or would do.
+#[derive(Debug)]
+pub struct PoolOutcome {
+    pub pool: proto::Pool,
+    pub previous: Option<proto::Pool>,
+    pub impact: Impact,
+}
+
+impl PoolDraft {
+    pub fn create(state: &State, spec: &PoolSpec, options: ChangeOptions) -> Result<Self, Error> {
+        let mut draft = Self::new(state, spec, options, "pool create")?;
+        match state.pool_named(&draft.spec.name) {
+            Ok(pool) if *pool.spec() == draft.spec => draft.work = Work::Nothing,
+            Ok(pool) => return Err(Error::PoolExists(quote(pool.name()))),
+            Err(_) => drop(free_pool_index(state)?),
+        }
+        Ok(draft)
+    }
+
+    pub fn update(state: &State, planners: &Planners, spec: &PoolSpec, options: ChangeOptions) -> Result<Self, Error> {
+        let mut draft = Self::new(state, spec, options, "pool update")?;
+        let pool = state.pool_named(&draft.spec.name)?;
+        if *pool.spec() == draft.spec {
+            return Ok(Self { work: Work::Nothing, ..draft });
+        }
+        let (mut roster, mut change) = (pool.roster().clone(), Change::default());
+        state.nodes().iter().for_each(|node| change.set(&mut roster, node.index(), node.member_of(&draft.spec)));
+        let (needed, found) = (draft.policy.replicas, draft.roster.domain_count());
+        let same_policy = pool.policy() == draft.policy;
+        if found < needed && pool.table().objects() > 0 && !(change.is_empty() && same_policy) {
+            return Err(Error::too_few_domains(&draft.spec, needed, found, !change.is_empty()));
+        }
+        draft.table = pool.table().clone();
+        if let Some(planner) = planners.get(pool.index()).filter(|_| same_policy) {
+            (draft.roster, draft.work) = (roster, Work::Reseat(planner.fork(), change));
+        } else if discriminant(&pool.policy().strategy) != discriminant(&draft.policy.strategy) {
+            pool.table().memos().for_each(|(key, _)| draft.table.apply(&Edit::Memo { key, words: Vec::new() }));
+        }
+        Ok(draft)
+    }
+
+    /// A fresh plan under the same policy. Only a strategy that plans for a projection has any use for one.
+    pub fn replan(state: &State, name: &str, options: ChangeOptions) -> Result<Self, Error> {
+        let pool = state.pool_named(name)?;
+        let draft = Self::new(state, pool.spec(), options, "pool replan")?;
+        Ok(match pool.policy().projection() {
+            Some(_) => Self { table: pool.table().clone(), ..draft },
+            None => Self { work: Work::Nothing, ..draft },
+        })
+    }
+
+    /// The plan that an unplanned pool waits for. It finishes the change that
+    /// made it necessary, so it leaves the layout version as it is.
+    pub fn overdue(state: &State, planners: &Planners, name: &str) -> Result<Self, Error> {
+        let work = if planners.needs_plan(state.pool_named(name)?) { Work::Plan } else { Work::Nothing };
+        Ok(Self { work, action: None, ..Self::replan(state, name, ChangeOptions::default())? })
+    }
+
+    fn new(state: &State, spec: &PoolSpec, options: ChangeOptions, action: &'static str) -> Result<Self, Error> {
+        let (mut spec, policy) = spec::pool(spec)?;
+        state.check_version(options)?;
+        let mut spellings = Spellings::of_state(state);
+        spec.failure_domain = spellings.respell(&spec.failure_domain);
+        spec.node_selector = spellings.respell_labels(&spec.node_selector);
+        Ok(Self {
+            roster: roster_for(&spec, state.nodes()),
+            spec,
+            policy,
+            table: Table::default(),
+            work: Work::Plan,
+            action: Some(action),
+            dry_run: options.dry_run,
+            layout_version: state.layout_version(),
+        })
+    }
+
+    pub fn plan(mut self) -> Result<Plan, Error> {
+        let mut rng = Rng::seed_from_u64(self.layout_version);
+        let view = View { roster: &self.roster, table: &self.table };
+        let (planner, edits) = match std::mem::replace(&mut self.work, Work::Nothing) {
+            Work::Nothing => return Ok(Plan { draft: self, planner: None }),
+            Work::Reseat(mut planner, change) => {
+                let edits = if change.is_empty() { Vec::new() } else { planner.reseat(view, &change, &mut rng) };
+                (planner, edits)
+            }
+            Work::Plan => self.policy.plan(view, &mut rng).map_err(|refusal| Error::refused(&self.spec, refusal))?,
+        };
+        edits.iter().for_each(|edit| self.table.apply(edit));
+        Ok(Plan { draft: self, planner: Some(planner) })
+    }
+
+    fn warnings(&self, state: &State) -> Vec<String> {
+        let (needed, found) = (self.policy.replicas, self.roster.domain_count());
+        let short = (found < needed).then(|| Error::too_few_domains(&self.spec, needed, found, false).to_string());
+        let doubts = labels::doubts_by_pool([&self.spec].into_iter(), &labels::active_nodes(state));
+        short.into_iter().chain(doubts.values().flatten().map(ToString::to_string)).collect()
+    }
+
+    fn describe(&self) -> String {
+        let PoolSpec { name, replicas, failure_domain, .. } = &self.spec;
+        format!(
+            "{}: {}, {replicas} replicas, failure domain {}",
+            quote(name),
+            self.policy.strategy,
+            quote(failure_domain)
+        )
+    }
+}
+
+fn free_pool_index(state: &State) -> Result<u32, Error> {
+    let full = Error::LimitReached { what: "pools", limit: spec::MAX_POOLS.into(), remedy: "delete a pool first" };
+    (0..spec::MAX_POOLS).find(|&index| state.pool(index).is_none()).ok_or(full)
+}
+
+/// The edits that turn one table's copysets and memos into another's.
+fn difference(from: &Table, to: &Table) -> Vec<Edit> {
+    let retired = from.open().filter(|(id, _)| to.nodes(*id).is_empty()).map(|(id, _)| Edit::retire(id));
+    let same = |id: CopysetId, nodes: &[NodeIx], replicas| {
+        from.get(id).is_some_and(|old| *old.nodes == *nodes && old.replicas == replicas)
+    };
+    let set = to.open().filter(|(id, new)| !same(*id, &new.nodes, new.replicas));
+    let set = set.map(|(id, new)| Edit::Set { id, nodes: new.nodes.clone(), replicas: new.replicas });
+    let keys: BTreeSet<_> = from.memos().chain(to.memos()).map(|(key, _)| key).collect();
+    let memos = keys.into_iter().filter(|&key| from.memo(key) != to.memo(key));
+    retired.chain(set).chain(memos.map(|key| Edit::Memo { key, words: to.memo(key).to_vec() })).collect()
+}
+
+impl Plan {
+    /// Fails with [`Error::StaleVersion`] if nodes or pools changed since the draft. Objects
+    /// that came meanwhile are fine: they follow their copyset, or leave it if it is retired.
+    pub fn adopt(
+        self,
+        machine: &mut StateMachine,
+        planners: &mut Planners,
+        context: Context<'_>,
+    ) -> Result<PoolOutcome, Error> {
+        let Self { draft, planner } = self;
+        if draft.layout_version != machine.layout_version() {
+            return Err(Error::StaleVersion { asked: draft.layout_version, current: machine.layout_version() });
+        }
+        let existing = machine.pool_named(&draft.spec.name).ok();
+        let index = existing.map_or_else(|| free_pool_index(machine), |pool| Ok(pool.index()))?;
+        let blank = Pool::new(index, draft.spec.clone(), draft.policy, &Directory::default());
+        let current = existing.unwrap_or(&blank);
+        let edits = if planner.is_some() { difference(current.table(), &draft.table) } else { Vec::new() };
+        let mut impact = Impact { warnings: draft.warnings(machine), ..Impact::default() };
+        impact::measure(current, &edits, draft.policy.replicas, &mut impact);
+
+        let mut pool = planners.describe(current);
+        let previous = existing.map(|_| pool.clone());
+        let changes = existing.is_none_or(|pool| *pool.spec() != draft.spec) || !edits.is_empty();
+        if let Some(planner) = planner {
+            let view = View { roster: &draft.roster, table: &draft.table };
+            pool = describe_layout(pool, &draft.spec, view, Some(planner.as_ref()));
+            if !draft.dry_run && (changes || draft.action.is_none()) {
+                machine.emit(Kind::PoolSet(Box::new(PoolRecord { index, spec: Some(draft.spec.clone()) })));
+                machine.edit_layout(index, edits);
+                machine.outdate_layout(index, view);
+                planners.insert(index, planner);
+                if let Some(action) = draft.action {
+                    machine.bump_layout_version();
+                    machine.audit(context, action, &draft.describe());
+                }
+                pool = planners.describe(machine.pool_named(&draft.spec.name)?);
+            }
+        }
+        impact.layout_version = machine.layout_version();
+        Ok(PoolOutcome { pool, previous, impact })
+    }
+}
+
+pub fn delete(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    name: &str,
+    options: ChangeOptions,
+    context: Context<'_>,
+) -> Result<(), Error> {
+    machine.check_version(options)?;
+    if name.is_empty() {
+        return Err(Error::invalid("name", "is empty; name the pool to delete"));
+    }
+    let departed = format!("pool/{name}");
+    let pool = match machine.pool_named(name) {
+        Err(_) if machine.trail().has_departed(&departed) => return Ok(()),
+        found => found?,
+    };
+    let (index, objects) = (pool.index(), pool.table().objects());
+    if objects > 0 {
+        return Err(Error::PoolNotEmpty { pool: quote(name), objects });
+    }
+    if !options.dry_run {
+        machine.emit(Kind::PoolDeleted(index));
+        machine.emit(Kind::Departed(departed));
+        machine.bump_layout_version();
+        machine.audit(context, "pool delete", &quote(name));
+        planners.remove(index);
+    }
+    Ok(())
+}

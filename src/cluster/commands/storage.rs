@@ -1,0 +1,154 @@
+//! Which storage a node has.
+//!
+//! A heartbeat with another storage id may mean a new disk, or one that is not mounted. The daemon cannot tell which,
+//! so the replicas on the old storage stop counting and are not forgotten. Their objects go on naming the node, which
+//! therefore deletes none of them if the old storage returns.
+
+use crate::{
+    cluster::{
+        context::{Context, Millis},
+        error::quote,
+        state::{Holder, Holders, Node, NodeChange, State, StateMachine, StorageRef},
+    },
+    layout::NodeIx,
+    stored::{FormerStorage, NodeRecord},
+};
+
+/// The former storages that are remembered for one node.
+const FORMER_STORAGES: usize = 4;
+/// How long a replica on a former storage is remembered beside the node's new replica of the same object.
+const REVIEW_AFTER_MS: Millis = 7 * 24 * 3_600_000;
+
+/// Whether a node's storage id comes from a restored backup, and so may be out of date.
+fn is_from_backup(state: &State, node: &Node) -> bool {
+    (node.record.restores_seen as usize) < state.record().former_ids.len()
+}
+
+/// An import says what a node holds now, whichever storage the backup has for it.
+pub fn note_import(machine: &mut StateMachine, index: NodeIx) {
+    let unverified = machine.nodes().get(index).filter(|node| is_from_backup(machine, node) && !node.record.imported);
+    if let Some(node) = unverified.map(|node| node.with(|record| record.imported = true)) {
+        machine.put_node(&node);
+    }
+}
+
+/// Takes in the storage id of a heartbeat. `from_former_cluster` says that the node has used this storage with a
+/// cluster that this one was restored from. Returns whether the storage has changed.
+pub fn identify(machine: &mut StateMachine, index: NodeIx, id: &str, from_former_cluster: bool, now: Millis) -> bool {
+    let Some(node) = machine.nodes().get(index) else { return false };
+    let from_backup = is_from_backup(machine, node);
+    if id.is_empty() || (id == node.record.storage_id && !from_backup) {
+        return false;
+    }
+    let mut new = node.with(|record| {
+        record.storage_id = id.to_owned();
+        (record.restores_seen, record.imported) = (machine.record().former_ids.len() as u32, false);
+    });
+    if id == node.record.storage_id || node.record.storage_id.is_empty() {
+        machine.put_node(&new);
+        return false;
+    }
+    // A disk that was replaced after the backup has been refilled since. Adopting the nodes says that the cluster's
+    // picture is true of them as they are now, so it is the backup's storage id that is wrong, and not its replicas.
+    let carried_over = from_backup && (from_former_cluster || node.record.imported);
+    let formers = &mut new.record.former_storages;
+    let returning = formers.iter().position(|former| former.id == id).map(|at| formers.remove(at).number as u8);
+    let evicted = make_room(machine, index, formers);
+    let number = (1..=u8::MAX).find(|&number| formers.iter().all(|former| former.number != u32::from(number)));
+    let leaving = number.filter(|_| !(carried_over && from_former_cluster));
+    formers.extend(leaving.map(|number| FormerStorage {
+        number: number.into(),
+        id: node.record.storage_id.clone(),
+        review_unix_ms: now.saturating_add(REVIEW_AFTER_MS),
+    }));
+    new.record.storage_replaced = !carried_over && returning.is_none();
+    machine.put_node(&new);
+
+    let switch = Switch { node: index, leaving, returning, evicted, carried_over };
+    for object in machine.objects_referring_to(index) {
+        machine.edit_object(object, |edit| {
+            edit.holders = switch.apply(&edit.holders);
+            // A report that is still on its way would be about the other storage.
+            edit.withdraw(index);
+        });
+    }
+    let (change, action, what) = match (carried_over, returning) {
+        (true, _) => (NodeChange::DiskAdopted, "node disk adopted", "another storage id than in the backup"),
+        (false, Some(_)) => (NodeChange::DiskReturned, "node disk back", "an earlier storage id again"),
+        (false, None) => (NodeChange::DiskReplaced, "node wiped", "a new storage id"),
+    };
+    machine.log_node(index, change);
+    machine.audit(Context::daemon(now), action, &format!("{} has {what}", quote(new.id())));
+    true
+}
+
+/// What a change of storage does to the holders on one node. The numbers are those of former storages.
+struct Switch {
+    node: NodeIx,
+    /// What the storage that it had until now is remembered as.
+    leaving: Option<u8>,
+    returning: Option<u8>,
+    evicted: Option<u8>,
+    /// The new storage has all that the old one was said to have.
+    carried_over: bool,
+}
+
+impl Switch {
+    fn apply(&self, holders: &[Holder]) -> Holders {
+        let storages = |holder: &Holder| match holder.storage {
+            other if holder.node != self.node => [Some(other), None],
+            StorageRef::Current => {
+                [self.leaving.map(StorageRef::Former), self.carried_over.then_some(StorageRef::Current)]
+            }
+            StorageRef::Former(number) if Some(number) == self.returning => [Some(StorageRef::Current), None],
+            StorageRef::Former(number) if Some(number) == self.evicted => [Some(StorageRef::Unknown), None],
+            other => [Some(other), None],
+        };
+        let moved = |holder: &Holder| storages(holder).map(|storage| Some(Holder { storage: storage?, ..*holder }));
+        holders.iter().flat_map(moved).flatten().collect()
+    }
+}
+
+/// How many objects have a replica on one of a node's former storages.
+fn replicas_on(state: &State, node: NodeIx, former: &FormerStorage) -> usize {
+    let is_it = |holder: &Holder| (holder.node, holder.storage) == (node, StorageRef::Former(former.number as u8));
+    let groups = state.pools().flat_map(|pool| pool.groups(pool.cohorts().of_node(node)));
+    groups.filter(|(placement, _)| placement.holders.iter().any(is_it)).map(|(_, slots)| slots.len()).sum()
+}
+
+/// If the list is full, forgets the storage with the fewest replicas, and of those the oldest. Returns its number.
+fn make_room(state: &State, node: NodeIx, formers: &mut Vec<FormerStorage>) -> Option<u8> {
+    if formers.len() < FORMER_STORAGES {
+        return None;
+    }
+    let emptiest = (0..formers.len()).min_by_key(|&at| replicas_on(state, node, &formers[at]))?;
+    Some(formers.remove(emptiest).number as u8)
+}
+
+/// Whether [`review`] has something to do for a node.
+pub fn needs_review(state: &State, node: &Node, now: Millis) -> bool {
+    let rebuilt = node.record.storage_replaced && state.nodes().tally(node.index()).unconfirmed == 0;
+    rebuilt || node.record.former_storages.iter().any(|former| former.review_unix_ms <= now)
+}
+
+/// Notes that a replaced disk has been rebuilt, and forgets the former storages that no object has a use for.
+pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
+    let Some(mut node) = machine.nodes().get(index).map(|node| node.with(|_| ())) else { return };
+    let NodeRecord { former_storages, storage_replaced, .. } = &mut node.record;
+    *storage_replaced &= machine.nodes().tally(index).unconfirmed > 0;
+    former_storages.retain_mut(|former| {
+        if former.review_unix_ms > now {
+            return true;
+        }
+        let old = (index, StorageRef::Former(former.number as u8));
+        for object in machine.objects_referring_to(index) {
+            machine.edit_object(object, |edit| {
+                let recopied = edit.holders.iter().any(|holder| holder.node == index && holder.is_confirmed());
+                edit.holders.retain(|holder| !recopied || (holder.node, holder.storage) != old);
+            });
+        }
+        former.review_unix_ms = now.saturating_add(REVIEW_AFTER_MS);
+        replicas_on(machine, index, former) > 0
+    });
+    machine.put_node(&node);
+}

@@ -1,0 +1,48 @@
+//! What a command is told from outside: the time, the caller and the daemon's settings.
+
+use std::time::Duration;
+
+/// Milliseconds since the Unix epoch.
+pub type Millis = u64;
+
+pub fn millis(duration: Duration) -> Millis {
+    duration.as_millis().try_into().unwrap_or(Millis::MAX)
+}
+
+/// What the daemon was started with. None of it is stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub down_after: Duration,
+    pub out_after: Duration,
+    /// How long a first try at a copy may go unreported.
+    pub move_timeout: Duration,
+    /// The share of its capacity at which a node is nearly full.
+    pub full_at: f64,
+    pub max_objects: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            down_after: Duration::from_secs(20),
+            out_after: Duration::from_secs(600),
+            move_timeout: Duration::from_secs(600),
+            full_at: 0.9,
+            max_objects: 100_000_000,
+        }
+    }
+}
+
+/// Who asks for a change, and when.
+#[derive(Clone, Copy, Debug)]
+pub struct Context<'a> {
+    pub now: Millis,
+    pub actor: &'a str,
+}
+
+impl Context<'_> {
+    /// For the daemon's own decisions.
+    pub fn daemon(now: Millis) -> Self {
+        Self { now, actor: "copyset" }
+    }
+}

@@ -1,0 +1,312 @@
+//! The cluster as the daemon sees it. Each method hands its call to a command or a view, and decides nothing.
+
+use super::{
+    commands::{
+        adoption, assign, import,
+        liveness::Monitor,
+        maintenance, membership, move_settings,
+        pools::{self, Plan, PoolDraft, PoolOutcome},
+    },
+    context::{Context, Millis, Settings},
+    error::Error,
+    moves::{self, Scheduler},
+    planners::Planners,
+    spec,
+    state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
+    views::{
+        check::{self, Violation},
+        exposure::Census,
+        holdings::Holdings,
+        listing,
+        status::{self, DoubtCache},
+    },
+};
+use crate::{
+    layout::{BadMemo, NodeIx},
+    proto::*,
+};
+
+type Outcome<T> = Result<T, Error>;
+
+/// Everything that the daemon knows. Only the state machine's part is stored.
+#[derive(Default)]
+pub struct Cluster {
+    machine: StateMachine,
+    settings: Settings,
+    planners: Planners,
+    scheduler: Scheduler,
+    monitor: Monitor,
+    doubts: DoubtCache,
+}
+
+/// The log, and time.
+impl Cluster {
+    /// Replays a commit, and returns what watchers are to hear of it.
+    pub fn replay_commit(&mut self, commit: &crate::stored::Events) -> Result<Vec<Notice>, Corrupt> {
+        self.machine.replay_commit(commit)
+    }
+
+    /// Replays the next part of a snapshot.
+    pub fn replay_snapshot(&mut self, part: &crate::stored::Events) -> Result<(), Corrupt> {
+        self.machine.replay_snapshot(part)
+    }
+
+    /// Readies a replayed cluster for commands, and founds an empty one under `new_id`.
+    pub fn take_charge(&mut self, settings: Settings, new_id: &str, seed: u64, now: Millis) -> Result<(), BadMemo> {
+        self.settings = settings;
+        self.planners = Planners::restore(&self.machine, seed)?;
+        self.scheduler = Scheduler::starting(&self.machine, &settings, now);
+        self.monitor = Monitor::starting(settings, now);
+        if self.id().is_empty() {
+            self.machine
+                .edit_record(|record| (record.id, record.moves) = (new_id.into(), Some(move_settings::DEFAULTS)));
+            let spec = PoolSpec { failure_domain: spec::DEFAULT_DOMAIN.into(), ..PoolSpec::default() };
+            let plan = self.draft_create(&spec, ChangeOptions::default()).and_then(PoolDraft::plan);
+            let created = plan.and_then(|plan| self.adopt_plan(plan, Context::daemon(now)));
+            debug_assert!(created.is_ok(), "an empty cluster has room for its default pool");
+        }
+        Ok(())
+    }
+
+    /// Turns the contents of a backup into a new cluster, which the old one's
+    /// nodes may not follow until [`Self::adopt_nodes`]. Store its [`Self::freeze`].
+    pub fn restored(mut self, new_id: &str, context: Context<'_>) -> Self {
+        adoption::restore(&mut self.machine, new_id, context);
+        self
+    }
+
+    /// Does what time and recent changes call for. True if it should be called again at once.
+    pub fn tick(&mut self, now: Millis) -> bool {
+        self.monitor.tick(&mut self.machine, &mut self.planners, now);
+        let may_rebalance = self.monitor.guard().is_none();
+        !self.machine.awaits_adoption() && self.scheduler.run(&mut self.machine, &mut self.planners, may_rebalance, now)
+    }
+
+    /// The events that wait for [`Self::take_commit`].
+    pub fn pending_events(&self) -> usize {
+        self.machine.pending_events()
+    }
+
+    /// All that has been decided since the last call.
+    pub fn take_commit(&mut self) -> Option<Commit> {
+        self.machine.take_commit()
+    }
+
+    pub fn freeze(&self) -> Frozen {
+        Frozen::of(&self.machine)
+    }
+
+    /// About what the objects alone take in a snapshot.
+    pub fn least_snapshot_bytes(&self) -> usize {
+        Frozen::least_bytes(&self.machine)
+    }
+}
+
+/// What storage nodes ask for.
+impl Cluster {
+    pub fn assign(&mut self, request: &AssignCopysetRequest) -> Outcome<Located> {
+        assign::assign(&mut self.machine, &mut self.planners, &self.settings, request)
+    }
+
+    pub fn assign_batch(&mut self, batch: &BatchAssignCopysetsRequest) -> Outcome<Located> {
+        assign::assign_batch(&mut self.machine, &mut self.planners, &self.settings, batch)
+    }
+
+    pub fn release(&mut self, request: &ReleaseObjectsRequest) -> Outcome<ReleaseObjectsResponse> {
+        assign::release(&mut self.machine, request)
+    }
+
+    pub fn report_moves(&mut self, request: &ReportMovesRequest, now: Millis) -> Outcome<ReportMovesResponse> {
+        self.scheduler.report(&mut self.machine, request, now)
+    }
+
+    pub fn report_lost(&mut self, request: &ReportLostReplicasRequest) -> Outcome<()> {
+        moves::report_lost(&mut self.machine, request)
+    }
+
+    pub fn heartbeat(&mut self, request: &HeartbeatRequest, now: Millis) -> Outcome<HeartbeatResponse> {
+        self.monitor.heartbeat(&mut self.machine, &mut self.planners, request, now)
+    }
+}
+
+/// What administrators ask for.
+impl Cluster {
+    pub fn add_nodes(&mut self, request: &AddNodesRequest, context: Context<'_>) -> Outcome<Impact> {
+        membership::add(&mut self.machine, &mut self.planners, request, context)
+    }
+
+    /// Starts or cancels drains.
+    pub fn set_draining(
+        &mut self,
+        ids: &[String],
+        draining: bool,
+        options: ChangeOptions,
+        context: Context<'_>,
+    ) -> Outcome<Impact> {
+        membership::set_draining(&mut self.machine, &mut self.planners, ids, draining, options, context)
+    }
+
+    pub fn remove_nodes(&mut self, request: &RemoveNodesRequest, context: Context<'_>) -> Outcome<Impact> {
+        membership::remove(&mut self.machine, &mut self.planners, request, context)
+    }
+
+    pub fn mark_out(&mut self, request: &MarkOutRequest, context: Context<'_>) -> Outcome<MarkOutResponse> {
+        self.monitor.mark_out(&mut self.machine, &mut self.planners, request, context)
+    }
+
+    /// Returns when the grant ends.
+    pub fn start_maintenance(&mut self, request: &StartMaintenanceRequest, context: Context<'_>) -> Outcome<u64> {
+        maintenance::start(&mut self.machine, request, context)
+    }
+
+    pub fn end_maintenance(&mut self, request: &EndMaintenanceRequest, context: Context<'_>) -> Outcome<()> {
+        maintenance::end(&mut self.machine, request, context)
+    }
+
+    pub fn configure_moves(&mut self, request: &ConfigureMovesRequest, context: Context<'_>) -> Outcome<MoveSettings> {
+        move_settings::configure(&mut self.machine, request, context)
+    }
+
+    pub fn import(
+        &mut self,
+        request: &ImportPlacementsRequest,
+        context: Context<'_>,
+    ) -> Outcome<ImportPlacementsResponse> {
+        import::import(&mut self.machine, &mut self.planners, &self.settings, request, context)
+    }
+
+    /// Lets the nodes of the clusters that this one was restored from follow it.
+    pub fn adopt_nodes(&mut self, options: ChangeOptions, context: Context<'_>) -> Outcome<Vec<String>> {
+        adoption::adopt(&mut self.machine, options, context)
+    }
+
+    pub fn draft_create(&self, spec: &PoolSpec, options: ChangeOptions) -> Outcome<PoolDraft> {
+        PoolDraft::create(&self.machine, spec, options)
+    }
+
+    pub fn draft_update(&self, spec: &PoolSpec, options: ChangeOptions) -> Outcome<PoolDraft> {
+        PoolDraft::update(&self.machine, &self.planners, spec, options)
+    }
+
+    pub fn draft_replan(&self, name: &str, options: ChangeOptions) -> Outcome<PoolDraft> {
+        PoolDraft::replan(&self.machine, name, options)
+    }
+
+    /// The plan that one of the [`Self::unplanned_pools`] waits for.
+    pub fn draft_overdue(&self, name: &str) -> Outcome<PoolDraft> {
+        PoolDraft::overdue(&self.machine, &self.planners, name)
+    }
+
+    pub fn adopt_plan(&mut self, plan: Plan, context: Context<'_>) -> Outcome<PoolOutcome> {
+        plan.adopt(&mut self.machine, &mut self.planners, context)
+    }
+
+    pub fn delete_pool(&mut self, name: &str, options: ChangeOptions, context: Context<'_>) -> Outcome<()> {
+        pools::delete(&mut self.machine, &mut self.planners, name, options, context)
+    }
+}
+
+/// Questions.
+impl Cluster {
+    pub fn id(&self) -> &str {
+        &self.machine.record().id
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.machine.revision()
+    }
+
+    #[cfg(test)]
+    pub fn layout_version(&self) -> u64 {
+        self.machine.layout_version()
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.machine.nodes().len()
+    }
+
+    pub fn object_count(&self) -> u64 {
+        self.machine.object_count()
+    }
+
+    /// Checks the cluster that a caller last heard from. True if its revisions are this cluster's.
+    pub fn recognise(&self, id: &str) -> Outcome<bool> {
+        self.machine.recognise(id)
+    }
+
+    /// The index of a node that a watcher names. An empty id names none.
+    pub fn watched_node(&self, id: &str) -> Outcome<Option<NodeIx>> {
+        self.machine.nodes().named_if_any(id)
+    }
+
+    pub fn holdings(&self, node: Option<NodeIx>) -> Holdings {
+        Holdings::of(&self.machine, node)
+    }
+
+    pub fn census(&self, pool: &str, now: Millis) -> Outcome<Census> {
+        let (name, doubts) = (self.machine.pool_named(pool)?.name().as_str(), self.doubts.get(&self.machine));
+        Census::of(&self.machine, name, doubts.get(name).map_or(&[], Vec::as_slice), now)
+    }
+
+    pub fn check(&self) -> Vec<Violation> {
+        check::check(&self.machine)
+    }
+
+    pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {
+        maintenance::check_stop(&self.machine, ids)
+    }
+
+    /// The pools that take no object until they are planned.
+    pub fn unplanned_pools(&self) -> Vec<String> {
+        self.planners.unplanned(&self.machine)
+    }
+
+    /// Without the daemon's own version and address.
+    pub fn status(&self) -> GetStatusResponse {
+        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.doubts)
+    }
+
+    pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {
+        listing::placement(&self.machine, request)
+    }
+
+    pub fn get_node(&self, id: &str, now: Millis) -> Outcome<Node> {
+        Ok(listing::node(&self.machine, &self.monitor, self.machine.nodes().named(id)?, now))
+    }
+
+    pub fn list_placements(&self, request: &ListPlacementsRequest) -> Outcome<ListPlacementsResponse> {
+        listing::placements(&self.machine, request)
+    }
+
+    pub fn list_lost(&self, request: &ListLostObjectsRequest) -> Outcome<ListLostObjectsResponse> {
+        listing::lost(&self.machine, request)
+    }
+
+    pub fn list_nodes(&self, request: &ListNodesRequest, now: Millis) -> Outcome<ListNodesResponse> {
+        listing::nodes(&self.machine, &self.monitor, request, now)
+    }
+
+    pub fn list_outages(&self, request: &ListOutagesRequest, now: Millis) -> Outcome<ListOutagesResponse> {
+        listing::outages(&self.machine, request, now)
+    }
+
+    pub fn list_pools(&self) -> Vec<Pool> {
+        listing::pools(&self.machine, &self.planners)
+    }
+
+    pub fn list_copysets(&self, request: &ListCopysetsRequest) -> Outcome<ListCopysetsResponse> {
+        listing::copysets(&self.machine, request)
+    }
+
+    pub fn list_groups(&self, request: &ListGroupsRequest) -> Outcome<ListGroupsResponse> {
+        listing::groups(&self.machine, &self.planners, request)
+    }
+
+    pub fn list_moves(&self, request: &ListMovesRequest) -> Outcome<ListMovesResponse> {
+        listing::moves(&self.machine, request)
+    }
+
+    pub fn list_audit(&self, request: &ListAuditEntriesRequest) -> Outcome<ListAuditEntriesResponse> {
+        listing::audit(&self.machine, request)
+    }
+}

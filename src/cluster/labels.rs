@@ -1,0 +1,248 @@
+//! Failure domain labels that are probably mistakes.
+//!
+//! A node without a pool's label, or with a value of its own, is a failure domain of its own. The pool then puts a
+//! second replica in the node's real domain, and nothing else would show it.
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use itertools::Itertools;
+use unicode_normalization::UnicodeNormalization;
+
+use super::{
+    error::{counted, quote, some_names},
+    spec,
+    state::{Pool, State},
+};
+use crate::proto::{NodeSpec, PoolSpec};
+
+/// Other names that inventories give to a zone.
+const ZONE_ALIASES: [&str; 5] = ["az", "availabilityzone", "datacenter", "dc", "site"];
+/// How many groups of look-alike values are reported for one pool.
+const LOOK_ALIKES: usize = 3;
+
+/// Something doubtful about a pool's failure domains.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Doubt {
+    pub summary: String,
+    pub remedy: String,
+}
+
+impl std::fmt::Display for Doubt {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{}. {}", self.summary, self.remedy)
+    }
+}
+
+/// The nodes that pools may use.
+pub fn active_nodes(state: &State) -> Vec<&NodeSpec> {
+    state.nodes().iter().filter(|node| node.is_active()).map(|node| &node.spec).collect()
+}
+
+/// The doubts about each pool that has any, by the pool's name. `nodes` are those that are not draining or out.
+pub fn doubts_by_pool<'a>(
+    pools: impl Iterator<Item = &'a PoolSpec>,
+    nodes: &[&NodeSpec],
+) -> BTreeMap<String, Vec<Doubt>> {
+    // Many pools share one rule, and there may be a hundred thousand nodes.
+    let mut by_rule = BTreeMap::new();
+    let mut doubts = BTreeMap::new();
+    for pool in pools.filter(|pool| !pool.failure_domain.is_empty()) {
+        let rule = (&pool.failure_domain, &pool.node_selector);
+        let findings: &Findings<'_> = by_rule.entry(rule).or_insert_with(|| Findings::of(pool, nodes));
+        let found: Vec<_> = findings.missing(pool).into_iter().chain(findings.look_alikes(pool)).collect();
+        doubts.extend((!found.is_empty()).then(|| (pool.name.clone(), found)));
+    }
+    doubts
+}
+
+struct Findings<'a> {
+    /// The nodes that lack the label.
+    unlabelled: Vec<&'a str>,
+    /// Whether no node has it.
+    unused: bool,
+    /// The label that those nodes have in its place.
+    likely_key: Option<&'a str>,
+    /// Groups of values that differ only in case, spaces or Unicode form, each with the commonest first.
+    look_alikes: Vec<Vec<&'a str>>,
+}
+
+impl<'a> Findings<'a> {
+    fn of(pool: &PoolSpec, nodes: &[&'a NodeSpec]) -> Self {
+        let key = &pool.failure_domain;
+        let selected = nodes.iter().copied().filter(|node| spec::selects(pool, node));
+        let (labelled, unlabelled): (Vec<_>, Vec<_>) = selected.partition(|node| node.labels.contains_key(key));
+        let other_keys = unlabelled.iter().flat_map(|node| node.labels.keys()).unique();
+        let likely_key = other_keys.filter_map(|other| Some((distance(key, other)?, other.as_str()))).min();
+
+        let uses = labelled.iter().map(|node| node.labels[key].as_str()).counts();
+        let groups = uses.keys().copied().into_group_map_by(|value| folded(value)).into_values();
+        let commonest_first = |group: Vec<&'a str>| {
+            group.into_iter().sorted_by_key(|&value| (std::cmp::Reverse(uses[value]), value)).collect_vec()
+        };
+        Self {
+            unlabelled: unlabelled.iter().map(|node| node.id.as_str()).collect(),
+            unused: labelled.is_empty(),
+            likely_key: likely_key.map(|(_, key)| key),
+            look_alikes: groups.filter(|group| group.len() > 1).map(commonest_first).k_smallest(LOOK_ALIKES).collect(),
+        }
+    }
+
+    fn missing(&self, pool: &PoolSpec) -> Option<Doubt> {
+        if self.unlabelled.is_empty() {
+            return None;
+        }
+        let (name, key) = (quote(&pool.name), quote(&pool.failure_domain));
+        let which = match self.unused {
+            true => "no node has it".to_owned(),
+            false => {
+                let nodes = counted(self.unlabelled.len() as u64, "node");
+                format!("it is missing on {nodes} ({})", some_names(self.unlabelled.iter().copied()))
+            }
+        };
+        let effect = match pool.strict_domains {
+            true => "such nodes are kept out of the pool",
+            false => "each such node counts as a domain of its own, so two replicas may share a real one",
+        };
+        let relabel = "`copyset node add ID --label KEY=VALUE`";
+        let remedy = match (self.likely_key.map(quote), self.unused) {
+            (Some(other), true) => format!(
+                "They have {other}, which is probably meant: give it to `copyset pool update --failure-domain`, \
+                 or label them with {relabel}."
+            ),
+            (Some(other), false) => format!("They have {other}, which probably means {key}: set it with {relabel}."),
+            (None, true) => {
+                format!(
+                    "Label the nodes with {relabel}, or change the pool with `copyset pool update --failure-domain`."
+                )
+            }
+            (None, false) if pool.strict_domains => format!("Label them with {relabel}."),
+            (None, false) => {
+                format!("Label them with {relabel}, or keep them out with `copyset pool update --strict-domains`.")
+            }
+        };
+        Some(Doubt {
+            summary: format!("pool {name} separates replicas by the label {key}, and {which}: {effect}"),
+            remedy,
+        })
+    }
+
+    fn look_alikes(&self, pool: &PoolSpec) -> impl Iterator<Item = Doubt> {
+        self.look_alikes.iter().map(|values| Doubt {
+            summary: format!(
+                "pool {} takes the values {} of the label {} for different domains, so two replicas may share a real one",
+                quote(&pool.name),
+                some_names(values.iter().copied()),
+                quote(&pool.failure_domain),
+            ),
+            remedy: format!(
+                "If they are one, spell it {} everywhere with `copyset node add ID --label KEY=VALUE`.",
+                quote(values[0])
+            ),
+        })
+    }
+}
+
+/// Without what people overlook: case, spaces and Unicode form.
+fn folded(text: &str) -> String {
+    text.nfkc().filter(|letter| !letter.is_whitespace()).flat_map(char::to_lowercase).collect()
+}
+
+/// How far another label's key is from the wanted one, if it is near enough to be meant.
+fn distance(wanted: &str, other: &str) -> Option<usize> {
+    // Kubernetes has "topology.kubernetes.io/zone".
+    let core = |key: &str| folded(key.rsplit('/').next().unwrap_or(key)).replace(['-', '_', '.'], "");
+    let (wanted, other) = (core(wanted), core(other));
+    let means_zone = |key: &str| key == "zone" || ZONE_ALIASES.contains(&key);
+    let typos = strsim::damerau_levenshtein(&wanted, &other);
+    (typos <= 1 + wanted.len() / 6).then_some(typos).or((means_zone(&wanted) && means_zone(&other)).then_some(3))
+}
+
+/// Gives text that Unicode counts as equal one spelling: the one that the cluster already has.
+///
+/// Stored labels are never rewritten, because that would move data.
+#[derive(Default)]
+pub struct Spellings<'a> {
+    known: hashbrown::HashSet<&'a str>,
+    by_normal_form: HashMap<String, String>,
+}
+
+impl<'a> Spellings<'a> {
+    pub fn of_state(state: &'a State) -> Self {
+        Self::of(state.nodes().iter().map(|node| &node.spec), state.pools().map(Pool::spec))
+    }
+
+    fn of(nodes: impl Iterator<Item = &'a NodeSpec>, pools: impl Iterator<Item = &'a PoolSpec>) -> Self {
+        let (mut spellings, pools) = (Self::default(), pools.collect_vec());
+        let labels = nodes.map(|node| &node.labels).chain(pools.iter().map(|pool| &pool.node_selector));
+        let texts = labels.flatten().flat_map(|(key, value)| [key, value]);
+        for text in texts.chain(pools.iter().map(|pool| &pool.failure_domain)).filter(|text| !text.is_ascii()) {
+            if spellings.known.insert(text) {
+                spellings.by_normal_form.entry(text.nfc().collect()).or_insert_with(|| text.clone());
+            }
+        }
+        spellings
+    }
+
+    pub fn respell(&mut self, text: &str) -> String {
+        if text.is_ascii() || self.known.contains(text) {
+            return text.to_owned();
+        }
+        self.by_normal_form.entry(text.nfc().collect()).or_insert_with(|| text.to_owned()).clone()
+    }
+
+    pub fn respell_labels(&mut self, labels: &BTreeMap<String, String>) -> BTreeMap<String, String> {
+        labels.iter().map(|(key, value)| (self.respell(key), self.respell(value))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn nodes(labels: &[(&str, &str)]) -> Vec<NodeSpec> {
+        let node = |(number, &(key, value)): (usize, &(&str, &str))| NodeSpec {
+            id: format!("n{number}"),
+            labels: [(key.to_owned(), value.to_owned())].into(),
+            ..Default::default()
+        };
+        labels.iter().enumerate().map(node).collect()
+    }
+
+    fn doubts(domain: &str, labels: &[(&str, &str)]) -> String {
+        let (pool, nodes) = (PoolSpec { failure_domain: domain.into(), ..Default::default() }, nodes(labels));
+        doubts_by_pool([&pool].into_iter(), &nodes.iter().collect_vec()).values().flatten().join("\n")
+    }
+
+    #[test]
+    fn each_kind_of_mistake_is_named_with_its_likely_fix() {
+        for (domain, labels, words) in [
+            ("zone", &[("zone", "a"), ("disk", "ssd")][..], r#"missing on 1 node ("n1")"#),
+            ("zone", &[("zone", "a"), ("Zone", "a")], r#"have "Zone", which probably means "zone""#),
+            ("zone", &[("az", "a"), ("az", "b")], r#"have "az", which is probably meant"#),
+            ("zone", &[("topology.kubernetes.io/zone", "a")], "kubernetes.io/zone\", which is probably meant"),
+            ("rakc", &[("rack", "1"), ("zone", "a")], r#"have "rack", which is probably meant"#),
+            ("rakc", &[("zone", "a")], "no node has it"),
+            ("zone", &[("zone", "A"), ("zone", "a"), ("zone", "a")], r#"spell it "a""#),
+            ("zone", &[("zone", "eu 1"), ("zone", "eu1")], "for different domains"),
+        ] {
+            let found = doubts(domain, labels);
+            assert!(found.contains(words), "{labels:?}: {found}");
+        }
+    }
+
+    #[test]
+    fn values_that_only_resemble_each_other_raise_no_doubt() {
+        assert_eq!(doubts("zone", &[("zone", "eu-1a"), ("zone", "eu-1b"), ("zone", "eu-11a")]), "");
+        assert_eq!(doubts("", &[("zone", "a"), ("Zone", "A")]), "");
+    }
+
+    #[test]
+    fn a_new_label_takes_the_spelling_that_is_stored() {
+        let (composed, decomposed) = ("Orl\u{e9}ans", "Orle\u{301}ans");
+        let stored = nodes(&[("zone", decomposed)]);
+        assert_eq!(Spellings::of(stored.iter(), [].into_iter()).respell(composed), decomposed);
+        let mut fresh = Spellings::default();
+        assert_eq!([composed, decomposed].map(|text| fresh.respell(text)), [composed; 2]);
+    }
+}

@@ -1,0 +1,162 @@
+//! How copies end: by a node's report, or by the lack of one.
+
+use super::{drops::recall_drops, executor::drop_holders, need, targets::Targets, timers::Timers};
+use crate::{
+    cluster::{
+        context::Millis,
+        error::{Error, clip},
+        spec,
+        state::{Holder, LogEntry, Node, ObjectEdit, ObjectId, StateMachine, StorageRef},
+    },
+    layout::NodeIx,
+    proto::{CopyState, MoveReport, ReportLostReplicasRequest, ReportMovesRequest, ReportMovesResponse},
+};
+
+/// A repair gives up on a target after this many failures, or after one timeout.
+const FAILURES_TO_GIVE_UP: u32 = 2;
+
+#[derive(Clone, Copy)]
+enum Failure<'a> {
+    Reported(&'a str),
+    TimedOut,
+}
+
+/// What is needed to record the end of a copy, at one moment.
+pub struct Recorder<'a> {
+    pub machine: &'a mut StateMachine,
+    pub timers: &'a mut Timers,
+    pub targets: &'a mut Targets,
+    pub now: Millis,
+}
+
+impl Recorder<'_> {
+    pub fn report(&mut self, request: &ReportMovesRequest) -> Result<ReportMovesResponse, Error> {
+        spec::batch("reports", request.reports.len())?;
+        let node = self.machine.nodes().named(&request.node_id)?.index();
+        let superseded = request.reports.iter().filter(|report| !self.take_report(node, report));
+        let superseded_move_ids = superseded.map(|report| report.move_id).collect();
+        Ok(ReportMovesResponse { revision: self.machine.revision(), superseded_move_ids })
+    }
+
+    /// False if the copy is no longer wanted.
+    fn take_report(&mut self, node: NodeIx, report: &MoveReport) -> bool {
+        let Ok(pool) = self.machine.pool_named(&report.pool) else { return false };
+        let Some(object) = pool.find(&report.object) else { return false };
+        if object.move_id() != report.move_id || object.placement.incoming().all(|incoming| incoming != node) {
+            // A repeat of the report that made it a holder must not read as an order to give up.
+            let was_issued = report.move_id <= self.machine.record().last_move_id;
+            return report.error.is_empty() && was_issued && object.placement.is_held_by(node);
+        }
+        let id = pool.id_of(object.slot);
+        match report.error.as_str() {
+            "" => self.complete(id, node),
+            error => self.fail(id, node, Failure::Reported(error)),
+        }
+        self.timers.arm(self.machine, id);
+        true
+    }
+
+    fn complete(&mut self, id: ObjectId, node: NodeIx) {
+        let Some((pool, object)) = self.machine.object(id) else { return };
+        let mut edit = ObjectEdit::from(object);
+        let Some(copy) = edit.copy_mut(node) else { return };
+        copy.set_state(CopyState::Done);
+        let position = copy.position as u8;
+        edit.holders.push(Holder { node, storage: StorageRef::Current, position });
+        // If the object has no use for the new replica, watchers first hear that it is there, and then that it goes.
+        let dropped = need::droppable(pool.rules(self.machine.nodes()), &edit.placement());
+        if !dropped.contains(&node) {
+            drop_holders(&mut edit, &dropped, Some(node));
+        }
+        self.machine.put_object(id, edit);
+        self.targets.note_success(self.machine, node);
+    }
+
+    /// Only this copy fails. The others of its move go on.
+    fn fail(&mut self, id: ObjectId, node: NodeIx, failure: Failure<'_>) {
+        let Some(((pool, object), target)) = self.machine.object(id).zip(self.machine.nodes().get(node)) else {
+            return;
+        };
+        let mut edit = ObjectEdit::from(object);
+        let Some(record) = &mut edit.record else { return };
+        let (error, timed_out) = match failure {
+            Failure::Reported(error) => (clip(error, 512).to_owned(), false),
+            Failure::TimedOut => ("no report came in time".to_owned(), true),
+        };
+        // The object or its sources may be at fault. And silence says nothing of a node that is not known to be up.
+        let fails_elsewhere = record.copies.iter().any(|copy| copy.node != node.0 && copy.failures > 0);
+        let has_source = pool.rules(self.machine.nodes()).live(object.placement) > 0;
+        let is_up = target.is_monitored() && target.is_live();
+        let blames_target = has_source && !fails_elsewhere && (is_up || !timed_out);
+
+        record.failures = record.failures.saturating_add(1);
+        record.timeouts = record.timeouts.saturating_add(timed_out.into());
+        record.last_error.clone_from(&error);
+        if object.placement.incoming().eq([node]) {
+            record.since_unix_ms = self.now;
+        }
+        let entry = LogEntry::CopyFailed {
+            node: target.id().to_owned(),
+            pool: pool.name().to_string(),
+            object: object.name.to_owned(),
+            move_id: record.id,
+            failures: record.failures,
+            error: error.clone(),
+        };
+        let Some(copy) = edit.copy_mut(node) else { return };
+        copy.set_state(CopyState::Failed);
+        (copy.since_unix_ms, copy.failures, copy.last_error) = (self.now, copy.failures.saturating_add(1), error);
+        (copy.given_up, copy.trial) = (copy.given_up || timed_out || copy.failures >= FAILURES_TO_GIVE_UP, false);
+        self.machine.put_object(id, edit);
+        self.machine.log(entry);
+        if blames_target {
+            self.targets.note_failure(self.machine, node, id);
+        }
+    }
+
+    /// Times out the object's copies that went unreported, and ends the backoffs that are over.
+    pub fn expire(&mut self, id: ObjectId) {
+        let due = self.machine.object(id).and_then(|(pool, object)| {
+            let record = object.record?;
+            let is_due = |copy: &&_| self.timers.due(record, copy).is_some_and(|due| due <= self.now);
+            let due = record.copies.iter().filter(is_due).map(|copy| (NodeIx(copy.node), copy.state()));
+            Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).live(object.placement) > 0))
+        });
+        let (due, has_source) = due.unwrap_or_default();
+        let mut postponed = false;
+        for (node, state) in due {
+            match state {
+                CopyState::Issued if has_source => self.fail(id, node, Failure::TimedOut),
+                // With no live holder, a copy that is made and not yet reported may be the last one.
+                CopyState::Issued => postponed = true,
+                _ => _ = self.machine.edit_object(id, |edit| end_backoff(edit, node)),
+            }
+        }
+        if postponed { self.timers.postpone(id, self.now) } else { self.timers.arm(self.machine, id) }
+    }
+}
+
+fn end_backoff(edit: &mut ObjectEdit, node: NodeIx) {
+    edit.copy_mut(node).into_iter().for_each(|copy| copy.set_state(CopyState::Waiting));
+}
+
+/// Stops counting replicas that their node says are lost or corrupt.
+pub fn report_lost(machine: &mut StateMachine, request: &ReportLostReplicasRequest) -> Result<(), Error> {
+    let node = machine.nodes().named(&request.node_id)?.index();
+    for id in machine.objects_named(&request.pool, &request.objects, |object| object.placement.is_held_by(node))? {
+        let Some((pool, object)) = machine.object(id) else { continue };
+        let others = object.placement.confirmed().filter(|&other| other != node);
+        let has_source = pool.rules(machine.nodes()).count(others, Node::is_live) > 0;
+        let (pool, object) = (pool.name().to_string(), object.name.to_owned());
+        machine.edit_object(id, |edit| {
+            let Some(at) = edit.holders.iter().position(|holder| holder.node == node && holder.is_confirmed()) else {
+                return;
+            };
+            // A damaged replica is no source for a repair, and is better than none.
+            if has_source { _ = edit.holders.remove(at) } else { edit.holders[at].storage = StorageRef::Damaged }
+        });
+        machine.log(LogEntry::ReplicaLost { node: request.node_id.clone(), pool, object });
+    }
+    recall_drops(machine);
+    Ok(())
+}

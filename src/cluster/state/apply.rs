@@ -1,0 +1,193 @@
+//! Turns events into state. An event is checked first, and one that does not fit changes nothing.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use itertools::Itertools;
+
+use super::{
+    data::State,
+    drops::PendingDrop,
+    nodes::Node,
+    notice::{Notice, PlacementNotice, Route},
+    pool::{Pool, roster_for},
+    records::ObjectId,
+    validate::{Corrupt, MAX_COUNTER, ensure, known_node, object_state},
+};
+use crate::{
+    cluster::spec,
+    layout::{CopysetId, Edit, MAX_REPLICAS, NodeIx},
+    stored::{
+        CopysetSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, PoolRecord,
+        event::Kind,
+    },
+};
+
+/// Where to put what watchers are to hear. `None` while a snapshot loads, which is news to no one.
+pub type Notices<'a> = Option<&'a mut Vec<Notice>>;
+
+pub fn apply(state: &mut State, event: &Kind, notices: Notices<'_>) -> Result<(), Corrupt> {
+    // Otherwise a damaged store could pass for a new one, and be founded again.
+    ensure(!state.record.id.is_empty() || matches!(event, Kind::ClusterSet(_)), "comes before its cluster")?;
+    match event {
+        Kind::ObjectAdded(added) => add_object(state, added, notices)?,
+        Kind::ObjectChanged(changed) => change_object(state, changed, notices)?,
+        Kind::ObjectReleased(released) => release_object(state, released, notices)?,
+        Kind::CopysetSet(set) => set_copyset(state, set)?,
+        Kind::MemoSet(set) => {
+            pool_at(&mut state.pools, set.pool)?.table.apply(&Edit::Memo { key: set.key, words: set.words.clone() });
+        }
+        Kind::NodeSet(record) => set_node(state, record, notices)?,
+        Kind::NodeRemoved(index) => remove_node(state, *index, notices)?,
+        Kind::PoolSet(record) => set_pool(state, record)?,
+        Kind::PoolDeleted(index) => {
+            let pool = pool_at(&mut state.pools, *index)?;
+            ensure(pool.table.objects() == 0, "deletes a pool that has objects")?;
+            state.pools_by_name.remove(&pool.spec.name);
+            state.pools.remove(index);
+            state.epoch += 1;
+        }
+        Kind::ClusterSet(record) => {
+            ensure(!record.id.is_empty() && record.last_move_id < MAX_COUNTER, "describes no valid cluster")?;
+            state.record = (**record).clone();
+        }
+        Kind::Audited(entry) => state.trail.push((**entry).clone()),
+        Kind::Departed(name) => state.trail.remember_departed(name),
+        &Kind::DropPending(DropPending { node, pool, slot, revision }) => {
+            state
+                .drops
+                .push(known_node(node, &state.nodes)?, PendingDrop { revision, object: ObjectId { pool, slot } });
+        }
+        Kind::DropsExpired(expired) => state.drops.expire(NodeIx(expired.node), expired.revision),
+    }
+    Ok(())
+}
+
+/// The event that makes an edit to a pool's layout.
+pub fn edit_event(pool: u32, edit: Edit) -> Kind {
+    match edit {
+        Edit::Set { id, nodes, replicas } => {
+            let nodes = nodes.iter().map(|node| node.0).collect();
+            Kind::CopysetSet(CopysetSet { pool, id: id.0, nodes, replicas: replicas.into() })
+        }
+        Edit::Memo { key, words } => Kind::MemoSet(MemoSet { pool, key, words }),
+    }
+}
+
+fn pool_at(pools: &mut BTreeMap<u32, Pool>, index: u32) -> Result<&mut Pool, Corrupt> {
+    pools.get_mut(&index).ok_or(Corrupt("names an unknown pool"))
+}
+
+fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnce() -> Route) {
+    if let Some(notices) = notices {
+        notices.push(Notice::Placement(PlacementNotice { revision, object: object.into(), route: route() }));
+    }
+}
+
+fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, added.pool)?;
+    ensure(spec::object_name(&added.name).is_ok(), "has an impossible object name")?;
+    ensure(pool.records().get(added.slot).is_none() && pool.find(&added.name).is_none(), "adds an object twice")?;
+    let new = object_state(pool, &state.nodes, (added.copyset, added.primary), added.whereabouts.as_deref())?;
+    state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
+    pool.add_object(added.slot, &added.name, added.affinity, new, &mut state.nodes);
+    state.objects += 1;
+    state.name_bytes += added.name.len();
+    if notices.is_some()
+        && let Some(object) = pool.records().get(added.slot)
+    {
+        announce(notices, state.revision, object.name, || Route::new(pool.name(), object, state.nodes.all()));
+    }
+    Ok(())
+}
+
+fn change_object(state: &mut State, changed: &ObjectChanged, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, changed.pool)?;
+    let old = pool.records().get(changed.slot).ok_or(Corrupt("names an unknown object"))?;
+    let before = Route::new(pool.name(), old, state.nodes.all());
+    let new = object_state(pool, &state.nodes, (changed.copyset, changed.primary), changed.whereabouts.as_deref())?;
+    state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
+    pool.change_object(changed.slot, new, &mut state.nodes);
+
+    let Some(object) = pool.records().get(changed.slot) else { return Ok(()) };
+    let after = Route::new(pool.name(), object, state.nodes.all());
+    if after != before {
+        let route = after.replacing(&before);
+        // Only heartbeats can show that a node has had the time to delete, so the others' drops would never expire.
+        for node in state.nodes.at(route.dropped()).filter(|node| node.is_monitored()) {
+            state.drops.push(node.index(), PendingDrop { revision: state.revision, object: pool.id_of(object.slot) });
+        }
+        announce(notices, state.revision, object.name, || route);
+    }
+    Ok(())
+}
+
+fn release_object(state: &mut State, released: &ObjectReleased, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, released.pool)?;
+    let old = pool.records().get(released.slot).ok_or(Corrupt("names an unknown object"))?;
+    announce(notices, state.revision, old.name, || Route::new(pool.name(), old, state.nodes.all()).released());
+    state.name_bytes -= old.name.len();
+    pool.remove_object(released.slot, &mut state.nodes);
+    state.objects -= 1;
+    Ok(())
+}
+
+fn set_copyset(state: &mut State, set: &CopysetSet) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, set.pool)?;
+    ensure(set.nodes.len().max(set.replicas as usize) <= MAX_REPLICAS, "has too large a copyset")?;
+    ensure(set.nodes.iter().array_combinations().all(|[a, b]| a != b), "names a node twice")?;
+    let nodes = set.nodes.iter().map(|&node| known_node(node, &state.nodes)).try_collect()?;
+    let id = CopysetId(set.id);
+    pool.table.apply(&Edit::Set { id, nodes, replicas: set.replicas as u8 });
+    pool.rejudge(pool.cohorts.of_copyset(id).collect(), &state.nodes);
+    Ok(())
+}
+
+fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let index = NodeIx(record.index);
+    let spec = record.spec.as_ref().and_then(|spec| spec::node(spec).ok()).filter(|_| index.0 < spec::MAX_NODES);
+    let spec = spec.ok_or(Corrupt("describes no valid node"))?;
+    let same = state.nodes.find(&spec.id).map(Node::index) == state.nodes.get(index).map(Node::index);
+    ensure(same, "gives a node another's index")?;
+    let node = Arc::new(Node::new(spec, NodeRecord { spec: None, ..record.clone() }));
+    if let (None, Some(notices)) = (state.nodes.insert(node.clone()), notices) {
+        notices.push(Notice::Index { revision: state.revision, node: index });
+    }
+    for pool in state.pools.values_mut() {
+        pool.roster.set(index, node.member_of(&pool.spec));
+        pool.rejudge(pool.cohorts.of_node(index).collect(), &state.nodes);
+    }
+    state.epoch += 1;
+    Ok(())
+}
+
+fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let node = known_node(index, &state.nodes)?;
+    let uses = |pool: &Pool| !pool.table.copysets_of(node).is_empty() || pool.cohorts.of_node(node).next().is_some();
+    ensure(!state.pools.values().any(uses), "removes a node that is in use")?;
+    state.nodes.remove(node);
+    state.drops.expire(node, u64::MAX);
+    notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
+    for pool in state.pools.values_mut() {
+        pool.roster.set(node, None);
+    }
+    state.epoch += 1;
+    Ok(())
+}
+
+fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
+    let checked = record.spec.as_ref().and_then(|spec| spec::pool(spec).ok());
+    let (spec, policy) =
+        checked.filter(|_| record.index < spec::MAX_POOLS).ok_or(Corrupt("describes no valid pool"))?;
+    let same = state.pools_by_name.get(&spec.name).copied() == state.pools.get(&record.index).map(Pool::index);
+    ensure(same, "gives a pool another's index")?;
+    if let Some(pool) = state.pools.get_mut(&record.index) {
+        pool.roster = roster_for(&spec, &state.nodes);
+        (pool.spec, pool.policy) = (spec, policy);
+        pool.rejudge_all(&state.nodes);
+    } else {
+        state.pools_by_name.insert(spec.name.clone(), record.index);
+        state.pools.insert(record.index, Pool::new(record.index, spec, policy, &state.nodes));
+    }
+    state.epoch += 1;
+    Ok(())
+}

@@ -1,0 +1,156 @@
+//! The stored state, and the questions that everyone asks of it.
+
+use std::collections::BTreeMap;
+
+use super::{
+    audit::AuditTrail,
+    drops::PendingDrops,
+    nodes::Directory,
+    objects::Slot,
+    pool::Pool,
+    records::{ObjectId, ObjectView},
+};
+use crate::{
+    cluster::{
+        error::{Error, quote},
+        spec,
+    },
+    layout::NodeIx,
+    proto::{ChangeOptions, MoveSettings},
+    stored::ClusterRecord,
+};
+
+/// All that is stored, and the indexes that follow from it.
+#[derive(Default)]
+pub struct State {
+    /// The number of events so far.
+    pub(super) revision: u64,
+    /// Its id is empty until the cluster is founded.
+    pub(super) record: ClusterRecord,
+    pub(super) nodes: Directory,
+    pub(super) pools: BTreeMap<u32, Pool>,
+    pub(super) pools_by_name: BTreeMap<String, u32>,
+    pub(super) objects: u64,
+    /// The length of all their names.
+    pub(super) name_bytes: usize,
+    pub(super) trail: AuditTrail,
+    pub(super) drops: PendingDrops,
+    /// Counts the changes to any node's or pool's record. Not stored.
+    pub(super) epoch: u64,
+}
+
+impl State {
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn record(&self) -> &ClusterRecord {
+        &self.record
+    }
+
+    pub fn layout_version(&self) -> u64 {
+        self.record.layout_version
+    }
+
+    pub fn move_settings(&self) -> MoveSettings {
+        self.record.moves.unwrap_or_default()
+    }
+
+    /// Changes whenever a node or a pool's policy does.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn nodes(&self) -> &Directory {
+        &self.nodes
+    }
+
+    pub fn trail(&self) -> &AuditTrail {
+        &self.trail
+    }
+
+    pub fn pending_drops(&self) -> &PendingDrops {
+        &self.drops
+    }
+
+    pub fn object_count(&self) -> u64 {
+        self.objects
+    }
+
+    /// In order of index.
+    pub fn pools(&self) -> impl DoubleEndedIterator<Item = &Pool> {
+        self.pools.values()
+    }
+
+    pub fn pools_by_name(&self) -> impl Iterator<Item = &Pool> {
+        self.pools_by_name.values().filter_map(|index| self.pools.get(index))
+    }
+
+    pub fn pool(&self, index: u32) -> Option<&Pool> {
+        self.pools.get(&index)
+    }
+
+    /// An empty name means the default pool.
+    pub fn pool_named(&self, name: &str) -> Result<&Pool, Error> {
+        let name = if name.is_empty() { spec::DEFAULT_POOL } else { name };
+        let pool = self.pools_by_name.get(name).and_then(|index| self.pools.get(index));
+        pool.ok_or_else(|| Error::UnknownPool(quote(name)))
+    }
+
+    pub fn object(&self, id: ObjectId) -> Option<(&Pool, ObjectView<'_>)> {
+        let pool = self.pool(id.pool)?;
+        Some((pool, pool.records().get(id.slot)?))
+    }
+
+    /// Those of a request's objects that exist and pass the test, each once.
+    pub fn objects_named(
+        &self,
+        pool: &str,
+        names: &[String],
+        test: impl Fn(&ObjectView<'_>) -> bool,
+    ) -> Result<Vec<ObjectId>, Error> {
+        spec::batch("objects", names.len())?;
+        names.iter().try_for_each(|name| spec::object_name(name))?;
+        let pool = self.pool_named(pool)?;
+        let mut slots: Vec<Slot> =
+            names.iter().filter_map(|name| pool.find(name)).filter(test).map(|object| object.slot).collect();
+        slots.sort_unstable();
+        slots.dedup();
+        Ok(slots.into_iter().map(|slot| pool.id_of(slot)).collect())
+    }
+
+    /// Every object that has the node as a holder, or as the target of a copy in any state.
+    pub fn objects_referring_to(&self, node: NodeIx) -> Vec<ObjectId> {
+        let mut objects = Vec::new();
+        for pool in self.pools() {
+            let slots = pool.cohorts().of_node(node).flat_map(|cohort| pool.cohorts().slots(cohort));
+            objects.extend(slots.map(|&slot| pool.id_of(slot)));
+        }
+        objects
+    }
+
+    /// Refuses a change that was previewed on another layout version.
+    pub fn check_version(&self, options: ChangeOptions) -> Result<(), Error> {
+        let (asked, current) = (options.if_layout_version, self.record.layout_version);
+        if asked == 0 || asked == current { Ok(()) } else { Err(Error::StaleVersion { asked, current }) }
+    }
+
+    /// A restored cluster's picture may be stale, so it moves nothing until its nodes are adopted.
+    pub fn awaits_adoption(&self) -> bool {
+        !self.record.former_ids.is_empty() && !self.record.adopted
+    }
+
+    /// Checks the cluster that a caller last heard from. False if it is one that this one was restored from.
+    pub fn recognise(&self, id: &str) -> Result<bool, Error> {
+        let (theirs, ours) = (|| quote(id), || self.record.id.clone());
+        if id.is_empty() || id == self.record.id {
+            Ok(true)
+        } else if !self.record.former_ids.iter().any(|former| former == id) {
+            Err(Error::OtherCluster { theirs: theirs(), ours: ours() })
+        } else if self.record.adopted {
+            Ok(false)
+        } else {
+            Err(Error::NotAdopted { theirs: theirs(), ours: ours() })
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! The only way to change the state: by events, which wait here until they are made durable.
+
+use std::ops::Deref;
+
+use super::{
+    apply::{apply, edit_event},
+    cohorts::CohortIx,
+    data::State,
+    edit::ObjectEdit,
+    log_entry::{LogEntry, NodeChange},
+    nodes::Node,
+    notice::Notice,
+    placement::{Holder, StorageRef},
+    records::ObjectId,
+    validate::{Corrupt, MAX_COUNTER, ensure},
+};
+use crate::{
+    cluster::{context::Context, error::clip},
+    layout::{CopysetId, Edit, NodeIx, Table, View},
+    proto::{AuditEntry, NodeState},
+    stored::{ClusterRecord, Event, Events, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind},
+};
+
+/// Events to store as one, and what to tell watchers and the operator once they are stored.
+pub struct Commit {
+    pub events: Events,
+    pub notices: Vec<Notice>,
+    pub log: Vec<LogEntry>,
+}
+
+/// A [`State`], with the events that have been applied to it and are not yet durable.
+#[derive(Default)]
+pub struct StateMachine {
+    state: State,
+    events: Vec<Event>,
+    notices: Vec<Notice>,
+    log: Vec<LogEntry>,
+}
+
+/// A point in the pending events to go back to.
+#[derive(Clone, Copy)]
+pub struct Savepoint {
+    events: usize,
+    notices: usize,
+}
+
+impl Deref for StateMachine {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.state
+    }
+}
+
+fn kind(event: &Event) -> Result<&Kind, Corrupt> {
+    event.kind.as_ref().ok_or(Corrupt("is of an unknown kind"))
+}
+
+impl StateMachine {
+    /// Replays a commit, and returns what watchers are to hear of it.
+    pub fn replay_commit(&mut self, commit: &Events) -> Result<Vec<Notice>, Corrupt> {
+        ensure(self.state.revision + commit.events.len() as u64 == commit.revision, "is out of sequence")?;
+        let mut notices = Vec::new();
+        for event in &commit.events {
+            self.state.revision += 1;
+            apply(&mut self.state, kind(event)?, Some(&mut notices))?;
+        }
+        Ok(notices)
+    }
+
+    /// Replays the next part of a snapshot.
+    pub fn replay_snapshot(&mut self, part: &Events) -> Result<(), Corrupt> {
+        ensure(part.revision < MAX_COUNTER, "has an impossible revision")?;
+        self.state.revision = part.revision;
+        part.events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))
+    }
+
+    /// Leaves a gap in the revisions. Only a snapshot can store the state after that.
+    pub fn skip_revisions(&mut self, count: u64) {
+        self.state.revision = self.state.revision.saturating_add(count);
+    }
+
+    /// The events that wait for [`Self::take_commit`].
+    pub fn pending_events(&self) -> usize {
+        self.events.len()
+    }
+
+    /// All that has been decided since the last call.
+    pub fn take_commit(&mut self) -> Option<Commit> {
+        if self.events.is_empty() {
+            return None;
+        }
+        let events = Events { revision: self.state.revision, events: std::mem::take(&mut self.events) };
+        Some(Commit { events, notices: std::mem::take(&mut self.notices), log: std::mem::take(&mut self.log) })
+    }
+
+    /// Applies a decision and queues it for the log. One that would not replay is a fault in
+    /// the command: it is dropped, so that the log stays sound.
+    pub fn emit(&mut self, kind: Kind) {
+        self.state.revision += 1;
+        match apply(&mut self.state, &kind, Some(&mut self.notices)) {
+            Ok(()) => self.events.push(Event { kind: Some(kind) }),
+            Err(fault) => {
+                debug_assert!(false, "{fault}: {kind:?}");
+                tracing::error!(%fault, "dropped a decision that would not replay");
+                self.state.revision -= 1;
+            }
+        }
+    }
+
+    pub fn log(&mut self, entry: LogEntry) {
+        self.log.push(entry);
+    }
+
+    pub fn log_node(&mut self, node: NodeIx, change: NodeChange) {
+        let entry = self.state.nodes.get(node).map(|node| LogEntry::Node { node: node.id().to_owned(), change });
+        self.log.extend(entry);
+    }
+
+    pub fn audit(&mut self, context: Context<'_>, action: &str, detail: &str) {
+        let entry = AuditEntry {
+            revision: self.state.revision + 1,
+            time_unix_ms: context.now,
+            actor: clip(context.actor, 253).to_owned(),
+            action: action.to_owned(),
+            detail: clip(detail, 2_048).to_owned(),
+        };
+        self.log.push(LogEntry::Audit(entry.clone()));
+        self.emit(Kind::Audited(Box::new(entry)));
+    }
+
+    pub fn edit_record(&mut self, edit: impl FnOnce(&mut ClusterRecord)) {
+        let mut record = Box::new(self.state.record.clone());
+        edit(&mut record);
+        self.emit(Kind::ClusterSet(record));
+    }
+
+    pub fn bump_layout_version(&mut self) {
+        self.edit_record(|record| record.layout_version = record.layout_version.wrapping_add(1));
+    }
+
+    pub fn edit_layout(&mut self, pool: u32, edits: Vec<Edit>) {
+        edits.into_iter().for_each(|edit| self.emit(edit_event(pool, edit)));
+    }
+
+    /// If this takes the node into or out of a pool, the caller edits that pool's layout next.
+    pub fn put_node(&mut self, node: &Node) {
+        let changes: Vec<_> = match self.state.nodes.get(node.index()) {
+            Some(old) => NodeChange::between(&old.record, &node.record).collect(),
+            None => vec![NodeChange::Added],
+        };
+        self.emit(Kind::NodeSet(Box::new(node.to_record())));
+        changes.iter().for_each(|&change| self.log_node(node.index(), change));
+        if changes.contains(&NodeChange::Draining) {
+            self.log_if_drained(node.index());
+        }
+    }
+
+    /// Takes a node out of every pool's roster ahead of [`Self::remove_node`], so that layouts can be edited.
+    pub fn unseat_node(&mut self, node: NodeIx) {
+        if let Some(leaving) = self.state.nodes.get(node).map(|node| node.with(|record| record.draining = true)) {
+            self.emit(Kind::NodeSet(Box::new(leaving.to_record())));
+        }
+    }
+
+    /// Forgets a node that is in no copyset, and its replicas with it.
+    pub fn remove_node(&mut self, node: NodeIx) {
+        let Some(name) = self.state.nodes.get(node).map(|node| format!("node/{}", node.id())) else { return };
+        for id in self.state.objects_referring_to(node) {
+            if let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) {
+                edit.forget(node);
+                self.emit_object(id, edit);
+            }
+        }
+        self.log_node(node, NodeChange::Removed);
+        self.emit(Kind::NodeRemoved(node.0));
+        self.emit(Kind::Departed(name));
+    }
+
+    pub fn release_object(&mut self, id: ObjectId) {
+        let named = self.state.object(id).map(|(_, object)| object.placement.named()).unwrap_or_default();
+        self.emit(Kind::ObjectReleased(ObjectReleased { pool: id.pool, slot: id.slot }));
+        named.into_iter().for_each(|node| self.log_if_drained(node));
+    }
+
+    /// Changes an object as `edit` does. Returns whether that changed anything.
+    pub fn edit_object(&mut self, id: ObjectId, edit: impl FnOnce(&mut ObjectEdit)) -> bool {
+        let Some(mut next) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) else { return false };
+        edit(&mut next);
+        self.put_object(id, next)
+    }
+
+    /// Gives an object its next state. Returns whether that differs from the last.
+    ///
+    /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left with no
+    /// live holder goes on naming every node that it named.
+    pub fn put_object(&mut self, id: ObjectId, mut next: ObjectEdit) -> bool {
+        let Some((pool, object)) = self.state.object(id) else { return false };
+        let mut placement = next.placement();
+        let mut leaving = object.placement.named();
+        leaving.retain(|node| !placement.names(*node));
+        if !leaving.is_empty() && pool.rules(&self.state.nodes).live(&placement) == 0 {
+            next.holders.extend(leaving.drain(..).map(|node| Holder::replica(node, StorageRef::Unknown)));
+            placement = next.placement();
+        }
+        let primary = next.primary.filter(|&node| placement.is_held_by(node)).or(placement.confirmed().next());
+        if (&placement, primary, next.record.as_ref()) == (object.placement, object.primary_node(), object.record) {
+            return false;
+        }
+        self.emit_object(id, next);
+        leaving.into_iter().for_each(|node| self.log_if_drained(node));
+        true
+    }
+
+    fn emit_object(&mut self, ObjectId { pool, slot }: ObjectId, edit: ObjectEdit) {
+        let copyset = edit.copyset.0;
+        let (whereabouts, primary) = edit.into_stored();
+        self.emit(Kind::ObjectChanged(ObjectChanged { pool, slot, copyset, primary, whereabouts: Some(whereabouts) }));
+    }
+
+    fn log_if_drained(&mut self, index: NodeIx) {
+        if self.state.nodes.get(index).is_some_and(|node| self.state.nodes.state(node) == NodeState::Drained) {
+            self.log_node(index, NodeChange::Drained);
+        }
+    }
+
+    /// The cohorts of a pool whose next step may have changed since the last call.
+    pub fn take_changed_cohorts(&mut self, pool: u32) -> Vec<CohortIx> {
+        self.state.pools.get_mut(&pool).map(|pool| pool.cohorts.take_changed()).unwrap_or_default()
+    }
+
+    /// Gives a pool's roster and table later versions than a copy of them has, so that a planner which has worked
+    /// on the copy trusts none of its caches.
+    pub fn outdate_layout(&mut self, pool: u32, copy: View<'_>) {
+        if let Some(pool) = self.state.pools.get_mut(&pool) {
+            pool.roster.outdate(copy.roster);
+            pool.table.outdate(copy.table);
+        }
+    }
+
+    pub fn savepoint(&self) -> Savepoint {
+        Savepoint { events: self.events.len(), notices: self.notices.len() }
+    }
+
+    /// Takes back the objects that were added since a savepoint. Copysets that were made for them stay, unused.
+    pub fn undo_additions(&mut self, savepoint: Savepoint) {
+        let layout_edits = self.rewind(savepoint);
+        self.state.revision += layout_edits.len() as u64;
+        self.events.extend(layout_edits);
+    }
+
+    /// Takes back the objects and the layout edits since a savepoint. `tables` are copies from then, by pool.
+    pub fn undo_all(&mut self, savepoint: Savepoint, tables: impl IntoIterator<Item = (u32, Table)>) {
+        let layout_edits = self.rewind(savepoint);
+        for (index, table) in tables {
+            self.state.pools.entry(index).and_modify(|pool| pool.table = table);
+        }
+        for event in layout_edits {
+            if let Some(Kind::CopysetSet(set)) = event.kind
+                && let Some(pool) = self.state.pools.get_mut(&set.pool)
+            {
+                pool.rejudge(pool.cohorts.of_copyset(CopysetId(set.id)).collect(), &self.state.nodes);
+            }
+        }
+    }
+
+    /// Releases the objects added since the savepoint and winds the pending events back. Returns the other events.
+    fn rewind(&mut self, savepoint: Savepoint) -> Vec<Event> {
+        let mut undone = self.events.split_off(savepoint.events);
+        self.state.revision -= undone.len() as u64;
+        self.notices.truncate(savepoint.notices);
+        undone.retain(|event| {
+            let Some(Kind::ObjectAdded(ObjectAdded { pool, slot, .. })) = event.kind else { return true };
+            let released = apply(&mut self.state, &Kind::ObjectReleased(ObjectReleased { pool, slot }), None);
+            debug_assert_eq!(released, Ok(()));
+            false
+        });
+        undone
+    }
+}

@@ -1,0 +1,42 @@
+//! What is stored, and the events that change it.
+//!
+//! Code outside this module reads a [`State`] and cannot write to it. It changes the state by handing events to the
+//! [`StateMachine`], which applies a new event and a replayed one in the same way.
+
+mod affinity;
+mod apply;
+mod audit;
+mod cohorts;
+mod data;
+mod drops;
+mod edit;
+mod health;
+mod located;
+mod log_entry;
+mod machine;
+mod nodes;
+mod notice;
+mod objects;
+mod placement;
+mod pool;
+mod records;
+mod snapshot;
+mod validate;
+
+pub use self::{
+    cohorts::CohortIx,
+    data::State,
+    edit::ObjectEdit,
+    health::Rules,
+    located::Located,
+    log_entry::{LogEntry, NodeChange},
+    machine::{Commit, StateMachine},
+    nodes::{Addresses, Directory, Node, NodeTable, Tally},
+    notice::{Notice, PlacementNotice, Route},
+    objects::Slot,
+    placement::{CopyStatus, Holder, Holders, PlacementState, StorageRef},
+    pool::{Pool, roster_for},
+    records::{ObjectId, ObjectView, Records},
+    snapshot::Frozen,
+    validate::Corrupt,
+};

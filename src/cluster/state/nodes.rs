@@ -1,0 +1,275 @@
+//! The nodes of the cluster, by index and by id.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use hashbrown::HashMap;
+
+use crate::{
+    cluster::{
+        context::Millis,
+        error::{Error, quote},
+        spec,
+    },
+    layout::{DomainIx, Member, NodeIx, NodeMap},
+    paged::Paged,
+    proto::{NodeHealth, NodeSpec, NodeState, PoolSpec},
+    stored::NodeRecord,
+};
+
+/// The address of each node that a response names, by node id.
+pub type Addresses = BTreeMap<String, String>;
+
+/// Nodes by index. A copy costs a pointer per thousand of them.
+pub type NodeTable = Paged<Arc<Node>>;
+
+/// How a placement names a node.
+#[derive(Debug, PartialEq)]
+pub struct Peer {
+    pub index: NodeIx,
+    pub id: String,
+    pub address: String,
+}
+
+impl Peer {
+    /// Adds this node's address to a response, and returns the bytes that this takes at most.
+    pub fn enter(&self, addresses: &mut Addresses) -> usize {
+        if addresses.get(&self.id) == Some(&self.address) {
+            return 0;
+        }
+        addresses.insert(self.id.clone(), self.address.clone());
+        self.id.len() + self.address.len() + 12
+    }
+}
+
+/// What is stored about a node.
+#[derive(Debug)]
+pub struct Node {
+    pub peer: Arc<Peer>,
+    pub spec: NodeSpec,
+    /// Without the spec.
+    pub record: NodeRecord,
+}
+
+impl Node {
+    pub fn new(spec: NodeSpec, record: NodeRecord) -> Self {
+        let peer = Peer { index: NodeIx(record.index), id: spec.id.clone(), address: spec.address.clone() };
+        Self { peer: Arc::new(peer), spec, record: NodeRecord { spec: None, ..record } }
+    }
+
+    pub fn index(&self) -> NodeIx {
+        self.peer.index
+    }
+
+    pub fn id(&self) -> &str {
+        &self.peer.id
+    }
+
+    /// A copy with another record.
+    pub fn with(&self, edit: impl FnOnce(&mut NodeRecord)) -> Self {
+        let mut record = self.record.clone();
+        edit(&mut record);
+        Self { peer: self.peer.clone(), spec: self.spec.clone(), record }
+    }
+
+    pub fn to_record(&self) -> NodeRecord {
+        NodeRecord { spec: Some(self.spec.clone()), ..self.record.clone() }
+    }
+
+    /// Its replicas can be read.
+    pub fn is_live(&self) -> bool {
+        !self.record.down
+    }
+
+    /// Its replicas are written off until it returns.
+    pub fn is_gone(&self) -> bool {
+        self.record.down && self.record.out
+    }
+
+    /// Its replicas count toward a quorum.
+    pub fn is_serving(&self) -> bool {
+        self.is_live() && self.record.maintenance.is_none()
+    }
+
+    /// It is serving and has space. Whether its copies work is another matter.
+    pub fn can_store(&self) -> bool {
+        self.is_serving() && !self.record.nearly_full
+    }
+
+    /// It is a healthy target: a copy to it may start.
+    pub fn can_receive(&self) -> bool {
+        self.can_store() && !self.record.failing_copies
+    }
+
+    /// It is neither draining nor out.
+    pub fn is_active(&self) -> bool {
+        !self.record.draining && !self.record.out
+    }
+
+    /// It has sent a heartbeat at some time.
+    pub fn is_monitored(&self) -> bool {
+        self.record.monitored_since_unix_ms > 0
+    }
+
+    pub fn health(&self) -> NodeHealth {
+        match (self.record.monitored_since_unix_ms, self.record.down) {
+            (_, true) => NodeHealth::Down,
+            (0, false) => NodeHealth::Unmonitored,
+            (_, false) => NodeHealth::Up,
+        }
+    }
+
+    /// Its value of a pool's failure domain label. `None` makes it a domain of its own.
+    pub fn domain_label(&self, pool: &PoolSpec) -> Option<&str> {
+        self.spec.labels.get(&pool.failure_domain).map(String::as_str)
+    }
+
+    /// A label's domain is its checksum, with the top bit set to tell it from a node's
+    /// own. Two labels that collide act as one domain, which errs on the safe side.
+    pub fn domain(&self, pool: &PoolSpec) -> DomainIx {
+        DomainIx(self.domain_label(pool).map_or(self.record.index, |label| crc32fast::hash(label.as_bytes()) | 1 << 31))
+    }
+
+    /// Its place in a pool's layout, if it has one.
+    pub fn member_of(&self, pool: &PoolSpec) -> Option<Member> {
+        let NodeRecord { damped, failing_copies, indispensable, .. } = self.record;
+        let labelled = !pool.strict_domains || self.domain_label(pool).is_some();
+        (spec::selects(pool, &self.spec) && labelled && self.is_active()).then(|| Member {
+            domain: self.domain(pool),
+            weight: self.spec.weight,
+            accepts: self.can_store() && !damped && (!failing_copies || indispensable),
+        })
+    }
+
+    /// The declared availability, or else the measured one. The measurement starts from
+    /// a day at three nines, so that a short history says little either way.
+    pub fn nines(&self, now: Millis) -> f64 {
+        const PRIOR_MS: f64 = 86_400_000.0;
+        if self.spec.availability_nines > 0.0 {
+            return self.spec.availability_nines;
+        }
+        let since = self.record.history_since_unix_ms;
+        let observed = if since == 0 { 0 } else { now.saturating_sub(since) } as f64;
+        let end = |end| if end == 0 { now } else { end };
+        let outages = self.record.outages.iter();
+        let down: f64 = outages.map(|outage| end(outage.end_unix_ms).saturating_sub(outage.start_unix_ms) as f64).sum();
+        -((down.min(observed) + PRIOR_MS / 1_000.0) / (observed + PRIOR_MS)).log10()
+    }
+}
+
+/// What a node holds and awaits, over all pools.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub replicas: u64,
+    /// Objects that it may have, and of which it has no confirmed replica.
+    pub unconfirmed: u64,
+    pub incoming: u64,
+}
+
+/// All nodes.
+#[derive(Default)]
+pub struct Directory {
+    all: NodeTable,
+    by_id: HashMap<String, NodeIx>,
+    /// The indices below `end` that no node has.
+    free: BTreeSet<u32>,
+    end: u32,
+    pub(super) tallies: NodeMap<Tally>,
+}
+
+impl Directory {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn all(&self) -> &NodeTable {
+        &self.all
+    }
+
+    /// In order of index.
+    pub fn iter(&self) -> impl Iterator<Item = &Node> {
+        self.all.iter().map(|(_, node)| node.as_ref())
+    }
+
+    /// All nodes, starting at one that `seed` picks.
+    pub fn iter_rotated(&self, seed: u32) -> impl Iterator<Item = &Node> {
+        let first = seed % self.end.max(1);
+        let before = self.all.iter().take_while(move |(index, _)| *index < first);
+        self.all.iter_from(first).chain(before).map(|(_, node)| node.as_ref())
+    }
+
+    pub fn get(&self, index: NodeIx) -> Option<&Node> {
+        self.all.get(index.0).map(Arc::as_ref)
+    }
+
+    /// The nodes at some indices.
+    pub fn at(&self, indices: impl IntoIterator<Item = NodeIx>) -> impl Iterator<Item = &Node> {
+        indices.into_iter().filter_map(|index| self.get(index))
+    }
+
+    pub fn find(&self, id: &str) -> Option<&Node> {
+        self.get(*self.by_id.get(id)?)
+    }
+
+    pub fn named(&self, id: &str) -> Result<&Node, Error> {
+        self.find(id).ok_or_else(|| Error::UnknownNode(quote(id)))
+    }
+
+    /// An empty id names no node.
+    pub fn named_if_any(&self, id: &str) -> Result<Option<NodeIx>, Error> {
+        if id.is_empty() { Ok(None) } else { Ok(Some(self.named(id)?.index())) }
+    }
+
+    /// The nodes that a request names, each once, in order of index.
+    pub fn all_named(&self, ids: &[String]) -> Result<Vec<&Node>, Error> {
+        if ids.is_empty() {
+            return Err(Error::invalid("node_ids", "is empty; name at least one node"));
+        }
+        let mut nodes = ids.iter().map(|id| self.named(id)).collect::<Result<Vec<_>, _>>()?;
+        nodes.sort_by_key(|node| node.index());
+        nodes.dedup_by_key(|node| node.index());
+        Ok(nodes)
+    }
+
+    /// The indices that new nodes get, in order.
+    pub fn free_indices(&self) -> impl Iterator<Item = u32> {
+        self.free.iter().copied().chain(self.end..)
+    }
+
+    pub fn tally(&self, index: NodeIx) -> Tally {
+        self.tallies[index]
+    }
+
+    /// No placement names it.
+    pub fn holds_nothing(&self, index: NodeIx) -> bool {
+        self.tallies[index] == Tally::default()
+    }
+
+    pub fn state(&self, node: &Node) -> NodeState {
+        match (node.record.draining, node.record.out) {
+            (true, _) if self.holds_nothing(node.index()) => NodeState::Drained,
+            (_, true) => NodeState::Out,
+            (true, false) => NodeState::Draining,
+            (false, false) => NodeState::Active,
+        }
+    }
+
+    /// Returns the node that had the index.
+    pub(super) fn insert(&mut self, node: Arc<Node>) -> Option<Arc<Node>> {
+        let index = node.record.index;
+        self.free.extend(self.end..index);
+        self.free.remove(&index);
+        self.end = self.end.max(index + 1);
+        self.by_id.entry_ref(node.id()).or_insert(NodeIx(index));
+        self.all.insert(index, node)
+    }
+
+    pub(super) fn remove(&mut self, index: NodeIx) {
+        if let Some(node) = self.all.remove(index.0) {
+            self.by_id.remove(node.id());
+            self.free.insert(index.0);
+        }
+    }
+}

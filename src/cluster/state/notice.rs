@@ -1,0 +1,118 @@
+//! Placements as callers and watchers hear of them.
+
+use std::sync::Arc;
+
+use prost::Message;
+use smallvec::SmallVec;
+
+use super::{
+    nodes::{Addresses, NodeTable, Peer},
+    records::ObjectView,
+};
+use crate::{layout::NodeIx, proto::Placement};
+
+#[derive(Debug)]
+pub enum Notice {
+    Placement(PlacementNotice),
+    /// An index was given to a node or taken from one. What concerned it before is void.
+    Index {
+        revision: u64,
+        node: NodeIx,
+    },
+}
+
+/// An object's new placement.
+#[derive(Debug)]
+pub struct PlacementNotice {
+    pub revision: u64,
+    pub object: Box<str>,
+    pub route: Route,
+}
+
+impl PlacementNotice {
+    /// About the memory that keeping it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.object.len() + 16 * self.route.peers.len()
+    }
+}
+
+/// An object's placement without its name, in a form that is quick to make and small to keep.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pool: Arc<String>,
+    /// The confirmed holders with the primary first, the unconfirmed ones, the incoming nodes, and last the nodes
+    /// that have just left the placement.
+    peers: SmallVec<[Arc<Peer>; 3]>,
+    /// Where the first three of those groups end.
+    ends: [u32; 3],
+    move_id: u64,
+}
+
+impl Route {
+    pub fn new(pool: &Arc<String>, object: ObjectView<'_>, nodes: &NodeTable) -> Self {
+        let (placement, primary) = (object.placement, usize::from(object.primary));
+        let peer = |node: NodeIx| nodes.get(node.0).map(|node| node.peer.clone());
+        let mut peers: SmallVec<_> = placement.confirmed().filter_map(peer).collect();
+        let confirmed = peers.len();
+        peers.rotate_left(primary.min(confirmed));
+        if placement.holders.len() > confirmed {
+            let is_incoming = |node: &NodeIx| placement.incoming().any(|incoming| incoming == *node);
+            peers.extend(placement.unconfirmed().filter(|node| !is_incoming(node)).filter_map(peer));
+        }
+        let holders = peers.len();
+        peers.extend(placement.incoming().filter_map(peer));
+        let ends = [confirmed, holders, peers.len()].map(|end| end as u32);
+        Self { pool: pool.clone(), peers, ends, move_id: object.move_id() }
+    }
+
+    /// What this placement becomes when its object is released.
+    pub(super) fn released(self) -> Self {
+        Self { ends: [0; 3], move_id: 0, ..self }
+    }
+
+    /// Adds the nodes that only an earlier placement names, so that they hear of this one.
+    pub(super) fn replacing(mut self, earlier: &Self) -> Self {
+        for peer in &earlier.peers {
+            if self.concerns().all(|node| node != peer.index) {
+                self.peers.push(peer.clone());
+            }
+        }
+        self
+    }
+
+    /// The nodes that have to hear of it.
+    pub fn concerns(&self) -> impl Iterator<Item = NodeIx> {
+        self.peers.iter().map(|peer| peer.index)
+    }
+
+    /// The nodes that it tells to delete the object.
+    pub(super) fn dropped(&self) -> impl Iterator<Item = NodeIx> {
+        self.concerns().skip(self.ends[2] as usize)
+    }
+
+    /// The nodes that the placement names.
+    pub fn peers(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.iter().take(self.ends[2] as usize).map(Arc::as_ref)
+    }
+
+    pub fn placement(&self, object: String) -> Placement {
+        let [confirmed, holders, named] = self.ends.map(|end| end as usize);
+        let ids = |peers: &[Arc<Peer>]| peers.iter().map(|peer| peer.id.clone()).collect();
+        Placement {
+            pool: String::clone(&self.pool),
+            object,
+            nodes: ids(&self.peers[..holders]),
+            unconfirmed: ids(&self.peers[confirmed..holders]),
+            incoming: ids(&self.peers[holders..named]),
+            move_id: self.move_id,
+        }
+    }
+
+    /// Adds the placement and its nodes' addresses to a response, and returns the bytes that this takes at most.
+    pub fn enter(&self, object: &str, placements: &mut Vec<Placement>, addresses: &mut Addresses) -> usize {
+        let placement = self.placement(object.to_owned());
+        let bytes = placement.encoded_len() + 4;
+        placements.push(placement);
+        bytes + self.peers().map(|peer| peer.enter(addresses)).sum::<usize>()
+    }
+}

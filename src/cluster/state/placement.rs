@@ -1,0 +1,128 @@
+//! Where an object belongs, where it is, and which copies of it are being made.
+
+use itertools::Itertools;
+use smallvec::SmallVec;
+
+use crate::{
+    layout::{CopysetId, NodeIx, Nodes},
+    proto::CopyState,
+    stored::CopyRecord,
+};
+
+/// Which storage of its node a replica is on. A node has one at a time, and names it in its heartbeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum StorageRef {
+    /// The one that the node has now. Only such a replica is *confirmed*, and only a confirmed one counts.
+    Current,
+    /// One that the node had before, by its number in the node's record. It counts again if that storage returns.
+    Former(u8),
+    /// The node may have a replica, and there is no way to tell. Only an import makes it count.
+    Unknown,
+    /// The node has reported the replica as lost or corrupt, and no other live node had one.
+    Damaged,
+}
+
+/// A replica that exists, or may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Holder {
+    pub node: NodeIx,
+    pub storage: StorageRef,
+    /// Which part of the object it is. Replicas are interchangeable, and all have position 0.
+    pub position: u8,
+}
+
+impl Holder {
+    pub fn replica(node: NodeIx, storage: StorageRef) -> Self {
+        Self { node, storage, position: 0 }
+    }
+
+    pub fn is_confirmed(&self) -> bool {
+        self.storage == StorageRef::Current
+    }
+}
+
+pub type Holders = SmallVec<[Holder; 3]>;
+
+/// What decides the next step of a copy. Its [`CopyRecord`] describes the fields, and adds times and errors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CopyStatus {
+    pub node: NodeIx,
+    pub state: CopyState,
+    pub used_move_id: bool,
+    pub given_up: bool,
+    pub trial: bool,
+}
+
+impl From<&CopyRecord> for CopyStatus {
+    fn from(copy: &CopyRecord) -> Self {
+        let &CopyRecord { node, used_move_id, given_up, trial, .. } = copy;
+        Self { node: NodeIx(node), state: copy.state(), used_move_id, given_up, trial }
+    }
+}
+
+/// Objects that agree on all of this need the same next step, and form a cohort.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PlacementState {
+    pub copyset: CopysetId,
+    /// Sorted. A node appears once for each of its storages that has the object.
+    pub holders: Holders,
+    /// In order of node. `None` without a move.
+    pub copies: Option<Box<[CopyStatus]>>,
+}
+
+impl PlacementState {
+    /// On these nodes, with no move.
+    pub fn at(copyset: CopysetId, nodes: &[NodeIx]) -> Self {
+        let mut holders: Holders = nodes.iter().map(|&node| Holder::replica(node, StorageRef::Current)).collect();
+        holders.sort_unstable();
+        Self { copyset, holders, copies: None }
+    }
+
+    /// The nodes whose current storage has the object, in order.
+    pub fn confirmed(&self) -> impl Iterator<Item = NodeIx> + Clone {
+        self.holders.iter().filter(|holder| holder.is_confirmed()).map(|holder| holder.node)
+    }
+
+    /// The other nodes that may have it, in order.
+    pub fn unconfirmed(&self) -> impl Iterator<Item = NodeIx> {
+        // A node's confirmed replica sorts first.
+        let by_node = self.holders.iter().dedup_by(|a, b| a.node == b.node);
+        by_node.filter(|holder| !holder.is_confirmed()).map(|holder| holder.node)
+    }
+
+    pub fn is_held_by(&self, node: NodeIx) -> bool {
+        self.confirmed().any(|holder| holder == node)
+    }
+
+    pub fn copies(&self) -> &[CopyStatus] {
+        self.copies.as_deref().unwrap_or_default()
+    }
+
+    pub fn copy_to(&self, node: NodeIx) -> Option<&CopyStatus> {
+        self.copies().iter().find(|copy| copy.node == node)
+    }
+
+    /// The nodes that have been told to copy it and have not reported, in order.
+    pub fn incoming(&self) -> impl Iterator<Item = NodeIx> + Clone {
+        self.copies().iter().filter(|copy| copy.state == CopyState::Issued).map(|copy| copy.node)
+    }
+
+    pub fn is_copying(&self) -> bool {
+        self.incoming().next().is_some()
+    }
+
+    /// Whether the object's placement names the node. Any other node deletes what it has of the object.
+    pub fn names(&self, node: NodeIx) -> bool {
+        self.holders.iter().any(|holder| holder.node == node) || self.incoming().any(|incoming| incoming == node)
+    }
+
+    /// The nodes that [`Self::names`] holds for, in order.
+    pub fn named(&self) -> Nodes {
+        self.holders.iter().map(|holder| holder.node).merge(self.incoming()).dedup().collect()
+    }
+
+    /// The named nodes, and the targets of copies that wait or have ended. Some may come twice.
+    pub fn referenced(&self) -> impl Iterator<Item = NodeIx> {
+        self.holders.iter().map(|holder| holder.node).chain(self.copies().iter().map(|copy| copy.node))
+    }
+}

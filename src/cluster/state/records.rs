@@ -1,0 +1,80 @@
+//! What is stored about the objects of one pool, in a form that is cheap to copy.
+
+use std::sync::Arc;
+
+use super::{
+    objects::{Slab, Slot},
+    placement::PlacementState,
+};
+use crate::{layout::NodeIx, paged::Paged, stored::MoveRecord};
+
+/// An object among those of all pools.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ObjectId {
+    pub pool: u32,
+    pub slot: Slot,
+}
+
+/// One stored object.
+#[derive(Clone, Copy)]
+pub struct ObjectView<'a> {
+    pub slot: Slot,
+    pub name: &'a str,
+    pub cohort: u32,
+    pub placement: &'a PlacementState,
+    /// Which of the confirmed holders is the primary.
+    pub primary: u8,
+    pub affinity: u32,
+    pub record: Option<&'a MoveRecord>,
+}
+
+impl ObjectView<'_> {
+    pub fn primary_node(&self) -> Option<NodeIx> {
+        self.placement.confirmed().nth(self.primary.into())
+    }
+
+    /// Zero unless a copy is under way.
+    pub fn move_id(&self) -> u64 {
+        self.record.filter(|_| self.placement.is_copying()).map_or(0, |record| record.id)
+    }
+}
+
+/// The objects of one pool. A copy costs a pointer per thousand of them.
+#[derive(Clone, Default)]
+pub struct Records {
+    pub(super) slab: Slab,
+    /// By cohort.
+    pub(super) placements: Paged<PlacementState>,
+    /// By slot.
+    pub(super) moves: Paged<Arc<MoveRecord>>,
+}
+
+impl Records {
+    pub fn get(&self, slot: Slot) -> Option<ObjectView<'_>> {
+        let (name, object) = self.slab.get(slot)?;
+        let placement = self.placements.get(object.cohort)?;
+        let record = placement.copies.as_ref().and_then(|_| self.moves.get(slot)).map(Arc::as_ref);
+        let (cohort, primary, affinity) = (object.cohort, object.primary, object.affinity);
+        Some(ObjectView { slot, name, cohort, placement, primary, affinity, record })
+    }
+
+    /// The objects from a slot on, in order.
+    pub fn iter_from(&self, first: Slot) -> impl Iterator<Item = ObjectView<'_>> {
+        self.slab.slots_from(first).filter_map(|slot| self.get(slot))
+    }
+
+    /// No object has this slot or a higher one.
+    pub fn end(&self) -> u64 {
+        self.slab.end()
+    }
+
+    /// The objects that have a move, from a slot on, in order.
+    pub fn moving_from(&self, first: Slot) -> impl Iterator<Item = ObjectView<'_>> {
+        self.moves.iter_from(first).filter_map(|(slot, _)| self.get(slot))
+    }
+
+    /// Each cohort with its placement state, in order.
+    pub fn placements(&self) -> impl Iterator<Item = (u32, &PlacementState)> {
+        self.placements.iter()
+    }
+}

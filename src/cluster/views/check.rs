@@ -1,0 +1,159 @@
+//! The invariant checker. It shares no logic with the planners or the scheduler: it
+//! reads the stored records and the nodes' labels, and returns every violation.
+//!
+//! It covers what one state can show. The simulation checks the invariants that are about histories.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::{
+    cluster::{
+        error::quote,
+        state::{Node, ObjectView, Pool, State, StorageRef, Tally},
+    },
+    layout::{CopysetId, NodeIx},
+    proto::CopyState,
+};
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize, thiserror::Error)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Violation {
+    #[error("copyset {copyset} of pool {} has two nodes in one failure domain", quote(.pool))]
+    CopysetSharesDomain { pool: String, copyset: u64 },
+    #[error("copyset {copyset} of pool {} has a node that is not an active node of the pool", quote(.pool))]
+    CopysetHasOutsider { pool: String, copyset: u64 },
+    #[error("copyset {copyset} of pool {} has {nodes} nodes where {wanted} are wanted", quote(.pool))]
+    CopysetSize { pool: String, copyset: u64, nodes: usize, wanted: usize },
+    #[error("object {} of pool {} has two replicas in one failure domain and no move to come", quote(.object), quote(.pool))]
+    ObjectSharesDomain { pool: String, object: String },
+    #[error("object {} of pool {} cannot be found by its name", quote(.object), quote(.pool))]
+    ObjectUnreachable { pool: String, object: String },
+    #[error("object {} of pool {} has a replica on a storage that its node does not remember", quote(.object), quote(.pool))]
+    UnknownStorage { pool: String, object: String },
+    #[error("move id {id} is used twice, or is beyond the last one given out")]
+    MoveId { id: u64 },
+    #[error("{what} is reported as {reported} and is {actual}")]
+    Miscounted { what: String, reported: u64, actual: u64 },
+}
+
+fn miscount(what: impl FnOnce() -> String, reported: u64, actual: u64) -> Option<Violation> {
+    (reported != actual).then(|| Violation::Miscounted { what: what(), reported, actual })
+}
+
+pub fn check(state: &State) -> Vec<Violation> {
+    let (mut violations, mut tallies, mut move_ids) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
+    for pool in state.pools() {
+        check_copysets(state, pool, &mut violations);
+        check_counts(state, pool, &mut violations);
+        for object in pool.records().iter_from(0) {
+            check_object(state, pool, object, &mut violations);
+            tally(object, &mut tallies);
+            let id = object.record.map(|record| record.id);
+            let reused = id.filter(|&id| !move_ids.insert(id) || id > state.record().last_move_id);
+            violations.extend(reused.map(|id| Violation::MoveId { id }));
+        }
+    }
+    for node in state.nodes().iter() {
+        let (reported, actual) = (state.nodes().tally(node.index()), tallies.remove(&node.index()).unwrap_or_default());
+        let what = |kind: &str| format!("the {kind} count of {}", quote(node.id()));
+        violations.extend(miscount(|| what("replica"), reported.replicas, actual.replicas));
+        violations.extend(miscount(|| what("unconfirmed"), reported.unconfirmed, actual.unconfirmed));
+        violations.extend(miscount(|| what("incoming"), reported.incoming, actual.incoming));
+    }
+    violations
+}
+
+/// The nodes whose current storage has the object.
+fn holders<'a>(state: &'a State, object: ObjectView<'a>) -> impl Iterator<Item = &'a Node> {
+    let current = object.placement.holders.iter().filter(|holder| holder.storage == StorageRef::Current);
+    current.filter_map(|holder| state.nodes().get(holder.node))
+}
+
+/// How many failure domains some nodes are in, by label or else by id.
+fn domains_of<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> usize {
+    let label = |node: &'a Node| node.spec.labels.get(&pool.spec().failure_domain);
+    nodes.map(|node| label(node).map_or((false, node.id()), |label| (true, label))).collect::<BTreeSet<_>>().len()
+}
+
+fn wanted(pool: &Pool, id: CopysetId) -> usize {
+    let asked = pool.table().get(id).map_or(0, |copyset| u32::from(copyset.replicas));
+    let fewer = pool.policy().allows_fewer_replicas() && asked > 0;
+    (if fewer { asked.min(pool.spec().replicas) } else { pool.spec().replicas }) as usize
+}
+
+fn check_copysets(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
+    let spec = pool.spec();
+    let belongs = |node: &Node| {
+        let selected = spec.node_selector.iter().all(|(key, value)| node.spec.labels.get(key) == Some(value));
+        let labelled = !spec.strict_domains || node.spec.labels.contains_key(&spec.failure_domain);
+        selected && labelled && !node.record.draining && !node.record.out
+    };
+    let enough = domains_of(pool, state.nodes().iter().filter(|node| belongs(node))) >= spec.replicas as usize;
+    for (id, set) in pool.table().open() {
+        let (name, copyset) = (|| spec.name.clone(), u64::from(id.0) + 1);
+        let members = || state.nodes().at(set.nodes.iter().copied());
+        if domains_of(pool, members()) < set.nodes.len() {
+            violations.push(Violation::CopysetSharesDomain { pool: name(), copyset });
+        }
+        if !members().all(belongs) {
+            violations.push(Violation::CopysetHasOutsider { pool: name(), copyset });
+        }
+        let (nodes, wanted) = (set.nodes.len(), wanted(pool, id));
+        if nodes > wanted || (enough && nodes < wanted) {
+            violations.push(Violation::CopysetSize { pool: name(), copyset, nodes, wanted });
+        }
+    }
+}
+
+fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: &mut Vec<Violation>) {
+    let mut report = |violation: fn(String, String) -> Violation| {
+        violations.push(violation(pool.spec().name.clone(), object.name.to_owned()));
+    };
+    if pool.find(object.name).map(|found| found.slot) != Some(object.slot) {
+        report(|pool, object| Violation::ObjectUnreachable { pool, object });
+    }
+    let health = pool.cohorts().health(object.cohort);
+    if !health.misplaced && !health.lost && domains_of(pool, holders(state, object)) < holders(state, object).count() {
+        report(|pool, object| Violation::ObjectSharesDomain { pool, object });
+    }
+    let remembers =
+        |node: &Node, number: u8| node.record.former_storages.iter().any(|former| former.number == u32::from(number));
+    let is_dangling = object.placement.holders.iter().any(|holder| match holder.storage {
+        StorageRef::Former(number) => !state.nodes().get(holder.node).is_some_and(|node| remembers(node, number)),
+        _ => false,
+    });
+    if is_dangling {
+        report(|pool, object| Violation::UnknownStorage { pool, object });
+    }
+}
+
+fn tally(object: ObjectView<'_>, tallies: &mut BTreeMap<NodeIx, Tally>) {
+    let mut is_confirmed = BTreeMap::new();
+    for holder in &object.placement.holders {
+        *is_confirmed.entry(holder.node).or_default() |= holder.storage == StorageRef::Current;
+    }
+    for (node, confirmed) in is_confirmed {
+        let tally = tallies.entry(node).or_default();
+        *(if confirmed { &mut tally.replicas } else { &mut tally.unconfirmed }) += 1;
+    }
+    let issued =
+        object.record.iter().flat_map(|record| &record.copies).filter(|copy| copy.state() == CopyState::Issued);
+    issued.for_each(|copy| tallies.entry(NodeIx(copy.node)).or_default().incoming += 1);
+}
+
+fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
+    let (mut by_copyset, mut degraded, mut lost) = (BTreeMap::<CopysetId, u64>::new(), 0, 0);
+    for object in pool.records().iter_from(0) {
+        let copyset = object.placement.copyset;
+        *by_copyset.entry(copyset).or_default() += 1;
+        degraded += u64::from(holders(state, object).filter(|node| !node.record.down).count() < wanted(pool, copyset));
+        lost += u64::from(holders(state, object).all(|node| node.record.down && node.record.out));
+    }
+    let (totals, of_pool) = (pool.cohorts().totals(), |what: &str| format!("{what} of pool {}", quote(pool.name())));
+    violations.extend(miscount(|| of_pool("the object count"), pool.table().objects(), by_copyset.values().sum()));
+    violations.extend(miscount(|| of_pool("the degraded count"), totals.degraded, degraded));
+    violations.extend(miscount(|| of_pool("the lost count"), totals.lost, lost));
+    violations.extend(by_copyset.into_iter().filter_map(|(id, actual)| {
+        let reported = pool.table().get(id).map_or(0, |copyset| copyset.objects.into());
+        miscount(|| of_pool(&format!("the object count of copyset {}", u64::from(id.0) + 1)), reported, actual)
+    }));
+}

@@ -1,0 +1,80 @@
+//! What a drain waits for, in plain words.
+
+use crate::cluster::{
+    error::{counted, quote},
+    moves::droppable,
+    state::{Node, PlacementState, Pool, Slot, State},
+};
+
+/// How many of a draining node's cohorts are looked at for an obstacle.
+const SAMPLED: usize = 64;
+
+pub struct Wait {
+    pub what: String,
+    /// `None` if it only needs time.
+    pub remedy: Option<&'static str>,
+}
+
+fn stuck(what: String, remedy: &'static str) -> Wait {
+    Wait { what, remedy: Some(remedy) }
+}
+
+/// `None` unless the node is draining and still has replicas.
+pub fn wait_of(state: &State, node: &Node) -> Option<Wait> {
+    if !node.record.draining || state.nodes().holds_nothing(node.index()) {
+        return None;
+    }
+    if state.move_settings().paused {
+        return Some(stuck("moves to be resumed".to_owned(), "Run `copyset moves resume`."));
+    }
+    let found = state.pools().find_map(|pool| {
+        let mut groups = pool.groups(pool.cohorts_naming(node.index()).take(SAMPLED));
+        groups.find_map(|(placement, slots)| obstacle(state, pool, placement, slots))
+    });
+    let tally = state.nodes().tally(node.index());
+    let what = format!("{} to be copied", counted(tally.replicas + tally.unconfirmed, "replica"));
+    Some(found.unwrap_or(Wait { what, remedy: None }))
+}
+
+/// What keeps some objects from reaching their copyset, other than time.
+fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slot]) -> Option<Wait> {
+    let (rules, roster, replicas) = (pool.rules(state.nodes()), pool.roster(), pool.policy().replicas);
+    let object = pool.records().get(*slots.first()?)?;
+    if rules.live(placement) == 0 {
+        let remedy = "Bring one back. If the object is gone for good, release it.";
+        return Some(stuck(format!("a holder of {} to come back", quote(object.name)), remedy));
+    }
+    if roster.domain_count() < replicas && !placement.is_copying() {
+        return Some(stuck(format!("a node in another failure domain of pool {}", quote(pool.name())), "Add one."));
+    }
+    let mut needed = rules.missing(placement);
+    if rules.is_retired(placement.copyset) {
+        // Any copyset would do, unless a whole domain takes nothing.
+        let domains = roster.domains().take(replicas).map(|(domain, _)| roster.nodes_in(domain));
+        let mut closed = domains.filter(|nodes| nodes.iter().all(|&node| !roster.accepts(node)));
+        needed.extend(closed.next().and_then(|nodes| nodes.first().copied()));
+    } else if needed.is_empty() && droppable(rules, placement).is_empty() {
+        needed.extend_from_slice(pool.table().nodes(placement.copyset));
+    }
+    if let Some(node) = state.nodes().at(needed).find(|node| !node.can_receive()) {
+        return Some(wait_for(pool, node));
+    }
+    let record = object.record.filter(|record| record.failures > 0)?;
+    let what = format!("the move of {}, which failed with {}", quote(object.name), quote(&record.last_error));
+    Some(stuck(what, "Look at the logs of the nodes that `copyset moves list` names."))
+}
+
+fn wait_for(pool: &Pool, node: &Node) -> Wait {
+    let id = quote(node.id());
+    if node.can_store() {
+        return stuck(format!("node {id} to stop failing its copies"), "Look at its log, or drain it too.");
+    }
+    if !node.record.nearly_full {
+        return stuck(format!("node {id} to be back"), "Bring it back, or end its maintenance.");
+    }
+    let place = match node.domain_label(pool.spec()) {
+        Some(value) => format!("in {} {}", pool.spec().failure_domain.escape_debug(), value.escape_debug()),
+        None => format!("in pool {}", quote(pool.name())),
+    };
+    stuck(format!("room {place}: {id} is nearly full"), "Free some space or add a node there.")
+}

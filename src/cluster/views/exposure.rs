@@ -1,0 +1,117 @@
+//! Hands the real holders of a pool's objects to the risk analysis.
+
+use crate::{
+    cluster::{
+        context::Millis,
+        error::Error,
+        labels::Doubt,
+        state::{NodeTable, Records, State},
+    },
+    layout::{NodeIx, NodeMap, Policy, Rng},
+    proto::{GetRiskRequest, GetRiskResponse, PoolSpec},
+    risk::{self, CurvePoint, Held, Subject, SubjectNode},
+};
+
+const EXAMPLES: usize = 100;
+
+/// Where a pool's replicas are at one revision. Analysing it needs no lock.
+pub struct Census {
+    spec: PoolSpec,
+    policy: Policy,
+    nodes: NodeTable,
+    records: Records,
+    /// The objects of each cohort, and the replicas that they should have.
+    cohorts: Vec<(u32, u8)>,
+    /// In a Combo pool, the layer of the plan that each cohort is in.
+    layers: Vec<u8>,
+    warnings: Vec<String>,
+    now: Millis,
+}
+
+impl Census {
+    /// `doubts` are those about the pool's failure domains.
+    pub fn of(state: &State, pool: &str, doubts: &[Doubt], now: Millis) -> Result<Self, Error> {
+        let pool = state.pool_named(pool)?;
+        let (rules, placements) = (pool.rules(state.nodes()), || pool.records().placements());
+        let size = |cohort| pool.cohorts().slots(cohort).len() as u32;
+        Ok(Self {
+            spec: pool.spec().clone(),
+            policy: pool.policy(),
+            nodes: state.nodes().all().clone(),
+            records: pool.records().clone(),
+            cohorts: placements().map(|(cohort, each)| (size(cohort), rules.wanted(each.copyset) as u8)).collect(),
+            layers: placements().map_while(|(_, each)| pool.policy().layer_of(pool.table(), each.copyset)).collect(),
+            warnings: doubts.iter().map(Doubt::to_string).collect(),
+            now,
+        })
+    }
+
+    /// `used` tells the share of the time limit that has gone.
+    pub fn assess(
+        &self,
+        request: &GetRiskRequest,
+        used: &dyn Fn() -> f64,
+        rng: &mut Rng,
+    ) -> Result<GetRiskResponse, risk::Error> {
+        let subject = self.subject();
+        let mut request = request.clone();
+        if let Some(projection) = self.policy.projection()
+            && request.failed_nodes == 0
+        {
+            request.failed_nodes = projection.failures.min(subject.nodes.len()) as u32;
+        }
+        if request.fatal_replicas == 0 {
+            request.fatal_replicas = self.policy.fatal_replicas() as u32;
+        }
+        // A node that is down already, or holds nothing of this pool, may be named and changes nothing.
+        let given = request.if_down.clone();
+        let analysed: hashbrown::HashSet<_> = subject.nodes.iter().map(|node| node.name.as_str()).collect();
+        let known: hashbrown::HashSet<_> = self.nodes.iter().map(|(_, node)| node.id()).collect();
+        request.if_down.retain(|id| analysed.contains(id.as_str()) || !known.contains(id.as_str()));
+
+        let mut response = risk::assess_layered(&subject, &self.layers, &request, used, rng)?;
+        if !given.is_empty() {
+            let failure = response.if_down.get_or_insert_default();
+            failure.nodes = given;
+            if failure.disabled_objects > 0 {
+                failure.examples = self.disabled_by(&subject, &request)?;
+            }
+        }
+        Ok(GetRiskResponse { warnings: self.warnings.clone(), ..response })
+    }
+
+    /// The chance of a loss against the number of failed nodes.
+    pub fn loss_curve(&self, used: &dyn Fn() -> f64, rng: &mut Rng) -> Vec<CurvePoint> {
+        risk::loss_curve(&self.subject(), self.policy.fatal_replicas(), used, rng)
+    }
+
+    /// Failures are drawn from the live nodes that are in the layout or hold a replica.
+    fn subject(&self) -> Subject {
+        let mut holds = NodeMap::<bool>::default();
+        self.records.placements().flat_map(|(_, placement)| placement.confirmed()).for_each(|node| holds[node] = true);
+        let (mut position, mut nodes) = (NodeMap::<Option<u32>>::default(), Vec::new());
+        for (index, node) in self.nodes.iter() {
+            if node.is_live() && (holds[NodeIx(index)] || node.member_of(&self.spec).is_some()) {
+                position[NodeIx(index)] = Some(nodes.len() as u32);
+                let domain = node.domain_label(&self.spec).map(str::to_owned);
+                nodes.push(SubjectNode { name: node.id().to_owned(), domain, nines: Some(node.nines(self.now)) });
+            }
+        }
+        let sets = self.records.placements().zip(&self.cohorts).map(|((_, placement), &(objects, wanted))| {
+            let live = placement.confirmed().filter_map(|node| position[node]);
+            Held { nodes: live.take(risk::MAX_HOLDERS).collect(), objects: objects.into(), wanted }
+        });
+        Subject { sets: sets.collect(), nodes, replicas: self.spec.replicas as usize }
+    }
+
+    fn disabled_by(&self, subject: &Subject, request: &GetRiskRequest) -> Result<Vec<String>, risk::Error> {
+        let failed: rustc_hash::FxHashSet<_> = subject.find_nodes(&request.if_down)?.into_iter().collect();
+        let disabled = self.records.placements().zip(&subject.sets).filter(|(_, held)| {
+            let hits = held.nodes.iter().filter(|node| failed.contains(node)).count();
+            (1..=hits).contains(&subject.margin(held, request.fatal_replicas as usize))
+        });
+        let cohorts: rustc_hash::FxHashSet<_> = disabled.map(|((cohort, _), _)| cohort).collect();
+        let objects = self.records.iter_from(0).filter(|object| cohorts.contains(&object.cohort));
+        Ok(objects.take(EXAMPLES).map(|object| object.name.to_owned()).collect())
+    }
+}

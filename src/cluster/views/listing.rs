@@ -1,0 +1,192 @@
+//! The cluster as the API's messages.
+
+use itertools::Itertools;
+use rustc_hash::FxHashSet;
+
+use super::{drains, page::Page};
+use crate::{
+    cluster::{
+        commands::liveness::Monitor,
+        context::Millis,
+        error::{Error, quote},
+        planners::Planners,
+        spec,
+        state::{CohortIx, Located, Node, ObjectView, Pool, Route, Slot, State},
+    },
+    layout::{self, CopysetId},
+    proto::{self, *},
+};
+
+fn placement_of(state: &State, pool: &Pool, object: ObjectView<'_>) -> Placement {
+    Route::new(pool.name(), object, state.nodes().all()).placement(object.name.to_owned())
+}
+
+pub fn placement(state: &State, request: &GetPlacementRequest) -> Result<Located, Error> {
+    spec::object_name(&request.object)?;
+    let pool = state.pool_named(&request.pool)?;
+    let unknown = || Error::UnknownObject { pool: quote(pool.name()), object: quote(&request.object) };
+    let slot = pool.find(&request.object).ok_or_else(unknown)?.slot;
+    Ok(Located::of(state, &[pool.id_of(slot)]))
+}
+
+/// The objects of some cohorts that a page needs, and one more, in order.
+fn objects_of(pool: &Pool, cohorts: impl Iterator<Item = CohortIx>, page: Page) -> Vec<ObjectView<'_>> {
+    let cohorts: FxHashSet<_> = cohorts.collect();
+    let objects: usize = cohorts.iter().map(|&cohort| pool.cohorts().slots(cohort).len()).sum();
+    // Walk the pool if that finds a page sooner than sifting all of the cohorts' objects would.
+    if (objects as u64).saturating_pow(2) > pool.records().end() * page.size as u64 {
+        let wanted = pool.records().iter_from(page.first_u32()).filter(|object| cohorts.contains(&object.cohort));
+        return wanted.take(page.size + 1).collect();
+    }
+    let slots = cohorts.iter().flat_map(|&cohort| pool.cohorts().slots(cohort)).copied();
+    let first = slots.filter(|&slot| slot >= page.first_u32()).k_smallest(page.size + 1);
+    first.filter_map(|slot| pool.records().get(slot)).collect()
+}
+
+fn page_of<'a>(
+    state: &State,
+    pool: &Pool,
+    objects: impl IntoIterator<Item = ObjectView<'a>>,
+    page: Page,
+) -> (Vec<Placement>, String) {
+    page.fill(objects.into_iter().map(|object| (object.slot, placement_of(state, pool, object))))
+}
+
+pub fn placements(state: &State, request: &ListPlacementsRequest) -> Result<ListPlacementsResponse, Error> {
+    let (page, pool) = (Page::new(request.page_size, &request.page_token)?, state.pool_named(&request.pool)?);
+    let (placements, next_page_token) = match state.nodes().named_if_any(&request.node_id)? {
+        None => page_of(state, pool, pool.records().iter_from(page.first_u32()), page),
+        Some(node) => page_of(state, pool, objects_of(pool, pool.cohorts_naming(node), page), page),
+    };
+    Ok(ListPlacementsResponse { placements, next_page_token })
+}
+
+pub fn lost(state: &State, request: &ListLostObjectsRequest) -> Result<ListLostObjectsResponse, Error> {
+    let (page, pool) = (Page::new(request.page_size, &request.page_token)?, state.pool_named(&request.pool)?);
+    let (placements, next_page_token) = page_of(state, pool, objects_of(pool, pool.cohorts().lost(), page), page);
+    Ok(ListLostObjectsResponse { placements, next_page_token })
+}
+
+pub fn node(state: &State, monitor: &Monitor, node: &Node, now: Millis) -> proto::Node {
+    let (tally, heartbeat) = (state.nodes().tally(node.index()), monitor.last_heartbeat(node));
+    proto::Node {
+        spec: Some(node.spec.clone()),
+        state: state.nodes().state(node).into(),
+        health: node.health().into(),
+        replicas: tally.replicas,
+        unconfirmed_replicas: tally.unconfirmed,
+        incoming: tally.incoming,
+        capacity_bytes: heartbeat.capacity_bytes,
+        used_bytes: heartbeat.used_bytes,
+        nearly_full: node.record.nearly_full,
+        failing_copies: node.record.failing_copies,
+        waiting_for: drains::wait_of(state, node).map(|wait| wait.what).unwrap_or_default(),
+        maintenance_until_unix_ms: node.record.maintenance.map_or(0, |grant| grant.until_unix_ms),
+        availability_nines: node.nines(now),
+    }
+}
+
+pub fn nodes(
+    state: &State,
+    monitor: &Monitor,
+    request: &ListNodesRequest,
+    now: Millis,
+) -> Result<ListNodesResponse, Error> {
+    let page = Page::new(request.page_size, &request.page_token)?;
+    let all = state.nodes().all().iter_from(page.first_u32());
+    let (nodes, next_page_token) = page.fill(all.map(|(index, each)| (index, node(state, monitor, each, now))));
+    Ok(ListNodesResponse { nodes, next_page_token })
+}
+
+pub fn outages(state: &State, request: &ListOutagesRequest, now: Millis) -> Result<ListOutagesResponse, Error> {
+    let page = Page::new(request.page_size, &request.page_token)?;
+    let monitored = state.nodes().all().iter_from(page.first_u32()).filter(|(_, node)| node.is_monitored());
+    let (nodes, next_page_token) = page.fill(monitored.map(|(index, node)| {
+        let (since_unix_ms, outages) = (node.record.history_since_unix_ms, node.record.outages.clone());
+        (index, NodeHistory { node_id: node.id().to_owned(), since_unix_ms, outages })
+    }));
+    Ok(ListOutagesResponse { nodes, next_page_token, now_unix_ms: now })
+}
+
+/// In order of name.
+pub fn pools(state: &State, planners: &Planners) -> Vec<proto::Pool> {
+    state.pools_by_name().map(|pool| planners.describe(pool)).collect()
+}
+
+pub fn copysets(state: &State, request: &ListCopysetsRequest) -> Result<ListCopysetsResponse, Error> {
+    let (page, pool) = (Page::new(request.page_size, &request.page_token)?, state.pool_named(&request.pool)?);
+    // A pool with too few domains keeps short copysets for its objects, and puts nothing new on them.
+    let rules = pool.rules(state.nodes());
+    let open = pool.table().open_from(CopysetId(page.first_u32()));
+    let listed = open.filter(|(id, copyset)| copyset.objects > 0 || copyset.nodes.len() >= rules.wanted(*id));
+    let (copysets, next_page_token) = page.fill(listed.map(|(id, copyset)| {
+        let nodes = state.nodes().at(copyset.nodes.iter().copied()).map(|node| node.id().to_owned()).collect();
+        (id.0, Copyset { id: u64::from(id.0) + 1, nodes, objects: copyset.objects.into() })
+    }));
+    Ok(ListCopysetsResponse { copysets, next_page_token })
+}
+
+pub fn groups(state: &State, planners: &Planners, request: &ListGroupsRequest) -> Result<ListGroupsResponse, Error> {
+    let (page, pool) = (Page::new(request.page_size, &request.page_token)?, state.pool_named(&request.pool)?);
+    let seat = |seat: Option<(layout::NodeIx, layout::Role)>| {
+        let Some((node, role)) = seat.and_then(|(node, role)| Some((state.nodes().get(node)?, role))) else {
+            return Seat::default();
+        };
+        let role = match role {
+            layout::Role::Elementary => Role::Elementary,
+            layout::Role::Extra => Role::Extra,
+            layout::Role::Supplementary => Role::Supplementary,
+        };
+        Seat { node_id: node.id().to_owned(), role: role.into() }
+    };
+    let groups = planners.get(pool.index()).map(|planner| planner.groups(page.first_u32(), page.size + 1));
+    let (groups, next_page_token) = page.fill(groups.into_iter().flatten().map(|group| {
+        let seats = group.seats.into_iter().map(seat).collect();
+        (group.id, Group { id: group.id.into(), complete: group.complete, seats })
+    }));
+    Ok(ListGroupsResponse { groups, next_page_token })
+}
+
+pub fn moves(state: &State, request: &ListMovesRequest) -> Result<ListMovesResponse, Error> {
+    let page = Page::new(request.page_size, &request.page_token)?;
+    let only = if request.pool.is_empty() { None } else { Some(state.pool_named(&request.pool)?.index()) };
+    let (first_pool, first_slot) = ((page.first >> 32) as u32, page.first as Slot);
+    let pools = state.pools().filter(|pool| pool.index() >= first_pool && only.is_none_or(|only| only == pool.index()));
+    let (moves, next_page_token) = page.fill(pools.flat_map(|pool| {
+        let objects = pool.records().moving_from(if pool.index() == first_pool { first_slot } else { 0 });
+        let key = |slot: Slot| u64::from(pool.index()) << 32 | u64::from(slot);
+        objects.filter_map(move |object| Some((key(object.slot), describe_move(state, pool, object)?)))
+    }));
+    Ok(ListMovesResponse { moves, next_page_token })
+}
+
+fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<Move> {
+    let (record, placement) = (object.record?, object.placement);
+    let id = |node: u32| state.nodes().get(layout::NodeIx(node)).map(|node| node.id().to_owned()).unwrap_or_default();
+    let recorded = record.copies.iter().map(|copy| ReplicaCopy {
+        node_id: id(copy.node),
+        state: copy.state,
+        since_unix_ms: copy.since_unix_ms,
+        failures: copy.failures,
+        last_error: copy.last_error.clone(),
+    });
+    // A member that has yet to get its turn has no record.
+    let to_come =
+        pool.rules(state.nodes()).missing(placement).into_iter().filter(|&node| placement.copy_to(node).is_none());
+    let waiting = |node_id| ReplicaCopy { node_id, state: CopyState::Waiting.into(), ..ReplicaCopy::default() };
+    Some(Move {
+        placement: Some(placement_of(state, pool, object)),
+        reason: record.reason,
+        started_unix_ms: record.since_unix_ms,
+        failures: record.failures,
+        last_error: record.last_error.clone(),
+        copies: recorded.chain(to_come.map(|node| waiting(id(node.0)))).collect(),
+    })
+}
+
+pub fn audit(state: &State, request: &ListAuditEntriesRequest) -> Result<ListAuditEntriesResponse, Error> {
+    let page = Page::new(request.page_size, &request.page_token)?;
+    let entries = state.trail().entries().rev().filter(|entry| page.first == 0 || entry.revision <= page.first);
+    let (entries, next_page_token) = page.fill(entries.map(|entry| (entry.revision, entry.clone())));
+    Ok(ListAuditEntriesResponse { entries, next_page_token })
+}

@@ -1,0 +1,193 @@
+//! What is wrong with the cluster and what to do about it, in plain words.
+
+use std::collections::BTreeMap;
+
+use super::drains;
+use crate::{
+    cluster::{
+        commands::guard::{self, Guard},
+        error::{Error, counted, quote, some_names},
+        labels::Doubt,
+        state::{Node, Pool, State},
+    },
+    layout::NodeIx,
+    proto::{NodeState, Problem, Severity},
+};
+
+/// How many drains, failing moves and doubts about labels are named one by one.
+const NAMED: usize = 10;
+
+fn problem(severity: Severity, code: &str, summary: String, remedy: &str) -> Problem {
+    Problem { severity: severity.into(), code: code.to_owned(), summary, remedy: remedy.to_owned() }
+}
+
+/// The worst first.
+pub fn all(state: &State, guard: Option<&Guard>, doubts: &BTreeMap<String, Vec<Doubt>>) -> Vec<Problem> {
+    let mut problems = of_cluster(state, guard);
+    problems.extend(of_nodes(state).chain(of_disks(state)).chain(of_drains(state)));
+    problems.extend(state.pools().flat_map(of_pool).take(200));
+    let of_labels = |doubt: &Doubt| problem(Severity::Warning, "DOMAIN_LABELS", doubt.summary.clone(), &doubt.remedy);
+    problems.extend(doubts.values().flatten().take(NAMED).map(of_labels));
+    problems.extend(of_moves(state));
+    problems.sort_by_key(|problem| std::cmp::Reverse(problem.severity));
+    problems
+}
+
+fn of_cluster(state: &State, guard: Option<&Guard>) -> Vec<Problem> {
+    let guard = guard.map(|guard| {
+        let remedy = match guard.any_replaced {
+            true => "Check that their disks are mounted. If the data is gone for good, run `copyset node out --held`.",
+            false => "Look for a network or power fault. If they are gone for good, run `copyset node out --held`.",
+        };
+        problem(Severity::Critical, "MASS_FAILURE", format!("{guard}, so no node is taken out"), remedy)
+    });
+    let adoption = state.awaits_adoption().then(|| {
+        let summary = "this cluster was restored from a backup, and the running nodes do not follow it yet".to_owned();
+        let remedy = "Import what changed since the backup with `copyset pool import`, then run `copyset adopt`.";
+        problem(Severity::Critical, "AWAITING_ADOPTION", summary, remedy)
+    });
+    let paused = state.move_settings().paused.then(|| {
+        let summary = "moves are paused, repairs too".to_owned();
+        problem(Severity::Warning, "MOVES_PAUSED", summary, "Run `copyset moves resume`.")
+    });
+    [guard, adoption, paused].into_iter().flatten().collect()
+}
+
+/// A condition that some nodes may be in.
+struct Condition {
+    severity: Severity,
+    code: &'static str,
+    applies: fn(&Node) -> bool,
+    words: &'static str,
+    remedy: &'static str,
+}
+
+const CONDITIONS: [Condition; 6] = [
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_DOWN",
+        applies: |node| node.record.down && !node.record.out && node.record.maintenance.is_none(),
+        words: "down",
+        remedy: "Bring them back. Their replicas are rebuilt once they are out, which `copyset node out` does at once.",
+    },
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_OUT",
+        applies: Node::is_gone,
+        words: "out",
+        remedy: "Bring them back, or forget them with `copyset node remove`.",
+    },
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_FLAPPING",
+        applies: |node| node.record.damped && !node.record.down,
+        words: "flapping",
+        remedy: "Check their network. They get new objects again once they stay up.",
+    },
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_FULL",
+        applies: |node| node.record.nearly_full,
+        words: "nearly full",
+        remedy: "Free some space, lower their weights, or add nodes.",
+    },
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_FAILING_COPIES",
+        applies: |node| node.record.failing_copies && node.is_active(),
+        words: "failing copies",
+        remedy: "Look at their logs, or drain them. They get data again once a trial copy works.",
+    },
+    Condition {
+        severity: Severity::Info,
+        code: "NODES_IN_MAINTENANCE",
+        applies: |node| node.record.maintenance.is_some(),
+        words: "under maintenance",
+        remedy: "End each grant once its node is back.",
+    },
+];
+
+fn listing(nodes: &[&Node], words: &str) -> Option<String> {
+    let names = some_names(nodes.iter().map(|node| node.id()));
+    (!nodes.is_empty()).then(|| format!("{} {words}: {names}", counted(nodes.len() as u64, "node")))
+}
+
+fn of_nodes(state: &State) -> impl Iterator<Item = Problem> {
+    CONDITIONS.iter().filter_map(|condition| {
+        let applies = |node: &&Node| (condition.applies)(node) && state.nodes().state(node) != NodeState::Drained;
+        let summary = listing(&state.nodes().iter().filter(applies).collect::<Vec<_>>(), condition.words)?;
+        Some(problem(condition.severity, condition.code, summary, condition.remedy))
+    })
+}
+
+fn of_disks(state: &State) -> Option<Problem> {
+    let summary = listing(&guard::replaced_nodes(state), "with a new disk and without the old one's replicas")?;
+    let remedy = "If the old disk is only unmounted, mount it and restart the node. Otherwise let the rebuild finish.";
+    Some(problem(Severity::Warning, "DISKS_REPLACED", summary, remedy))
+}
+
+fn of_drains(state: &State) -> impl Iterator<Item = Problem> {
+    let waits = state.nodes().iter().filter_map(|node| Some((node, drains::wait_of(state, node)?)));
+    waits.take(NAMED).map(|(node, wait)| {
+        let summary = format!("the drain of {} waits for {}", quote(node.id()), wait.what);
+        match wait.remedy {
+            Some(remedy) => problem(Severity::Warning, "DRAIN_BLOCKED", summary, remedy),
+            None => problem(Severity::Info, "DRAINING", summary, "It is under way."),
+        }
+    })
+}
+
+fn of_pool(pool: &Pool) -> impl Iterator<Item = Problem> {
+    let (name, totals, objects) = (quote(pool.name()), pool.cohorts().totals(), pool.table().objects());
+    let lost = (totals.lost > 0).then(|| {
+        let slots = pool.groups(pool.cohorts().lost()).flat_map(|(_, slots)| slots).take(3);
+        let examples = some_names(slots.filter_map(|&slot| Some(pool.records().get(slot)?.name)));
+        let summary =
+            format!("pool {name} has {} with no replica left, such as {examples}", counted(totals.lost, "object"));
+        let remedy = "Bring back a node or disk that held them. `copyset pool lost` lists them with the nodes that may \
+                      have one; if you find it there, say so with `copyset pool import --overwrite`.";
+        problem(Severity::Critical, "OBJECTS_LOST", summary, remedy)
+    });
+    let degraded = (totals.degraded > totals.lost).then(|| {
+        let summary = format!("pool {name} has {} short of replicas", counted(totals.degraded - totals.lost, "object"));
+        let remedy = "They are whole again once their nodes are back or their repairs end.";
+        problem(Severity::Warning, "OBJECTS_DEGRADED", summary, remedy)
+    });
+    let (needed, found) = (pool.policy().replicas, pool.roster().domain_count());
+    let short = (found < needed).then(|| {
+        let severity = if objects > 0 { Severity::Critical } else { Severity::Info };
+        let summary = Error::too_few_domains(pool.spec(), needed, found, false).to_string();
+        problem(severity, "TOO_FEW_DOMAINS", summary, "Run `copyset node add`. Until then the pool takes no objects.")
+    });
+    let outgrown = pool.policy().projection().filter(|projection| objects > projection.objects).map(|projection| {
+        let summary = format!("pool {name} has {objects} objects and was planned for {}", projection.objects);
+        let remedy = "Raise its projected objects with `copyset pool update`.";
+        problem(Severity::Warning, "PROJECTION_PASSED", summary, remedy)
+    });
+    [lost, degraded, short, outgrown].into_iter().flatten()
+}
+
+fn of_moves(state: &State) -> impl Iterator<Item = Problem> {
+    // Some of each pool, so that one pool's failures hide no other's.
+    let per_pool = NAMED.div_ceil(state.pools().filter(|pool| pool.failing().next().is_some()).count().max(1));
+    let failing = state.pools().flat_map(move |pool| pool.failing().take(per_pool).map(move |object| (pool, object)));
+    failing.take(NAMED).filter_map(|(pool, object)| {
+        let record = object.record?;
+        let failed = record.copies.iter().filter(|copy| copy.failures > 0).map(|copy| NodeIx(copy.node));
+        let mut targets: Vec<_> = failed.collect();
+        if targets.is_empty() {
+            targets.extend(pool.rules(state.nodes()).missing(object.placement));
+        }
+        let summary = format!(
+            "move {} of {} in pool {} to {} has failed {}: {}",
+            record.id,
+            quote(object.name),
+            quote(pool.name()),
+            some_names(state.nodes().at(targets).map(Node::id)),
+            counted(record.failures.into(), "time"),
+            quote(&record.last_error),
+        );
+        let remedy = "Look at that node's log. The move is tried again, less and less often.";
+        Some(problem(Severity::Warning, "MOVE_FAILING", summary, remedy))
+    })
+}

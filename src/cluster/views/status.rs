@@ -1,0 +1,80 @@
+//! The cluster in one answer.
+
+use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+
+use super::{listing, problems};
+use crate::{
+    cluster::{
+        commands::liveness::Monitor,
+        labels::{self, Doubt},
+        moves::Scheduler,
+        planners::Planners,
+        spec,
+        state::{Pool, State},
+    },
+    proto::{GetStatusResponse, NodeCounts, NodeState},
+};
+
+type Doubts = Arc<BTreeMap<String, Vec<Doubt>>>;
+
+/// The doubts about labels at one layout version. Finding them reads every node, and the status is asked for often.
+#[derive(Default)]
+pub struct DoubtCache(RefCell<Option<(u64, Doubts)>>);
+
+impl DoubtCache {
+    /// By pool name.
+    pub fn get(&self, state: &State) -> Doubts {
+        let mut cached = self.0.borrow_mut();
+        cached.take_if(|(version, _)| *version != state.layout_version());
+        cached.get_or_insert_with(|| (state.layout_version(), Arc::new(standing_doubts(state)))).1.clone()
+    }
+}
+
+fn standing_doubts(state: &State) -> BTreeMap<String, Vec<Doubt>> {
+    let nodes = labels::active_nodes(state);
+    // Where no node has any label, nobody has described a topology. The rule of a pool that was left with its
+    // default then draws a warning when nodes are added, and is no standing problem.
+    let has_topology = nodes.iter().any(|node| !node.labels.is_empty());
+    let pools =
+        state.pools().map(Pool::spec).filter(|pool| has_topology || pool.failure_domain != spec::DEFAULT_DOMAIN);
+    labels::doubts_by_pool(pools, &nodes)
+}
+
+/// Without the daemon's own version and address.
+pub fn status(
+    state: &State,
+    planners: &Planners,
+    monitor: &Monitor,
+    scheduler: &Scheduler,
+    doubts: &DoubtCache,
+) -> GetStatusResponse {
+    GetStatusResponse {
+        cluster_id: state.record().id.clone(),
+        revision: state.revision(),
+        layout_version: state.layout_version(),
+        nodes: Some(node_counts(state)),
+        pools: listing::pools(state, planners),
+        moves: state.pools().map(Pool::moves_under_way).sum(),
+        move_settings: Some(state.move_settings()),
+        problems: problems::all(state, monitor.guard(), &doubts.get(state)),
+        settled: state.pools().all(|pool| scheduler.is_settled(pool)),
+        ..GetStatusResponse::default()
+    }
+}
+
+fn node_counts(state: &State) -> NodeCounts {
+    let mut counts = NodeCounts { total: state.nodes().len() as u32, ..NodeCounts::default() };
+    for node in state.nodes().iter() {
+        *match state.nodes().state(node) {
+            NodeState::Draining => &mut counts.draining,
+            NodeState::Drained => &mut counts.drained,
+            NodeState::Out => &mut counts.out,
+            NodeState::Active | NodeState::Unspecified => &mut counts.active,
+        } += 1;
+        counts.down += u32::from(node.record.down);
+        counts.in_maintenance += u32::from(node.record.maintenance.is_some());
+        counts.nearly_full += u32::from(node.record.nearly_full);
+        counts.failing_copies += u32::from(node.record.failing_copies);
+    }
+    counts
+}
