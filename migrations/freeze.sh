@@ -10,7 +10,7 @@ mkdir "$sample"
 # A snapshot is taken early on, and the last commits are still in the log.
 coproc DAEMON {
     exec "$binary" serve --json --data-dir "$sample/store" --listen 127.0.0.1:0 --http-listen 127.0.0.1:0 \
-        --snapshot-after-kib 4
+        --snapshot-after-kib 4 --down-after 1h --out-after 2h
 }
 daemon=$!
 trap 'kill "$daemon" 2>/dev/null || true' EXIT
@@ -29,6 +29,38 @@ remember() {
     printf '{"command":"%s","answer":%s}\n' "$*" "$answer" | sed -E 's/,"revision":[0-9]+//' >>"$sample/answers.jsonl"
 }
 
+# Fields of a protobuf message, as escapes for printf. Each is a number and a value, of less than 128 bytes or 128.
+bytes_field() {
+    printf '\\x%02x\\x%02x%s' $(($1 * 8 + 2)) "$(printf '%b' "$2" | wc -c)" "$2"
+}
+number_field() {
+    printf '\\x%02x\\x%02x' $(($1 * 8)) "$2"
+}
+
+# Makes a call that only storage nodes make, and that the command line therefore lacks.
+call() {
+    printf '\0\0\0\0%b%b' "\\x$(printf '%02x' "$(printf '%b' "$2" | wc -c)")" "$2" |
+        curl --silent --http2-prior-knowledge --data-binary @- --header 'content-type: application/grpc' \
+            --output /dev/null --dump-header - "http://$COPYSET_SERVER/copyset.v1.PlacementService/$1" |
+        grep --quiet '^grpc-status: 0'
+}
+
+heartbeat() {
+    call Heartbeat "$(bytes_field 1 "$1")$(bytes_field 2 "$2")"
+}
+
+# Reports the first copies that are under way to a node. An empty error reports success.
+report() {
+    local node=$1 count=$2 error=$3 pool object id
+    copyset moves list |
+        jq -r --arg node "$node" '.moves[].placement | select(.incoming | index($node)) | "\(.pool) \(.object) \(.move_id)"' |
+        sed -n "1,${count}p" |
+        while read -r pool object id; do
+            call ReportMoves "$(bytes_field 1 "$node")$(bytes_field 2 \
+                "$(bytes_field 1 "$pool")$(bytes_field 2 "$object")$(number_field 3 "$id")$(bytes_field 4 "$error")")"
+        done
+}
+
 pools=(default combo partition random)
 {
     for zone in a b c; do
@@ -37,7 +69,7 @@ pools=(default combo partition random)
     copyset node add a9 --zone a --address a9.example:7000 --weight 2
     copyset pool create combo --strategy combo --objects 100 --failures 3 --fatal 2
     copyset pool create partition --strategy partition --failure-domain zone
-    copyset pool create random --strategy random --replicas 2 --node-selector disk=ssd
+    copyset pool create random --strategy random --replicas 2 --node-selector disk=ssd --strict-domains
     copyset pool create deleted
     for pool in "${pools[@]}"; do
         copyset assign --pool "$pool" object-{1..40}
@@ -46,11 +78,22 @@ pools=(default combo partition random)
     copyset assign --pool partition --replicas 2 pair
     copyset pool delete deleted
     copyset release object-7
+    heartbeat a1 old-disk
+    heartbeat a1 new-disk
+    heartbeat b2 only-disk
+    sleep 1
     copyset node remove c8 --force
-    # No node reports, so the moves that this starts stay under way.
     copyset node drain b2
     sleep 1
+    # The copies that are not reported here stay under way.
     copyset moves pause
+    report a1 1 ''
+    report a1 3 'bad cable'
+    for node in b{1,3,4,5,6,7,8}; do
+        report "$node" 1 ''
+    done
+    # Past the backoff, so that no copy changes its state while the sample is read.
+    sleep 2
     copyset assign last
 } >/dev/null
 

@@ -92,7 +92,7 @@ impl<'a> Findings<'a> {
         if self.unlabelled.is_empty() {
             return None;
         }
-        let (name, key) = (quote(&pool.name), quote(&pool.failure_domain));
+        let (name, key) = (subject(pool), quote(&pool.failure_domain));
         let which = match self.unused {
             true => "no node has it".to_owned(),
             false => {
@@ -121,17 +121,14 @@ impl<'a> Findings<'a> {
                 format!("Label them with {relabel}, or keep them out with `copyset pool update --strict-domains`.")
             }
         };
-        Some(Doubt {
-            summary: format!("pool {name} separates replicas by the label {key}, and {which}: {effect}"),
-            remedy,
-        })
+        Some(Doubt { summary: format!("{name} separates replicas by the label {key}, and {which}: {effect}"), remedy })
     }
 
     fn look_alikes(&self, pool: &PoolSpec) -> impl Iterator<Item = Doubt> {
         self.look_alikes.iter().map(|values| Doubt {
             summary: format!(
-                "pool {} takes the values {} of the label {} for different domains, so two replicas may share a real one",
-                quote(&pool.name),
+                "{} takes the values {} of the label {} for different domains, so two replicas may share a real one",
+                subject(pool),
                 some_names(values.iter().copied()),
                 quote(&pool.failure_domain),
             ),
@@ -141,6 +138,11 @@ impl<'a> Findings<'a> {
             ),
         })
     }
+}
+
+/// A placement from a file is judged as a pool without a name.
+fn subject(pool: &PoolSpec) -> String {
+    if pool.name.is_empty() { "the analysis".to_owned() } else { format!("pool {}", quote(&pool.name)) }
 }
 
 /// Without what people overlook: case, spaces and Unicode form.

@@ -29,6 +29,7 @@ pub use self::{
     context::{Context, Millis, Settings},
     error::{Error, ErrorKind},
     facade::Cluster,
+    labels::{Spellings, doubts_by_pool},
     spec::RESPONSE_BYTES,
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
     views::{check, exposure::Census, holdings::Holdings},

@@ -10,7 +10,8 @@ use super::Args;
 use super::holdings::Holdings;
 use crate::cli::placement_file::Placement;
 use crate::cli::{inventory, output};
-use crate::proto::NodeSpec;
+use crate::cluster::{Spellings, doubts_by_pool};
+use crate::proto::{NodeSpec, PoolSpec};
 use crate::risk::{Held, Subject};
 
 /// As many as the daemon names.
@@ -21,6 +22,8 @@ pub struct PlacementFile {
     pub subject: Subject,
     /// The one object of each of the subject's sets.
     objects: Vec<String>,
+    /// What is doubtful about the inventory's failure domains.
+    pub warnings: Vec<String>,
 }
 
 impl PlacementFile {
@@ -31,15 +34,23 @@ impl PlacementFile {
             holdings.add(&holders, wanted);
             objects.push(object);
         }
-        let Some(inventory) = &args.inventory else { return Ok(Self { subject: holdings.into_subject(), objects }) };
-        let specs = inventory::read(inventory)?;
+        let Some(inventory) = &args.inventory else {
+            return Ok(Self { subject: holdings.into_subject(), objects, warnings: Vec::new() });
+        };
+        let (mut specs, mut spellings) = (inventory::read(inventory)?, Spellings::default());
+        specs.iter_mut().for_each(|spec| spec.labels = spellings.respell_labels(&spec.labels));
         // A node that holds nothing can fail too.
         for spec in &specs {
             holdings.node(&spec.id);
         }
         let mut subject = holdings.into_subject();
-        describe(&mut subject, &specs, domain_label(&specs, args.failure_domain.as_deref())?)?;
-        Ok(Self { subject, objects })
+        let label = domain_label(&specs, args.failure_domain.as_deref())?;
+        describe(&mut subject, &specs, label)?;
+        // Where no node has the label, `domain_label` has said so.
+        let rule = PoolSpec { failure_domain: label.to_owned(), ..PoolSpec::default() };
+        let rule = Some(&rule).filter(|_| specs.iter().any(|spec| spec.labels.contains_key(label)));
+        let doubts = doubts_by_pool(rule.into_iter(), &specs.iter().collect_vec());
+        Ok(Self { subject, objects, warnings: doubts.into_values().flatten().map(|doubt| doubt.summary).collect() })
     }
 
     /// The first objects that the failure of some nodes disables.

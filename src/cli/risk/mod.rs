@@ -100,6 +100,7 @@ fn judge_file(args: &Args, file: &PlacementFile, request: &GetRiskRequest) -> an
         let exit = if matches!(error, risk::Error::UnknownNode(_)) { Exit::NotFound } else { Exit::Usage };
         exit.because(error.to_string())
     })?;
+    risk.warnings.clone_from(&file.warnings);
     let fatal = risk.fatal_replicas as usize;
     if let Some(given) = &mut risk.if_down {
         given.examples = file.disabled_objects(&given.nodes, fatal)?;

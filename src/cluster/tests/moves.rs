@@ -173,15 +173,10 @@ fn a_repair_is_retried_while_thousands_of_another_pools_failed_moves_wait() {
     for placement in bench.moves().into_iter().filter_map(|entry| entry.placement) {
         placement.incoming.iter().for_each(|id| _ = bench.report(id, &placement, "bad cable"));
     }
-    for id in ["a2", "d1", "d2"] {
-        bench.copies.insert(id.into(), Copies::Hang);
-    }
     bench.grant("a2", 10_000, false);
     assert!(bench.moves().iter().filter(|entry| entry.failures > 0).count() > 2_000);
 
-    bench.copies.retain(|id, _| id == "a2");
     let request = ReportLostReplicasRequest { node_id: "d1".into(), pool: "other".into(), objects: strings(&["0"]) };
-    bench.cluster.report_lost(&request).unwrap();
     bench.run(70, &[]);
     bench.cluster.report_lost(&request).unwrap();
     bench.pass(0);

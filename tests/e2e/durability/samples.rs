@@ -33,7 +33,8 @@ fn agrees(found: &Value, frozen: &Value) -> bool {
 
 /// Asks what the sample's writer was asked, then puts the cluster to work.
 async fn check(sample: &Path, data_dir: &Path, restored: bool) {
-    let mut daemon = Daemon::start_with(&["--data-dir", data_dir.to_str().unwrap()]);
+    let mut daemon =
+        Daemon::start_with(&["--data-dir", data_dir.to_str().unwrap(), "--down-after", "1h", "--out-after", "2h"]);
     for line in fs::read_to_string(sample.join("answers.jsonl")).unwrap().lines() {
         let entry: Value = serde_json::from_str(line).unwrap();
         let command = entry["command"].as_str().unwrap();
