@@ -4,6 +4,8 @@
 //! stores it as one commit, and only then tells watchers and waiting calls.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    process,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -58,22 +60,29 @@ impl Committer {
         Self { log, last_commit, snapshot_bytes, log_bytes, snapshot: None, incidents: IncidentLog::default() }
     }
 
-    pub fn spawn(mut self, leader: Arc<Leader>) {
+    /// However the loop ends, the leader is told, so no call is left waiting.
+    pub fn spawn(self, leader: Arc<Leader>) {
         thread::spawn(move || {
-            let outcome = self.run(&leader);
-            leader.stop();
-            // After a failure the store may hang, so the snapshot is not waited for.
-            let end = match outcome.and_then(|()| self.reap_snapshot(&leader, true)) {
-                Err(error) => End::Store(error),
-                Ok(()) if leader.stats.faulted.load(Ordering::Relaxed) => End::Fault,
-                Ok(()) => End::Stopped,
-            };
-            drop(self);
-            leader.finish(end);
+            if catch_unwind(AssertUnwindSafe(|| leader.finish(self.serve(&leader)))).is_err() {
+                tracing::error!("a fault in copyset struck while it recovered from another; aborting");
+                process::abort();
+            }
         });
     }
 
-    fn run(&mut self, leader: &Arc<Leader>) -> Result<(), store::Error> {
+    /// Runs the loop, and lets go of the log before it says why that ended.
+    fn serve(mut self, leader: &Arc<Leader>) -> End {
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.run(leader))).unwrap_or(Err(End::Fault));
+        leader.stop();
+        leader.waiting.close();
+        // After a failure the store may hang, so the snapshot is not waited for.
+        if let Err(end @ End::Store(_)) = outcome {
+            return end;
+        }
+        self.reap_snapshot(leader, true).and(outcome).err().unwrap_or(End::Stopped)
+    }
+
+    fn run(&mut self, leader: &Arc<Leader>) -> Result<(), End> {
         let (mut last_tick, mut last_commit_ended, mut more) = (Instant::now(), Instant::now(), true);
         loop {
             let mut cluster = leader.cluster.lock();
@@ -88,6 +97,9 @@ impl Committer {
                 more = leader.guarded(&mut cluster, |cluster| cluster.tick(leader.now())).unwrap_or(false);
                 last_tick = Instant::now();
             }
+            if leader.stats.faulted.load(Ordering::Relaxed) {
+                return Err(End::Fault);
+            }
             let commit = cluster.take_commit();
             let frozen =
                 (commit.is_some() && !stopping && self.snapshot_is_due(leader, &cluster)).then(|| cluster.freeze());
@@ -95,7 +107,7 @@ impl Committer {
 
             if let Some(commit) = commit {
                 let in_a_run = last_commit_ended.elapsed() < 2 * LINGER;
-                self.commit(leader, commit)?;
+                self.commit(leader, commit).map_err(End::Store)?;
                 last_commit_ended = Instant::now();
                 while in_a_run && leader.waiting.is_idle() && last_commit_ended.elapsed() < LINGER {
                     thread::yield_now();
@@ -150,9 +162,9 @@ impl Committer {
         }));
     }
 
-    fn reap_snapshot(&mut self, leader: &Leader, wait: bool) -> Result<(), store::Error> {
-        if let Some(Ok(outcome)) = self.snapshot.take_if(|thread| wait || thread.is_finished()).map(JoinHandle::join) {
-            self.snapshot_bytes = outcome?;
+    fn reap_snapshot(&mut self, leader: &Leader, wait: bool) -> Result<(), End> {
+        if let Some(thread) = self.snapshot.take_if(|thread| wait || thread.is_finished()) {
+            self.snapshot_bytes = thread.join().map_err(|_panic| End::Fault)?.map_err(End::Store)?;
             leader.stats.snapshots.fetch_add(1, Ordering::Relaxed);
         }
         Ok(())

@@ -56,7 +56,7 @@ pub fn new_cluster_id() -> String {
 pub enum End {
     Stopped,
     Store(store::Error),
-    /// A panic under the lock. Nothing of it was stored, so the state can be read again from the log.
+    /// A panic under the lock, or on the commit or snapshot thread. The state must be read again from the log.
     Fault,
 }
 

@@ -25,6 +25,8 @@ mod replica;
 mod run;
 #[cfg(test)]
 mod sim;
+mod standalone;
+mod tasks;
 mod tls;
 mod waiting;
 mod watch;
@@ -40,6 +42,9 @@ pub use limits::Limits;
 pub use replica::Replica;
 pub use run::{Config, Listening, Security, run};
 pub use tls::{Tls, TlsFiles};
+
+/// How long open calls get to finish when the daemon stops.
+const GRACE: Duration = Duration::from_secs(3);
 
 /// What a daemon serves with, whichever store it has.
 #[derive(Clone, Debug)]

@@ -4,6 +4,7 @@
 //! writing in place, renaming, and the swap of a symbolic link that Kubernetes does.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
     sync::{
         Arc, Weak,
@@ -36,6 +37,8 @@ impl<T: Send + Sync + 'static> Reloading<T> {
         read: ReadText,
         parse: impl Fn(&[String]) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<Arc<Self>> {
+        let read = move |path: &Path| panic_as_error(|| read(path));
+        let parse = move |texts: &[String]| panic_as_error(|| parse(texts));
         let read = move || paths.iter().map(|path| read(path).map_err(|error| format!("{error:#}"))).collect();
         let parse = move |reading: &Reading| parse(reading.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?);
         let first: Reading = read();
@@ -91,5 +94,34 @@ impl<T: Send + Sync + 'static> Reloading<T> {
     /// Whether the files have been replaced with bad ones.
     pub fn is_stale(&self) -> bool {
         self.stale.load(Relaxed)
+    }
+}
+
+/// A panic would end the thread that follows the files, and revoked credentials would then stay in force unnoticed.
+fn panic_as_error<T>(work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| anyhow::bail!("a fault in copyset while reading the files"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn files_are_still_followed_after_their_parser_panics() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "1").unwrap();
+        let read: ReadText = |path| Ok(fs::read_to_string(path)?);
+        let parse = |texts: &[String]| Ok(texts[0].parse::<u32>().unwrap());
+        let number = Reloading::start("a number", vec![file.path().to_owned()], read, parse).unwrap();
+        for (text, stale, in_force) in [("no number", true, 1), ("2", false, 2)] {
+            fs::write(&file, text).unwrap();
+            let followed = (0..180).any(|_| {
+                thread::sleep(CHECK_EVERY);
+                number.is_stale() == stale && **number.current() == in_force
+            });
+            assert!(followed, "{text}");
+        }
     }
 }

@@ -11,16 +11,16 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Auth, End, Front, Leader, Limits, Replica, Settings, Tls,
+    Auth, Front, GRACE, Limits, Settings, Tls,
     grpc::{self, Methods},
     ha, http,
     limits::Quotas,
     reload::Reloading,
+    standalone::{self, OpenLog},
+    tasks::Supervisor,
 };
-use crate::store::{Location, Log, SledLog};
+use crate::store::{Location, SledLog};
 
-/// How long open calls get to finish when the daemon stops.
-pub(super) const GRACE: Duration = Duration::from_secs(3);
 const CHORES_EVERY: Duration = Duration::from_millis(250);
 /// After a restart every node connects at once.
 const BACKLOG: u32 = 4_096;
@@ -69,10 +69,13 @@ fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     listen().with_context(|| format!("cannot listen on {address}; choose another {flag}"))
 }
 
-/// Serves until SIGTERM, SIGINT or a failure of the store. `announce` is called once calls are taken.
+/// Serves until SIGTERM, SIGINT, a failure of the store or a task's panic. `announce` is called once calls are taken.
 pub async fn run(config: Config, announce: impl FnOnce(Listening)) -> anyhow::Result<()> {
     let Config { store, listen, http_listen, mut settings, security, limits } = config;
-    let stop = stop_on_signal()?;
+    let supervisor = Supervisor::default();
+    stop_on_signal(&supervisor.stop)?;
+    // If this task panics, the runtime waits for a standby's thread, which must be told to end.
+    let stop_on_drop = supervisor.stop.clone().drop_guard();
     let (grpc, http) = (bind(listen, "--listen")?, bind(http_listen, "--http-listen")?);
     let listening = Listening { grpc: grpc.local_addr()?, http: http.local_addr()? };
     if settings.advertise.is_empty() {
@@ -84,19 +87,19 @@ pub async fn run(config: Config, announce: impl FnOnce(Listening)) -> anyhow::Re
         Arc::new(Daemon { front: front.clone(), security, quotas: Quotas::new(limits), methods: Methods::new()? });
 
     // Probes are answered while a large store loads, or a supervisor would kill the daemon for being slow.
-    tokio::spawn(http::serve(http, daemon.clone(), stop.clone()));
-    let duty = open_store(store, settings, front.clone(), routes, stop.clone()).await?;
-    let server = tokio::spawn(grpc::serve(grpc, daemon, stop.clone())?);
-    tokio::spawn(stop.clone().run_until_cancelled_owned(plan_overdue_pools(front)));
+    supervisor.spawn("serving HTTP", http::serve(http, daemon.clone(), supervisor.clone()));
+    let duty = open_store(store, settings, front.clone(), routes, supervisor.clone()).await?;
+    let server = supervisor.spawn("serving gRPC", grpc::serve(grpc, daemon, &supervisor)?);
+    supervisor.spawn_until_stopped("planning pools", plan_overdue_pools(front));
     tracing::info!(grpc = %listening.grpc, http = %listening.http, "serving");
     announce(listening);
 
     let outcome = duty.await;
-    stop.cancel();
+    drop(stop_on_drop);
     if let Ok(served) = tokio::time::timeout(GRACE, server).await {
         served?;
     }
-    outcome
+    supervisor.outcome().and(outcome)
 }
 
 /// Returns the work of keeping a leader behind the front until the daemon stops.
@@ -105,21 +108,18 @@ async fn open_store(
     settings: Settings,
     front: Front,
     routes: ha::Routes,
-    stop: CancellationToken,
+    supervisor: Supervisor,
 ) -> anyhow::Result<BoxFuture<'static, anyhow::Result<()>>> {
     match store {
         Location::Directory(dir) => {
-            let log: Arc<dyn Log> = Arc::new(tokio::task::spawn_blocking(move || SledLog::open(&dir)).await??);
-            let leader = load(log.clone(), settings).await?;
-            front.set(Some(leader.clone()));
-            Ok(Box::pin(async move { lead(leader, log, &front, &stop).await }))
+            let open: OpenLog = Arc::new(move || Ok(Arc::new(SledLog::open(&dir)?)));
+            Ok(Box::pin(standalone::start(open, settings, front, supervisor.stop).await?))
         }
-        Location::Etcd(etcd) => Ok(Box::pin(ha::take_part(etcd, settings, front, routes, stop))),
+        Location::Etcd(etcd) => Ok(Box::pin(ha::take_part(etcd, settings, front, routes, supervisor))),
     }
 }
 
-fn stop_on_signal() -> anyhow::Result<CancellationToken> {
-    let stop = CancellationToken::new();
+fn stop_on_signal(stop: &CancellationToken) -> anyhow::Result<()> {
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move {
@@ -128,51 +128,7 @@ fn stop_on_signal() -> anyhow::Result<CancellationToken> {
             stop.cancel();
         });
     }
-    Ok(stop)
-}
-
-/// Reads the whole log and takes charge of it.
-async fn load(log: Arc<dyn Log>, settings: Settings) -> anyhow::Result<Arc<Leader>> {
-    let load = move || {
-        let mut replica = Replica::new(settings.history_bytes);
-        let last_commit = log.replay(0, &mut |entry| replica.absorb(entry))?;
-        let started = Leader::start(replica, log, last_commit, Box::new(|| true), settings);
-        started.context("the store is damaged; restore it from a backup")
-    };
-    tokio::task::spawn_blocking(load).await?
-}
-
-/// Keeps a leader in charge of a local log until the daemon stops.
-async fn lead(
-    mut leader: Arc<Leader>,
-    log: Arc<dyn Log>,
-    front: &Front,
-    stop: &CancellationToken,
-) -> anyhow::Result<()> {
-    loop {
-        let end = match stop.run_until_cancelled(leader.ended()).await {
-            Some(end) => end,
-            None => {
-                leader.stop();
-                tokio::time::timeout(GRACE, leader.ended())
-                    .await
-                    .context("the store does not answer; check the disk")?
-            }
-        };
-        match end {
-            End::Store(error) => return Err(error.into()),
-            End::Fault if !stop.is_cancelled() => {
-                tracing::error!(
-                    "a fault in copyset undid the changes that were not yet stored; reading the store again"
-                );
-                front.set(None);
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                leader = load(log.clone(), leader.settings.clone()).await?;
-                front.set(Some(leader.clone()));
-            }
-            End::Fault | End::Stopped => return Ok(()),
-        }
-    }
+    Ok(())
 }
 
 /// An assignment would ask for these plans too. Making them ahead saves it the wait, and shows them in listings.

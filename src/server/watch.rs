@@ -1,6 +1,7 @@
 //! One watch stream: a snapshot if it needs one, then the hub's changes.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -140,9 +141,15 @@ fn too_slow() -> Status {
 }
 
 /// Sends the parts of a copy of the state as fast as they are read. If it gives up, the reader gets an error.
-pub(super) async fn relay<T>(parts: impl Iterator<Item = T>, sender: mpsc::Sender<Result<T, Status>>, leader: &Leader) {
+pub(super) async fn relay<T>(mut parts: impl Iterator<Item = T>, sender: mpsc::Sender<Result<T, Status>>, leader: &Leader) {
     let Ok(last_word) = sender.clone().try_reserve_owned() else { return };
-    for part in parts {
+    loop {
+        let part = match catch_unwind(AssertUnwindSafe(|| parts.next())) {
+            Ok(Some(part)) => part,
+            Ok(None) => return,
+            // A channel that just closed would pass for the end of the parts.
+            Err(_) => return drop(last_word.send(Err(errors::internal("the state could not be sent")))),
+        };
         if leader.is_stopping() {
             return drop(last_word.send(Err(errors::not_leader())));
         }
@@ -205,4 +212,19 @@ async fn start_snapshot(
         drop(turn);
     });
     Ok(receiver)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::{Clock, Replica, Settings};
+
+    #[tokio::test]
+    async fn a_panic_among_the_parts_reaches_the_reader_as_an_error() {
+        let leader = Leader::new(Replica::new(0), Box::new(|| true), Settings::default(), Clock::system(), ("id", 0));
+        let (sender, mut receiver) = mpsc::channel(2);
+        relay((0..2).inspect(|&part| assert_eq!(part, 0, "a planted fault")), sender, &leader.unwrap()).await;
+        assert_eq!(receiver.recv().await.unwrap().unwrap(), 0);
+        assert_eq!(receiver.recv().await.unwrap().unwrap_err().code(), Code::Internal);
+    }
 }

@@ -21,15 +21,15 @@ use tokio::{
     net::TcpListener,
     time::{sleep, timeout},
 };
-use tokio_util::sync::CancellationToken;
 use tower::Layer;
 
 pub use self::methods::{LATENCY_BOUNDS, Methods};
 use self::{call::Session, services::Services};
 use super::{
     door::{Door, HANDSHAKE, Io},
-    ha,
-    run::{Daemon, GRACE},
+    GRACE, ha,
+    run::Daemon,
+    tasks::Supervisor,
 };
 
 const KEEPALIVE: Duration = Duration::from_secs(15);
@@ -45,10 +45,11 @@ const EARLY_CANCELLATIONS: usize = 1_024;
 pub fn serve(
     listener: TcpListener,
     daemon: Arc<Daemon>,
-    stop: CancellationToken,
-) -> anyhow::Result<impl Future<Output = ()>> {
+    supervisor: &Supervisor,
+) -> anyhow::Result<impl Future<Output = ()> + use<>> {
+    let stop = supervisor.stop.clone();
     let forwarding = ha::ForwardLayer { routes: daemon.front.routes.clone(), stop: stop.clone() };
-    let services = forwarding.layer(Services::new(&daemon.front, &stop)?);
+    let services = forwarding.layer(Services::new(&daemon.front, supervisor)?);
     let (connections, tls) = (daemon.quotas.connections.clone(), daemon.security.tls.clone());
     let door = Door { listener, connections, tls, config: |tls| tls.grpc.clone() };
     Ok(door.serve(stop, move |io, visitor| converse(io, Session::new(daemon.clone(), visitor, services.clone()))))

@@ -8,7 +8,6 @@ use std::{
 
 use futures_util::future::Either;
 use http::{Request, Response};
-use tokio_util::sync::CancellationToken;
 use tonic::{body::Body, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
@@ -19,7 +18,7 @@ use crate::{
         admin_service_server::{self, AdminServiceServer},
         placement_service_server::{self, PlacementServiceServer},
     },
-    server::{Front, limits::MAX_REQUEST_BYTES},
+    server::{Front, limits::MAX_REQUEST_BYTES, tasks::Supervisor},
 };
 
 const HEALTH_EVERY: Duration = Duration::from_millis(250);
@@ -35,9 +34,9 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn new(front: &Front, stop: &CancellationToken) -> anyhow::Result<Self> {
+    pub fn new(front: &Front, supervisor: &Supervisor) -> anyhow::Result<Self> {
         let (reporter, health) = tonic_health::server::health_reporter();
-        tokio::spawn(stop.clone().run_until_cancelled_owned(report_health(front.clone(), reporter)));
+        supervisor.spawn_until_stopped("reporting health", report_health(front.clone(), reporter));
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(proto::DESCRIPTOR)

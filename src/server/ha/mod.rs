@@ -17,7 +17,7 @@ pub use self::{
     routes::{Authorities, Routes},
     vouch::CertificateNames,
 };
-use super::{End, Front, Leader, Settings};
+use super::{End, Front, Leader, Settings, tasks::Supervisor};
 use crate::store::etcd::{Etcd, EtcdLog};
 
 /// How often a standby reads the log and looks who leads.
@@ -25,17 +25,17 @@ const POLL: Duration = Duration::from_millis(100);
 /// How long a leader that failed leaves the election to the others.
 const HOLD_BACK: Duration = Duration::from_secs(1);
 
-/// Stands by, leads and steps down, until `stop` or a failure that waiting cannot cure.
+/// Stands by, leads and steps down, until the daemon stops or meets a failure that waiting cannot cure.
 pub async fn take_part(
     etcd: Etcd,
     settings: Settings,
     front: Front,
     routes: Routes,
-    stop: CancellationToken,
+    supervisor: Supervisor,
 ) -> anyhow::Result<()> {
-    tokio::spawn(
-        stop.clone().run_until_cancelled_owned(routes.clone().track(etcd.clone(), settings.advertise.clone())),
-    );
+    let tracking = routes.clone().track(etcd.clone(), settings.advertise.clone());
+    supervisor.spawn_until_stopped("looking for the leader", tracking);
+    let stop = supervisor.stop;
     let mut hold_back = Duration::ZERO;
     loop {
         let standby = Standby::new(etcd.clone(), &settings, routes.clone(), stop.clone());

@@ -14,13 +14,13 @@ use http::{Request, StatusCode};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioTimer;
 use tokio::{net::TcpListener, time::timeout};
-use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use self::{forecast::Forecasts, page::Recent};
 use super::{
     door::{Door, HANDSHAKE, Io, Visitor},
     run::Daemon,
+    tasks::Supervisor,
 };
 
 const HEADER_BYTES: usize = 32 << 10;
@@ -37,11 +37,11 @@ struct Site {
     pool_view: Recent,
 }
 
-pub async fn serve(listener: TcpListener, daemon: Arc<Daemon>, stop: CancellationToken) {
+pub async fn serve(listener: TcpListener, daemon: Arc<Daemon>, supervisor: Supervisor) {
     let (connections, tls) = (daemon.quotas.http_connections.clone(), daemon.security.tls.clone());
     let door = Door { listener, connections, tls, config: |tls| tls.http.clone() };
     let forecasts = Arc::new(Forecasts::default());
-    tokio::spawn(stop.clone().run_until_cancelled_owned(forecasts.clone().work(daemon.front.clone())));
+    supervisor.spawn_until_stopped("forecasting losses", forecasts.clone().work(daemon.front.clone()));
     let site =
         Site { daemon: daemon.clone(), forecasts, cluster_view: Recent::default(), pool_view: Recent::default() };
     let router = page::routes()
@@ -51,7 +51,7 @@ pub async fn serve(listener: TcpListener, daemon: Arc<Daemon>, stop: Cancellatio
         .fallback(async || (StatusCode::NOT_FOUND, "no such page; try /, /metrics, /healthz or /readyz\n"))
         .layer(middleware::from_fn_with_state(daemon, guard::guard))
         .with_state(Arc::new(site));
-    door.serve(stop, move |io, visitor| converse(io, visitor, router.clone())).await;
+    door.serve(supervisor.stop, move |io, visitor| converse(io, visitor, router.clone())).await;
 }
 
 async fn readiness(State(site): State<Arc<Site>>) -> (StatusCode, String) {
