@@ -207,7 +207,7 @@ async fn is_turned_away(node: &Node, words: &str) {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn scenario_17_no_node_deletes_anything_for_an_empty_or_a_restored_daemon() {
+async fn no_node_deletes_anything_for_an_empty_or_a_restored_daemon() {
     let (mut daemon, ids) = (Daemon::start(), ["a1", "b1", "c1"]);
     daemon.add(&ids).await;
     let client = Client::builder([&daemon.grpc]).retry_for(Duration::ZERO).build().unwrap();

@@ -205,7 +205,7 @@ async fn a_watch_through_a_standby_ends_with_a_frozen_leader_and_resumes_with_no
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs etcd"]
-async fn scenario_9_a_removed_node_stays_removed_after_failing_back() {
+async fn a_removed_node_stays_removed_after_failing_back() {
     let mut group = Group::start().await;
     let first = group.leader(0).await;
     group.daemons[first].call(heartbeat("a1")).await;
@@ -226,7 +226,7 @@ async fn scenario_9_a_removed_node_stays_removed_after_failing_back() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs etcd"]
-async fn scenario_10_a_leader_whose_store_hangs_acknowledges_nothing_and_is_fenced() {
+async fn a_leader_whose_store_hangs_acknowledges_nothing_and_is_fenced() {
     let group = Group::start().await;
     let old = group.leader(0).await;
     group.relays[old].hold(Hold::RequestsWith(b"never stored"));

@@ -300,7 +300,7 @@ async fn a_removed_node_deletes_nothing() {
 }
 
 #[tokio::test]
-async fn scenario_12_a_stalled_proxy_is_noticed_and_nothing_is_missed() {
+async fn a_stalled_proxy_is_noticed_and_nothing_is_missed() {
     let daemon = Daemon::start();
     let proxy = Proxy::to(&daemon.grpc).await;
     let fleet = Fleet::filled(&daemon, &proxy.address, &FOUR, 10).await;
@@ -313,7 +313,7 @@ async fn scenario_12_a_stalled_proxy_is_noticed_and_nothing_is_missed() {
 }
 
 #[tokio::test]
-async fn scenario_17_a_daemon_on_an_empty_directory_wipes_no_node() {
+async fn a_daemon_on_an_empty_directory_wipes_no_node() {
     let (mut daemon, empty) = (Daemon::start(), Daemon::start());
     empty.add(&THREE).await;
     let proxy = Proxy::to(&daemon.grpc).await;
@@ -337,7 +337,7 @@ async fn scenario_17_a_daemon_on_an_empty_directory_wipes_no_node() {
 }
 
 #[tokio::test]
-async fn scenario_17_nodes_follow_a_restored_daemon_only_once_adopted() {
+async fn nodes_follow_a_restored_daemon_only_once_adopted() {
     let mut daemon = Daemon::start();
     let proxy = Proxy::to(&daemon.grpc).await;
     let fleet = Fleet::filled(&daemon, &proxy.address, &THREE, 3).await;

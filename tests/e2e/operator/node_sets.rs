@@ -51,7 +51,7 @@ async fn pods_become_nodes_that_follow_their_address_and_readiness() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs a Kubernetes API server"]
-async fn scenario_13_a_pod_stays_until_the_daemon_says_that_its_id_is_drained() {
+async fn a_pod_stays_until_the_daemon_says_that_its_id_is_drained() {
     let (mut rig, sidecar) = Rig::with_data().await;
     rig.relay.inject(Some(Fault::Error("DrainNodes", Code::Internal)));
     rig.kube.scale(5).await;
@@ -98,7 +98,7 @@ async fn scenario_13_a_pod_stays_until_the_daemon_says_that_its_id_is_drained() 
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs a Kubernetes API server"]
-async fn scenario_14_scaling_back_cancels_the_drain_even_with_two_sidecars() {
+async fn scaling_back_cancels_the_drain_even_with_two_sidecars() {
     let (rig, _first) = Rig::with_data().await;
     let _second = rig.sidecar(&[]).await;
     let before = rig.daemon.node("store-5").await.spec;
