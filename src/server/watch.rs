@@ -141,7 +141,11 @@ fn too_slow() -> Status {
 }
 
 /// Sends the parts of a copy of the state as fast as they are read. If it gives up, the reader gets an error.
-pub(super) async fn relay<T>(mut parts: impl Iterator<Item = T>, sender: mpsc::Sender<Result<T, Status>>, leader: &Leader) {
+pub(super) async fn relay<T>(
+    mut parts: impl Iterator<Item = T>,
+    sender: mpsc::Sender<Result<T, Status>>,
+    leader: &Leader,
+) {
     let Ok(last_word) = sender.clone().try_reserve_owned() else { return };
     loop {
         let part = match catch_unwind(AssertUnwindSafe(|| parts.next())) {

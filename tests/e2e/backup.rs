@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use crate::{
     durability::load::{Load, prepare},
-    failover::make_patient,
+    failover::group::make_patient,
     support::{Daemon, assignment, copyset, etcd::EtcdCluster, eventually, json_of},
 };
 

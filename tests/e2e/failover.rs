@@ -1,99 +1,27 @@
 //! Three daemons on three etcd members, under load, with one thing going wrong at a time.
 
+pub mod group;
+
 use std::time::Duration;
 
 use copyset::{client::Client, proto::*};
 use rustix::process::Signal;
 use tonic::Code;
-use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
+use tonic_health::pb::health_check_response::ServingStatus;
 
+use self::group::{Group, becomes, make_patient};
 use crate::{
     durability::load::{Load, prepare},
     security::pki::{ADMIN, Authority, Secrets},
     support::{
         Daemon, PATIENCE, assignment, copyset, drain,
-        etcd::{EtcdCluster, Hold, Relay},
+        etcd::{EtcdCluster, Hold},
         eventually, heartbeat, json_of, strings,
     },
 };
 
-struct Group {
-    daemons: Vec<Daemon>,
-    /// Each daemon's own way to etcd.
-    relays: Vec<Relay>,
-    etcd: EtcdCluster,
-}
-
-impl Group {
-    async fn start() -> Self {
-        let etcd = EtcdCluster::start(3, &[]);
-        let relays: Vec<_> = (0..3).map(|_| etcd.relay()).collect();
-        let serve =
-            |relay: &Relay| Daemon::start_with(&["--etcd", &relay.urls().join(","), "--snapshot-after-kib", "2"]);
-        let mut group = Self { daemons: relays.iter().map(serve).collect(), relays, etcd };
-        for daemon in &mut group.daemons {
-            make_patient(daemon);
-        }
-        group.all_ready().await;
-        prepare(&group.daemons[2]).await;
-        group
-    }
-
-    async fn under_load() -> (Self, Load) {
-        let group = Self::start().await;
-        let load = Load::start(&group.daemons.iter().map(|daemon| daemon.grpc.clone()).collect::<Vec<_>>()).await;
-        load.advance(100).await;
-        (group, load)
-    }
-
-    /// The leader, as daemon `asked` finds it.
-    async fn leader(&self, asked: usize) -> usize {
-        let url = self.daemons[asked].status().await.leader;
-        self.daemons.iter().position(|daemon| daemon.url() == url).unwrap()
-    }
-
-    async fn successor_of(&self, old: usize) -> usize {
-        eventually("another daemon leads", async || Some(self.leader((old + 1) % 3).await).filter(|&new| new != old))
-            .await
-    }
-
-    fn restart(&mut self, daemon: usize) {
-        self.daemons[daemon].restart();
-        make_patient(&mut self.daemons[daemon]);
-    }
-
-    async fn all_ready(&self) {
-        for daemon in &self.daemons {
-            becomes(ServingStatus::Serving, daemon).await;
-        }
-    }
-
-    /// Once all is well again, every daemon gives the same answers as ever, and the store is sound.
-    async fn recovers(&self, load: Load) {
-        self.all_ready().await;
-        load.advance(100).await;
-        load.check(&self.daemons[0]).await;
-        load.check(&self.daemons[1]).await;
-        load.finish(&self.daemons[2]).await;
-        json_of(&copyset().args(["verify", "--json", "--etcd", &self.etcd.urls().join(",")]).output().unwrap());
-    }
-}
-
-/// Lets the daemon's own client wait out elections. It still calls no other daemon.
-pub fn make_patient(daemon: &mut Daemon) {
-    daemon.client = Client::builder([&daemon.grpc]).retry_for(PATIENCE).build().unwrap();
-}
-
 fn hasty(daemon: &Daemon) -> Client {
     Client::builder([&daemon.grpc]).retry_for(Duration::ZERO).timeout(PATIENCE).build().unwrap()
-}
-
-async fn becomes(wanted: ServingStatus, daemon: &Daemon) {
-    let mut health = HealthClient::new(tonic::transport::Endpoint::new(daemon.url()).unwrap().connect_lazy());
-    let probe = async || {
-        health.check(HealthCheckRequest::default()).await.ok().filter(|found| found.get_ref().status() == wanted)
-    };
-    eventually(&format!("{} is {wanted:?}", daemon.grpc), probe).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

@@ -26,8 +26,9 @@ use tower::Layer;
 pub use self::methods::{LATENCY_BOUNDS, Methods};
 use self::{call::Session, services::Services};
 use super::{
+    GRACE,
     door::{Door, HANDSHAKE, Io},
-    GRACE, ha,
+    ha,
     run::Daemon,
     tasks::Supervisor,
 };

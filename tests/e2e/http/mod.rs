@@ -21,9 +21,13 @@ async fn get(daemon: &Daemon, path: &str) -> (StatusCode, String) {
     (response.status(), response.into_body())
 }
 
+pub async fn metrics_text(daemon: &Daemon) -> String {
+    get(daemon, "/metrics").await.1
+}
+
 /// The value of one series, written with its labels.
 pub async fn metric(daemon: &Daemon, series: &str) -> Option<f64> {
-    value_in(&get(daemon, "/metrics").await.1, series)
+    value_in(&metrics_text(daemon).await, series)
 }
 
 fn value_in(metrics: &str, series: &str) -> Option<f64> {

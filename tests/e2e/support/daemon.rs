@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{BufRead, BufReader},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Child, ExitStatus, Output, Stdio},
     time::Duration,
 };
@@ -13,10 +13,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tonic::Code;
 
-use super::{PATIENCE, copyset};
+use super::{BUILT_BINARY, PATIENCE, command, eventually, json_of};
 
 /// Killed when dropped. If the test is failing, its log is printed.
 pub struct Daemon {
+    binary: PathBuf,
     child: Child,
     home: TempDir,
     flags: Vec<String>,
@@ -39,9 +40,14 @@ impl Daemon {
 
     /// Fails with what the daemon printed.
     pub fn try_start(flags: &[&str]) -> Result<Self, String> {
+        Self::try_start_binary(Path::new(BUILT_BINARY), flags)
+    }
+
+    /// The same with another version of copyset.
+    pub fn try_start_binary(binary: &Path, flags: &[&str]) -> Result<Self, String> {
         let (home, flags) = (TempDir::new().unwrap(), flags.iter().map(|flag| flag.to_string()).collect::<Vec<_>>());
-        let (child, grpc, http) = spawn(&home, &flags, "127.0.0.1:0")?;
-        Ok(Self { child, home, flags, client: connect(&grpc), grpc, http })
+        let (child, grpc, http) = spawn(binary, &home, &flags, "127.0.0.1:0")?;
+        Ok(Self { binary: binary.to_owned(), child, home, flags, client: connect(&grpc), grpc, http })
     }
 
     pub fn url(&self) -> String {
@@ -85,6 +91,31 @@ impl Daemon {
         self.child.wait().unwrap()
     }
 
+    /// Waits until it ends of its own accord.
+    pub async fn exited(&mut self) -> ExitStatus {
+        eventually("the daemon exits", async || self.child.try_wait().unwrap()).await
+    }
+
+    /// Stops it if it runs, and starts the built binary in its place.
+    pub fn upgrade(&mut self) {
+        if self.child.try_wait().unwrap().is_none() {
+            assert!(self.stop().success());
+        }
+        self.binary = BUILT_BINARY.into();
+        self.restart();
+    }
+
+    /// Kills it, replaces its store with this backup, and starts it on the same gRPC address.
+    pub fn restore(&mut self, backup: &Path) {
+        self.kill();
+        fs::remove_dir_all(self.data_dir()).unwrap();
+        let mut restore = command(&self.binary);
+        json_of(
+            &restore.args(["restore", "--json"]).arg(backup).arg("--data-dir").arg(self.data_dir()).output().unwrap(),
+        );
+        self.restart();
+    }
+
     /// Kills it if it runs, and starts it on the same directory and gRPC address.
     pub fn restart(&mut self) {
         self.try_restart().unwrap_or_else(|log| panic!("the daemon did not start again: {log}"));
@@ -92,14 +123,19 @@ impl Daemon {
 
     pub fn try_restart(&mut self) -> Result<(), String> {
         self.kill();
-        (self.child, self.grpc, self.http) = spawn(&self.home, &self.flags, &self.grpc)?;
+        (self.child, self.grpc, self.http) = spawn(&self.binary, &self.home, &self.flags, &self.grpc)?;
         self.client = connect(&self.grpc);
         Ok(())
     }
 
     /// Runs a command of the binary against this daemon.
     pub fn cli(&self, args: &[&str]) -> Output {
-        copyset().args(args).env("COPYSET_SERVER", &self.grpc).output().unwrap()
+        command(&self.binary).args(args).env("COPYSET_SERVER", &self.grpc).output().unwrap()
+    }
+
+    /// Runs a command that must succeed, with `--json`. Its words are separated by spaces.
+    pub fn run(&self, words: &str) -> serde_json::Value {
+        json_of(&self.cli(&words.split(' ').chain(["--json"]).collect::<Vec<_>>()))
     }
 
     /// A call that must succeed.
@@ -119,10 +155,10 @@ fn connect(address: &str) -> Client {
     Client::builder([address]).retry_for(Duration::ZERO).timeout(PATIENCE).build().unwrap()
 }
 
-fn spawn(home: &TempDir, flags: &[String], listen: &str) -> Result<(Child, String, String), String> {
+fn spawn(binary: &Path, home: &TempDir, flags: &[String], listen: &str) -> Result<(Child, String, String), String> {
     let (log, data) = (home.path().join("log"), home.path().join("data"));
     let given = |flag: &str| flags.iter().any(|given| given == flag);
-    let mut command = copyset();
+    let mut command = command(binary);
     command.args(["serve", "--json"]).args(flags);
     for (flag, value) in
         [("--data-dir", data.to_str().unwrap()), ("--listen", listen), ("--http-listen", "127.0.0.1:0")]

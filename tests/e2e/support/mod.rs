@@ -5,6 +5,7 @@ pub mod etcd;
 mod requests;
 
 use std::{
+    path::{Path, PathBuf},
     process::{Command, Output},
     time::{Duration, Instant},
 };
@@ -15,13 +16,25 @@ pub use requests::*;
 /// How long anything may take before a test gives up on it. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+const BUILT_BINARY: &str = env!("CARGO_BIN_EXE_copyset");
+
 /// The built binary, with none of this environment's settings.
 pub fn copyset() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_copyset"));
+    command(Path::new(BUILT_BINARY))
+}
+
+/// Any program, with none of this environment's settings for copyset.
+pub fn command(program: &Path) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COPYSET_")) {
         command.env_remove(name);
     }
     command
+}
+
+/// A program of the last release, whose path is in this environment variable.
+pub fn released_program(variable: &str) -> PathBuf {
+    std::env::var_os(variable).unwrap_or_else(|| panic!("{variable} is not set; run .ci/released.sh")).into()
 }
 
 /// What a command printed, as JSON. It must have succeeded.

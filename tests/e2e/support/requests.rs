@@ -129,6 +129,20 @@ impl Daemon {
         copies
     }
 
+    pub async fn pause_moves(&self, paused: bool) {
+        self.call(ConfigureMovesRequest { paused: Some(paused), ..Default::default() }).await;
+    }
+
+    /// The problem with this code, if the status has one.
+    pub async fn problem(&self, code: &str) -> Option<Problem> {
+        self.status().await.problems.into_iter().find(|problem| problem.code == code)
+    }
+
+    pub async fn until_health(&self, id: &str, health: NodeHealth) {
+        eventually(&format!("{id} is {health:?}"), async || (self.node(id).await.health() == health).then_some(()))
+            .await;
+    }
+
     /// Lets many copies go to a node at once, so that [`Self::settle`] takes few rounds.
     pub async fn hurry(&self) {
         self.call(ConfigureMovesRequest { per_node: Some(200), ..Default::default() }).await;

@@ -1,15 +1,15 @@
 //! `copyset::client` against the real daemon.
 
-mod fixtures;
-
 use std::time::Duration;
 
 use copyset::{client::Client, proto::*};
 use tokio::net::TcpSocket;
 use tonic::Code;
 
-use crate::support::{Daemon, assignment, copyset, drain, eventually, strings};
-use fixtures::{Fleet, MAX_COPIES, Proxy, name};
+use crate::{
+    fleet::{Fleet, MAX_COPIES, Nodes, Proxy, name},
+    support::{Daemon, assignment, copyset, drain, eventually, strings},
+};
 
 /// Every object is on all three.
 const THREE: [&str; 3] = ["a1", "b1", "c1"];
@@ -243,30 +243,6 @@ async fn data_that_the_daemon_cannot_account_for_is_kept() {
     fleet.catch_up(&daemon, "a1").await;
     assert_eq!(fleet.node("a1").status().unknown_replicas, 1);
     assert!(fleet.disk("a1").deleted.is_empty());
-}
-
-#[tokio::test]
-async fn booting_every_node_without_its_disk_loses_no_data() {
-    let daemon = Daemon::start();
-    let mut fleet = Fleet::filled(&daemon, &daemon.grpc, &THREE, 5).await;
-    let mut unmounted = Vec::new();
-    for id in THREE {
-        fleet.checkpointed(&daemon, id).await;
-        fleet.crash(id).await;
-        unmounted.push(std::mem::take(&mut *fleet.disk(id)));
-    }
-    THREE.iter().for_each(|id| fleet.start(id));
-    for id in THREE {
-        fleet.checkpointed(&daemon, id).await;
-        fleet.crash(id).await;
-    }
-    THREE.iter().zip(unmounted).for_each(|(id, disk)| *fleet.disk(id) = disk);
-    THREE.iter().for_each(|id| fleet.start(id));
-    for id in THREE {
-        fleet.catch_up(&daemon, id).await;
-    }
-    fleet.converge(&daemon).await;
-    assert!(THREE.iter().all(|id| fleet.disk(id).objects.len() == 5));
 }
 
 #[tokio::test]

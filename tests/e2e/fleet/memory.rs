@@ -1,4 +1,4 @@
-//! Storage nodes whose disks are in memory and can be made to hang, and a proxy that can be made to stall.
+//! Storage nodes whose disks are in memory and can be made to hang.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,16 +7,13 @@ use std::{
 
 use copyset::{
     client::{Client, Peer, Storage, StorageError, StorageNode, Usage},
-    proto::{ObjectName, Placement},
+    proto::{NodeSpec, ObjectName, Placement},
 };
 use parking_lot::{Mutex, MutexGuard};
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::Notify,
-    task::{AbortHandle, JoinSet},
-};
+use tokio::task::AbortHandle;
 
-use crate::support::{Daemon, eventually};
+use super::Nodes;
+use crate::support::{Daemon, eventually, node};
 
 pub const MAX_COPIES: usize = 2;
 
@@ -30,6 +27,7 @@ pub struct Disk {
     pub hang_listing: bool,
     pub hang_heartbeats: bool,
     pub listings: usize,
+    pub copies_started: usize,
     pub copying: usize,
     pub most_copying: usize,
 }
@@ -77,6 +75,7 @@ impl Storage for Memory {
         self.own(|disk| {
             (disk.copying, disk.most_copying) = (disk.copying + 1, disk.most_copying.max(disk.copying + 1))
         });
+        self.own(|disk| disk.copies_started += 1);
         let _copying = Copying(self);
         self.hang_while(|disk| disk.hang_copies).await;
         assert!(sources.iter().all(|peer| peer.address == format!("{}.test:7000", peer.id)));
@@ -96,7 +95,7 @@ impl Storage for Memory {
 
     async fn usage(&self) -> Usage {
         self.hang_while(|disk| disk.hang_heartbeats).await;
-        Usage::default()
+        Usage::new(0, 1 << 30)
     }
 
     async fn load_checkpoint(&self) -> Result<Option<String>, StorageError> {
@@ -141,10 +140,6 @@ impl Fleet {
         fleet
     }
 
-    pub fn start(&mut self, id: &str) {
-        self.start_with(id, |node| node);
-    }
-
     pub fn start_with(&mut self, id: &str, set: impl FnOnce(StorageNode<Memory>) -> StorageNode<Memory>) {
         let storage = Memory { id: id.to_owned(), disks: Arc::downgrade(&self.disks) };
         let client = Client::builder([&self.server]).build().unwrap();
@@ -154,28 +149,12 @@ impl Fleet {
         self.running.insert(id.to_owned(), (node, task.abort_handle()));
     }
 
-    pub async fn crash(&mut self, id: &str) {
-        let (_, task) = self.running.remove(id).unwrap();
-        task.abort();
-        eventually("the node has stopped", async || task.is_finished().then_some(())).await;
-    }
-
     pub fn node(&self, id: &str) -> &StorageNode<Memory> {
         &self.running[id].0
     }
 
     pub fn disk(&self, id: &str) -> MutexGuard<'_, Disk> {
         self.disks[id].lock()
-    }
-
-    pub async fn write(&self, placement: &Placement) {
-        for id in &placement.nodes {
-            let _lock = match self.running.get(id) {
-                Some((node, _)) => Some(node.lock(&name(&placement.object)).await),
-                None => None,
-            };
-            self.disk(id).objects.insert(placement.object.clone());
-        }
     }
 
     pub async fn until(&self, what: &str, id: &str, holds: impl Fn(&Disk) -> bool) {
@@ -215,44 +194,58 @@ impl Fleet {
     }
 }
 
-pub struct Proxy {
-    pub address: String,
-    target: Arc<Mutex<String>>,
-    stall: Arc<Notify>,
-    _task: JoinSet<()>,
-}
+impl Nodes for Fleet {
+    type Disk = Disk;
 
-impl Proxy {
-    pub async fn to(target: &str) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let address = listener.local_addr().unwrap().to_string();
-        let (target, stall, mut task) = (Arc::new(Mutex::new(target.to_owned())), Arc::default(), JoinSet::new());
-        task.spawn(accept(listener, target.clone(), Arc::clone(&stall)));
-        Self { address, target, stall, _task: task }
+    fn stopped(server: &str, ids: &[String]) -> Self {
+        Self::new(server, &ids.iter().map(String::as_str).collect::<Vec<_>>())
     }
 
-    /// The open connections stay open and carry nothing more. New ones work.
-    pub fn stall(&self) {
-        self.stall.notify_waiters();
+    fn spec(&self, id: &str) -> NodeSpec {
+        node(id)
     }
 
-    /// New connections go here.
-    pub fn redirect(&self, target: &str) {
-        *self.target.lock() = target.to_owned();
+    fn running(&self) -> Vec<String> {
+        self.running.keys().cloned().collect()
     }
-}
 
-async fn accept(listener: TcpListener, target: Arc<Mutex<String>>, stall: Arc<Notify>) {
-    let mut connections = JoinSet::new();
-    while let Ok((mut near, _)) = listener.accept().await {
-        let (target, stalled) = (target.lock().clone(), stall.clone().notified_owned());
-        connections.spawn(async move {
-            let Ok(mut far) = TcpStream::connect(target).await else { return };
-            let _ = (near.set_nodelay(true), far.set_nodelay(true));
-            tokio::select! {
-                _ = tokio::io::copy_bidirectional(&mut near, &mut far) => {}
-                () = stalled => std::future::pending().await,
-            }
-        });
+    fn start(&mut self, id: &str) {
+        self.start_with(id, |node| node);
+    }
+
+    async fn crash(&mut self, id: &str) {
+        let (_, task) = self.running.remove(id).unwrap();
+        task.abort();
+        eventually("the node has stopped", async || task.is_finished().then_some(())).await;
+    }
+
+    fn unmount(&mut self, id: &str) -> Disk {
+        std::mem::take(&mut self.disk(id))
+    }
+
+    fn mount(&mut self, id: &str, disk: Disk) {
+        *self.disk(id) = disk;
+    }
+
+    fn fail_copies(&self, id: &str, fail: bool) {
+        self.disk(id).fail_copies = fail;
+    }
+
+    async fn write(&self, placement: &Placement) {
+        for id in &placement.nodes {
+            let _lock = match self.running.get(id) {
+                Some((node, _)) => Some(node.lock(&name(&placement.object)).await),
+                None => None,
+            };
+            self.disk(id).objects.insert(placement.object.clone());
+        }
+    }
+
+    fn held(&self, id: &str) -> BTreeSet<String> {
+        self.disk(id).objects.clone()
+    }
+
+    fn checkpoint(&self, id: &str) -> Option<String> {
+        self.disk(id).checkpoint.clone()
     }
 }
