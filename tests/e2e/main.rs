@@ -18,6 +18,7 @@ mod min_cost;
 mod operator;
 mod plan;
 mod python;
+mod released;
 mod risk;
 mod safety;
 mod scenarios;

@@ -1,5 +1,6 @@
 //! Storage nodes that run the real `StorageNode` loop: in this process on disks in memory, or as programs on files.
 
+mod files;
 mod memory;
 mod proxy;
 
@@ -11,6 +12,7 @@ use std::{
 use copyset::proto::{AddNodesRequest, NodeHealth, NodeSpec, Placement};
 
 pub use self::{
+    files::ReleasedNodes,
     memory::{Fleet, MAX_COPIES, name},
     proxy::Proxy,
 };
