@@ -143,7 +143,7 @@ fn the_files_of_the_cluster_import_each_other_in_no_circle() {
     while let Some(leaf) = left.iter().find(|(_, files)| files.iter().all(|file| !left.contains_key(file))) {
         left.remove(&leaf.0.clone());
     }
-    assert_eq!(left.into_keys().collect::<Vec<_>>(), [Path::new(""); 0]);
+    assert_eq!(left.into_keys().collect::<Vec<_>>(), Vec::<&Path>::new());
 }
 
 #[test]
@@ -153,7 +153,7 @@ fn the_parts_of_the_cluster_import_downward() {
         for (path, code) in code_of(&format!("cluster/{part}")) {
             let files = used_paths(&code).into_iter().filter_map(|used| resolve(&path, &used));
             let is_above = |file: &PathBuf| PARTS[..depth].iter().any(|above| file.parent().unwrap().ends_with(above));
-            assert_eq!(files.filter(is_above).collect::<Vec<_>>(), [Path::new(""); 0], "{}", path.display());
+            assert_eq!(files.filter(is_above).collect::<Vec<_>>(), Vec::<&Path>::new(), "{}", path.display());
         }
     }
 }

@@ -113,7 +113,7 @@ async fn rules_dashboard_and_manual_name_the_metrics_that_exist() {
     }
     assert_eq!(names_in(&read("docs/monitoring.md")), names_in(&metrics));
 
-    let status = read("src/cluster/status.rs");
+    let status = read("src/cluster/views/problems.rs");
     for selector in rules.split("copyset_problems{code=").skip(1) {
         for code in selector.split('"').nth(1).unwrap().split('|') {
             assert!(status.contains(&format!("\"{code}\"")), "no problem has the code {code}");
