@@ -102,7 +102,7 @@ impl Update {
         // Seeded alike for a preview and for the change that follows it.
         let mut rng = Rng::seed_from_u64(machine.layout_version());
         let changes: Vec<_> = machine.pools().map(|pool| (pool.index(), self.change_of(pool))).collect();
-        let commits = !self.dry_run && !(self.set.is_empty() && self.remove.is_empty());
+        let commits = !(self.dry_run || (self.set.is_empty() && self.remove.is_empty()));
         if commits {
             self.set.iter().for_each(|node| machine.put_node(node));
             self.remove.iter().for_each(|&node| machine.unseat_node(node));

@@ -14,7 +14,7 @@ use crate::{
     },
     layout::{CopysetId, NodeIx, Nodes, Wish},
     proto::{CopyState, MoveReason},
-    stored::CopyRecord,
+    stored::{CopyRecord, MoveRecord},
 };
 
 /// The healthy nodes that are compared for one substitute.
@@ -33,6 +33,20 @@ pub fn room(state: &State, node: NodeIx) -> usize {
 pub fn drop_holders(edit: &mut ObjectEdit, dropped: &[NodeIx], heir: Option<NodeIx>) {
     edit.holders.retain(|holder| !dropped.contains(&holder.node));
     edit.primary = edit.primary.filter(|primary| !dropped.contains(primary)).or(heir);
+}
+
+/// A failed move from stored format 1 names no target. It was on its way to the members that lack the object.
+fn name_failed_targets(record: &mut MoveRecord, missing: &[NodeIx]) {
+    if record.copies.is_empty() {
+        let failed = CopyRecord {
+            state: CopyState::Failed.into(),
+            since_unix_ms: record.since_unix_ms,
+            failures: record.failures,
+            last_error: record.last_error.clone(),
+            ..CopyRecord::default()
+        };
+        record.copies = missing.iter().map(|node| CopyRecord { node: node.0, ..failed.clone() }).collect();
+    }
 }
 
 /// What is needed to take steps, at one moment.
@@ -70,6 +84,7 @@ impl Executor<'_> {
         need::unwanted_copies(rules, object.placement).into_iter().for_each(|node| edit.withdraw(node));
         let obsolete = need::obsolete_failures(rules, object.placement);
         edit.record.iter_mut().for_each(|record| record.copies.retain(|copy| !obsolete.contains(&NodeIx(copy.node))));
+        edit.record.iter_mut().for_each(|record| name_failed_targets(record, &rules.missing(object.placement)));
         self.put(id, edit).then_some(()).ok_or(Blocker::Layout)
     }
 
