@@ -39,7 +39,7 @@ struct Shared {
 #[derive(Default)]
 struct Current {
     /// Counts the connections given up, and so also picks the endpoint.
-    turn: usize,
+    generation: usize,
     /// Absent until a call needs it.
     channel: Option<Channel>,
 }
@@ -131,17 +131,17 @@ impl Client {
     {
         let mut failures = Vec::new();
         for _ in &self.0.endpoints {
-            let (turn, transport) = self.transport();
+            let (generation, transport) = self.transport();
             let grpc = Grpc::new(transport).max_decoding_message_size(MAX_MESSAGE_BYTES);
             let error = match timeout(self.0.timeout, attempt(grpc)).await {
                 Ok(Ok(response)) => return Ok(response.into_inner()),
-                Ok(Err(status)) => Error::from_status(status, &self.address(turn)),
-                Err(_) => self.silence(turn, self.0.timeout),
+                Ok(Err(status)) => Error::from_status(status, &self.address(generation)),
+                Err(_) => self.silence(generation, self.0.timeout),
             };
             if matches!(&error, Error::Status(status) if status.code() != Code::Unavailable) {
                 return Err(error);
             }
-            self.give_up(turn);
+            self.give_up(generation);
             failures.push(error);
         }
         let telling = |error: &Error| (matches!(error, Error::Status(_)), matches!(error, Error::Tls { .. }));
@@ -150,40 +150,40 @@ impl Client {
 
     fn transport(&self) -> (usize, Transport) {
         let mut current = self.0.current.lock();
-        let turn = current.turn;
-        let channel = current.channel.get_or_insert_with(|| self.endpoint(turn).connect_lazy()).clone();
-        (turn, Transport { channel, authorization: self.0.authorization.clone() })
+        let generation = current.generation;
+        let channel = current.channel.get_or_insert_with(|| self.endpoint(generation).connect_lazy()).clone();
+        (generation, Transport { channel, authorization: self.0.authorization.clone() })
     }
 
     /// Moves on to a new connection, unless another call that failed on this one already has.
-    pub(super) fn give_up(&self, turn: usize) {
+    pub(super) fn give_up(&self, generation: usize) {
         let mut current = self.0.current.lock();
-        if current.turn == turn {
-            *current = Current { turn: turn.wrapping_add(1), channel: None };
+        if current.generation == generation {
+            *current = Current { generation: generation.wrapping_add(1), channel: None };
         }
     }
 
-    pub(super) fn turn(&self) -> usize {
-        self.0.current.lock().turn
+    pub(super) fn generation(&self) -> usize {
+        self.0.current.lock().generation
     }
 
-    pub(super) fn silence(&self, turn: usize, waited: Duration) -> Error {
+    pub(super) fn silence(&self, generation: usize, waited: Duration) -> Error {
         let cause = format!("no answer in {}", humantime::format_duration(waited));
-        Error::Unreachable { endpoint: self.address(turn), cause }
+        Error::Unreachable { endpoint: self.address(generation), cause }
     }
 
-    fn endpoint(&self, turn: usize) -> &Endpoint {
-        &self.0.endpoints[turn % self.0.endpoints.len()]
+    fn endpoint(&self, generation: usize) -> &Endpoint {
+        &self.0.endpoints[generation % self.0.endpoints.len()]
     }
 
-    pub(super) fn address(&self, turn: usize) -> String {
-        self.endpoint(turn).uri().to_string().trim_end_matches('/').to_owned()
+    pub(super) fn address(&self, generation: usize) -> String {
+        self.endpoint(generation).uri().to_string().trim_end_matches('/').to_owned()
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Client").field("endpoint", &self.address(self.turn())).finish_non_exhaustive()
+        formatter.debug_struct("Client").field("endpoint", &self.address(self.generation())).finish_non_exhaustive()
     }
 }
 

@@ -15,7 +15,7 @@ pub(crate) struct Watcher {
     client: Client,
     /// Where the next stream starts.
     position: WatchRequest,
-    /// With the client's turn at the time it was opened.
+    /// With the generation of the connection that it was opened on.
     stream: Option<(usize, Streaming<WatchResponse>)>,
 }
 
@@ -26,11 +26,11 @@ impl Watcher {
 
     /// After an error, calling again resumes. A snapshot that was cut short then starts over.
     pub async fn next(&mut self) -> Result<WatchResponse, Error> {
-        let (turn, mut stream) = match self.stream.take() {
+        let (generation, mut stream) = match self.stream.take() {
             Some(open) => open,
             None => {
                 let stream = self.client.stream(self.position.clone()).await?;
-                (self.client.turn(), stream)
+                (self.client.generation(), stream)
             }
         };
         let error = match timeout(SILENCE_LIMIT, stream.message()).await {
@@ -39,15 +39,15 @@ impl Watcher {
                     self.position.after_revision = response.revision;
                     self.position.cluster_id.clone_from(&response.cluster_id);
                 }
-                self.stream = Some((turn, stream));
+                self.stream = Some((generation, stream));
                 return Ok(response);
             }
             Ok(Ok(None)) => Error::Status(Status::unavailable("the daemon ended the stream")),
-            Ok(Err(status)) => Error::from_status(status, &self.client.address(turn)),
-            Err(_) => self.client.silence(turn, SILENCE_LIMIT),
+            Ok(Err(status)) => Error::from_status(status, &self.client.address(generation)),
+            Err(_) => self.client.silence(generation, SILENCE_LIMIT),
         };
         if error.code() == Code::Unavailable {
-            self.client.give_up(turn);
+            self.client.give_up(generation);
         }
         Err(error)
     }

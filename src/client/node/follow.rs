@@ -49,7 +49,7 @@ impl<S: Storage> StorageNode<S> {
                 if in_snapshot {
                     listed.insert(ObjectName { pool: placement.pool.clone(), object: placement.object.clone() });
                 }
-                self.new_jobs.extend(self.ledger.lock().hear(&self.id, placement, in_snapshot));
+                self.new_jobs.extend(self.tracker.lock().hear(&self.id, placement, in_snapshot));
             }
             if phase == WatchPhase::SnapshotEnd {
                 self.sweep(std::mem::take(&mut listed)).await?;
@@ -62,7 +62,7 @@ impl<S: Storage> StorageNode<S> {
 
     /// Only a snapshot can account for every replica, so a node asks for one until that is done.
     fn position(&self) -> WatchRequest {
-        let heard = self.ledger.lock().heard.clone();
+        let heard = self.tracker.lock().heard.clone();
         let after_revision = if heard.accounted_for { heard.revision } else { 0 };
         WatchRequest { node_id: self.id.clone(), after_revision, cluster_id: heard.cluster_id }
     }
@@ -70,15 +70,15 @@ impl<S: Storage> StorageNode<S> {
     async fn sweep(&self, listed: HashSet<ObjectName>) -> Result<(), StorageError> {
         let here = self.storage.list().await.map_err(|error| format!("cannot list the replicas: {error}"))?;
         let mut unlisted: Vec<_> = here.iter().map(with_pool).filter(|object| !listed.contains(object)).collect();
-        let trusted = self.delete_unknown || self.ledger.lock().heard.accounted_for;
+        let trusted = self.delete_unknown || self.tracker.lock().heard.accounted_for;
         let unknown = if trusted { 0 } else { self.count_unknown(std::mem::take(&mut unlisted)).await? };
         if unknown > 0 {
             tracing::warn!(node = ?self.id, unknown, "keeping replicas that the daemon does not know: import them");
         }
         self.status.lock().unknown_replicas = unknown;
-        let mut ledger = self.ledger.lock();
-        ledger.heard.accounted_for = unknown == 0;
-        self.new_jobs.extend(ledger.sweep(&listed, unlisted));
+        let mut tracker = self.tracker.lock();
+        tracker.heard.accounted_for = unknown == 0;
+        self.new_jobs.extend(tracker.sweep(&listed, unlisted));
         Ok(())
     }
 
@@ -93,9 +93,9 @@ impl<S: Storage> StorageNode<S> {
     }
 
     fn caught_up(&self, cluster_id: String, revision: u64) {
-        let mut ledger = self.ledger.lock();
-        (ledger.heard.cluster_id, ledger.heard.revision) = (cluster_id, revision);
-        drop(ledger);
+        let mut tracker = self.tracker.lock();
+        (tracker.heard.cluster_id, tracker.heard.revision) = (cluster_id, revision);
+        drop(tracker);
         let mut status = self.status.lock();
         if !status.following {
             tracing::info!(node = ?self.id, revision, "following the daemon");

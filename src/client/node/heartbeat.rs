@@ -26,9 +26,9 @@ impl<S: Storage> StorageNode<S> {
             if scheduled {
                 usage = self.storage.usage().await;
             }
-            let witnesses = self.witnesses.take();
+            let waiters = self.heartbeat_waiters.take();
             let outcome = self.heartbeat(usage).await.map_err(|error| error.to_string());
-            witnesses.into_iter().for_each(|witness| drop(witness.send(outcome.clone().map(drop))));
+            waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone().map(drop))));
             match outcome {
                 Ok(interval) => {
                     due = if scheduled { Instant::now() + interval } else { due };
@@ -41,26 +41,26 @@ impl<S: Storage> StorageNode<S> {
             }
             tokio::select! {
                 () = sleep_until(due) => {}
-                () = self.witnesses.arrived.notified() => {}
+                () = self.heartbeat_waiters.arrived.notified() => {}
             }
         }
     }
 
     /// Succeeds if a heartbeat that is sent after this call began does.
     pub(super) async fn confirm_membership(&self) -> Result<(), StorageError> {
-        let (witness, confirmed) = oneshot::channel();
-        self.witnesses.extend([witness]);
+        let (waiter, confirmed) = oneshot::channel();
+        self.heartbeat_waiters.extend([waiter]);
         Ok(confirmed.await??)
     }
 
     async fn heartbeat(&self, Usage { used_bytes, capacity_bytes }: Usage) -> Result<Duration, Error> {
-        let heard = self.ledger.lock().heard.clone();
+        let heard = self.tracker.lock().heard.clone();
         let (node_id, storage_id, cluster_id) = (self.id.clone(), heard.storage_id, heard.cluster_id);
         let request = HeartbeatRequest { node_id, storage_id, capacity_bytes, used_bytes, cluster_id };
-        let turn = self.client.turn();
+        let generation = self.client.generation();
         let response = timeout(TIMEOUT, self.client.call(request)).await.map_err(|_| {
-            self.client.give_up(turn);
-            self.client.silence(turn, TIMEOUT)
+            self.client.give_up(generation);
+            self.client.silence(generation, TIMEOUT)
         })??;
         Ok(if response.interval_ms == 0 { RETRY_INTERVAL } else { Duration::from_millis(response.interval_ms.into()) })
     }

@@ -5,7 +5,7 @@ use tonic::Code;
 
 use super::{
     Peer, Storage, StorageError, StorageNode,
-    ledger::{Job, Work},
+    tracker::{Job, Work},
 };
 use crate::{
     client::{Error, backoff::Backoff},
@@ -24,7 +24,7 @@ impl<S: Storage> StorageNode<S> {
             }
             Work::Delete => self.persist(&job, || self.delete(&job)).await.unwrap_or_default(),
         }
-        self.ledger.lock().finish(&job);
+        self.tracker.lock().finish(&job);
     }
 
     async fn copy_and_report(&self, job: &Job, move_id: u64) {
@@ -35,8 +35,8 @@ impl<S: Storage> StorageNode<S> {
 
     /// Returns what to report, or nothing if the move is over.
     async fn copy(&self, object: &ObjectName, move_id: u64) -> Result<Option<MoveReport>, StorageError> {
-        let _turn = self.copies.acquire().await?;
-        // Boxed, so that a job that only waits for its turn stays small.
+        let _permit = self.copies.acquire().await?;
+        // Boxed, so that a job that only waits for a permit stays small.
         Box::pin(async {
             let _lock = self.locks.lock(object).await;
             let GetPlacementResponse { placement, addresses, .. } = self.look_up(object).await?;
@@ -54,7 +54,7 @@ impl<S: Storage> StorageNode<S> {
 
     /// Once begun, a delete is never dropped: what it left running could hit a later replica.
     async fn delete(&self, job: &Job) -> Result<(), StorageError> {
-        let _turn = self.deletes.acquire().await?;
+        let _permit = self.deletes.acquire().await?;
         Box::pin(async {
             let decide = async {
                 let lock = self.locks.lock(&job.object).await;

@@ -7,9 +7,9 @@
 mod follow;
 mod heartbeat;
 mod jobs;
-mod ledger;
 mod locks;
 mod storage;
+mod tracker;
 
 use std::{convert::Infallible, fmt, time::Duration};
 
@@ -19,10 +19,10 @@ use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore, oneshot};
 
 use super::{Client, Error};
 use crate::proto::{ObjectName, ReportLostReplicasRequest};
-use ledger::{Checkpoint, Job, Ledger};
 use locks::Locks;
 pub use locks::ObjectLock;
 pub use storage::{Peer, Storage, StorageError, Usage};
+use tracker::{Checkpoint, Job, JobTracker};
 
 const DEFAULT_COPIES: usize = 4;
 const DELETES: usize = 32;
@@ -39,11 +39,11 @@ pub struct StorageNode<S> {
     copies: Semaphore,
     deletes: Semaphore,
     locks: Locks,
-    ledger: Mutex<Ledger>,
-    /// In the ledger, and not yet started.
+    tracker: Mutex<JobTracker>,
+    /// In the tracker, and not yet started.
     new_jobs: Inbox<Job>,
-    /// Those who wait to hear how the next heartbeat ends.
-    witnesses: Inbox<oneshot::Sender<Result<(), String>>>,
+    /// Each is sent the outcome of the next heartbeat.
+    heartbeat_waiters: Inbox<oneshot::Sender<Result<(), String>>>,
     status: Mutex<NodeStatus>,
     running: AsyncMutex<()>,
 }
@@ -75,9 +75,9 @@ impl<S: Storage> StorageNode<S> {
             copies: Semaphore::new(DEFAULT_COPIES),
             deletes: Semaphore::new(DELETES),
             locks: Locks::default(),
-            ledger: Mutex::default(),
+            tracker: Mutex::default(),
             new_jobs: Inbox::default(),
-            witnesses: Inbox::default(),
+            heartbeat_waiters: Inbox::default(),
             status: Mutex::default(),
             running: AsyncMutex::default(),
         }
@@ -104,7 +104,7 @@ impl<S: Storage> StorageNode<S> {
     pub async fn run(&self) -> Result<Infallible, StorageError> {
         let _only_run = self.running.try_lock().map_err(|_| "this node is already running")?;
         let saved = self.load_or_create_checkpoint().await?;
-        *self.ledger.lock() = Ledger::resume(saved.clone());
+        *self.tracker.lock() = JobTracker::resume(saved.clone());
         self.new_jobs.take();
         tokio::select! {
             never = self.follow() => Ok(never),
@@ -120,7 +120,7 @@ impl<S: Storage> StorageNode<S> {
     pub async fn lock(&self, object: &ObjectName) -> ObjectLock {
         let object = with_pool(object);
         let lock = self.locks.lock(&object).await;
-        self.new_jobs.extend(self.ledger.lock().written(&object));
+        self.new_jobs.extend(self.tracker.lock().written(&object));
         lock
     }
 
@@ -133,8 +133,8 @@ impl<S: Storage> StorageNode<S> {
     /// How the loop is doing.
     pub fn status(&self) -> NodeStatus {
         let status = self.status.lock().clone();
-        let ledger = self.ledger.lock();
-        NodeStatus { revision: ledger.heard.revision, pending: ledger.open_jobs(), ..status }
+        let tracker = self.tracker.lock();
+        NodeStatus { revision: tracker.heard.revision, pending: tracker.open_jobs(), ..status }
     }
 
     /// The storage that it was made with.
@@ -168,7 +168,7 @@ impl<S: Storage> StorageNode<S> {
     async fn save_checkpoints(&self, mut saved: Checkpoint) -> Infallible {
         loop {
             tokio::time::sleep(CHECKPOINT_INTERVAL).await;
-            let checkpoint = self.ledger.lock().checkpoint();
+            let checkpoint = self.tracker.lock().checkpoint();
             if checkpoint != saved {
                 match self.save(&checkpoint).await {
                     Ok(()) => saved = checkpoint,

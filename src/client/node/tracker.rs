@@ -35,12 +35,12 @@ pub enum Work {
 pub struct Job {
     pub object: ObjectName,
     pub work: Work,
-    /// Cancelled, under the ledger's lock, as soon as the job leaves the ledger.
+    /// Cancelled, under the tracker's lock, as soon as the job leaves the tracker.
     pub superseded: CancellationToken,
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct JobTracker {
     /// Its revision is the last one heard.
     pub heard: Checkpoint,
     /// Each with the revision to resume after so as to hear of it again.
@@ -49,7 +49,7 @@ pub struct Ledger {
     recent_drops: [HashSet<ObjectName>; 2],
 }
 
-impl Ledger {
+impl JobTracker {
     pub fn resume(checkpoint: Checkpoint) -> Self {
         Self { heard: checkpoint, ..Default::default() }
     }
@@ -140,41 +140,41 @@ mod tests {
         Placement { object: object.into(), incoming: vec!["me".into()], move_id, ..Default::default() }
     }
 
-    fn change(ledger: &mut Ledger, revision: u64, placement: Placement) -> Option<Job> {
-        let job = ledger.hear("me", placement, false);
-        ledger.heard.revision = revision;
+    fn change(tracker: &mut JobTracker, revision: u64, placement: Placement) -> Option<Job> {
+        let job = tracker.hear("me", placement, false);
+        tracker.heard.revision = revision;
         job
     }
 
     #[test]
     fn the_checkpoint_stays_before_the_oldest_open_job() {
-        let mut ledger = Ledger::resume(Checkpoint { revision: 10, ..Default::default() });
-        let first = change(&mut ledger, 20, copy("a", 1)).unwrap();
-        let second = change(&mut ledger, 30, copy("b", 2)).unwrap();
-        assert!(change(&mut ledger, 40, copy("a", 1)).is_none());
-        assert_eq!(ledger.checkpoint().revision, 10);
-        ledger.finish(&first);
-        assert_eq!(ledger.checkpoint().revision, 20);
-        ledger.finish(&second);
-        assert_eq!(ledger.checkpoint().revision, 40);
+        let mut tracker = JobTracker::resume(Checkpoint { revision: 10, ..Default::default() });
+        let first = change(&mut tracker, 20, copy("a", 1)).unwrap();
+        let second = change(&mut tracker, 30, copy("b", 2)).unwrap();
+        assert!(change(&mut tracker, 40, copy("a", 1)).is_none());
+        assert_eq!(tracker.checkpoint().revision, 10);
+        tracker.finish(&first);
+        assert_eq!(tracker.checkpoint().revision, 20);
+        tracker.finish(&second);
+        assert_eq!(tracker.checkpoint().revision, 40);
     }
 
     #[test]
     fn a_superseded_job_cannot_close_its_successor() {
-        let mut ledger = Ledger::default();
-        let old = change(&mut ledger, 1, copy("a", 1)).unwrap();
-        let new = change(&mut ledger, 2, copy("a", 2)).unwrap();
-        ledger.finish(&old);
+        let mut tracker = JobTracker::default();
+        let old = change(&mut tracker, 1, copy("a", 1)).unwrap();
+        let new = change(&mut tracker, 2, copy("a", 2)).unwrap();
+        tracker.finish(&old);
         assert!(old.superseded.is_cancelled() && !new.superseded.is_cancelled());
-        assert_eq!(ledger.open_jobs(), 1);
+        assert_eq!(tracker.open_jobs(), 1);
     }
 
     #[test]
     fn a_snapshot_calls_off_what_it_omits_and_is_repeated_until_that_is_done() {
-        let mut ledger = Ledger::resume(Checkpoint { revision: 5, ..Default::default() });
-        let copying = change(&mut ledger, 6, copy("a", 1)).unwrap();
-        let jobs = ledger.sweep(&HashSet::new(), Vec::new());
+        let mut tracker = JobTracker::resume(Checkpoint { revision: 5, ..Default::default() });
+        let copying = change(&mut tracker, 6, copy("a", 1)).unwrap();
+        let jobs = tracker.sweep(&HashSet::new(), Vec::new());
         assert!(copying.superseded.is_cancelled());
-        assert_eq!((jobs[0].work, ledger.checkpoint().revision), (Work::Delete, 0));
+        assert_eq!((jobs[0].work, tracker.checkpoint().revision), (Work::Delete, 0));
     }
 }
