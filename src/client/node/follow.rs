@@ -12,9 +12,9 @@ use crate::{
 
 impl<S: Storage> StorageNode<S> {
     pub(super) async fn follow(&self) -> Infallible {
-        let mut backoff = Backoff::default();
+        let (mut backoff, mut confirmed) = (Backoff::default(), false);
         loop {
-            let Err(error) = self.follow_one_stream().await;
+            let Err(error) = self.follow_one_stream(&mut confirmed).await;
             if self.lost_stream(error.to_string()) {
                 backoff = Backoff::default();
             }
@@ -32,12 +32,15 @@ impl<S: Storage> StorageNode<S> {
         std::mem::take(&mut status.following)
     }
 
-    async fn follow_one_stream(&self) -> Result<Infallible, StorageError> {
+    /// `confirmed` says whether a heartbeat of this run has succeeded.
+    async fn follow_one_stream(&self, confirmed: &mut bool) -> Result<Infallible, StorageError> {
         let position = self.position();
-        if position.cluster_id.is_empty() {
-            // If only the checkpoint was lost, this has the replicas written off before the first snapshot. They
+        if !*confirmed || position.cluster_id.is_empty() {
+            // A report does not name a disk, so the daemon must learn which one this is before any copy is made.
+            // And if only the checkpoint was lost, the replicas are written off before the first snapshot. They
             // then count as unknown and are kept. The other way round, they would be dropped and deleted.
             self.confirm_membership().await?;
+            *confirmed = true;
         }
         let mut watcher = Watcher::new(self.client.clone(), position);
         let mut listed = HashSet::new();
