@@ -61,6 +61,11 @@ impl<S: Storage> StorageNode<S> {
                 if self.is_wanted(&job.object).await? {
                     return Ok(None);
                 }
+                // A restored daemon answers lookups from its backup before it lets nodes follow. By the time of the
+                // heartbeat below, an import may have listed this replica and the nodes may have been adopted.
+                if !self.status.lock().following {
+                    return Err("not following the daemon".into());
+                }
                 // A lookup does not say which cluster answered, and an empty daemon wants nothing.
                 self.confirm_membership().await.map(|()| Some(lock))
             };
