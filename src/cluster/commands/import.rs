@@ -15,7 +15,7 @@ use crate::{
         moves::recall_drops,
         planners::Planners,
         spec,
-        state::{Holder, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
+        state::{Holder, ObjectEdit, ObjectId, PlacementState, State, StateMachine, StorageRef},
     },
     layout::{MAX_REPLICAS, NodeIx, Nodes, Wish},
     proto::{Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject},
@@ -76,9 +76,21 @@ pub fn import(
     Ok(ImportPlacementsResponse { impact: Some(impact), imported, already_known: outcome.known })
 }
 
-/// The request speaks of the disks that nodes have now, so what may be on their former ones stays as it is.
+fn is_on_former_storage(holder: &Holder) -> bool {
+    matches!(holder.storage, StorageRef::Former(_))
+}
+
+/// Whether an import of these holders has nothing to correct.
+fn agrees(placement: &PlacementState, holders: &[NodeIx]) -> bool {
+    placement.confirmed().eq(holders.iter().copied().sorted()) && !placement.holders.iter().any(is_on_former_storage)
+}
+
+/// The request speaks of the disks that nodes have now, so a node that may have the object on a former one stays
+/// named. That replica will not count again: what is known of it may come from a backup, and be as out of date as
+/// what the request corrects.
 fn correct(edit: &mut ObjectEdit, holders: &[NodeIx]) {
-    edit.holders.retain(|holder| matches!(holder.storage, StorageRef::Former(_)));
+    edit.holders.retain(|holder| is_on_former_storage(holder));
+    edit.holders.iter_mut().for_each(|holder| holder.storage = StorageRef::Unknown);
     edit.holders.extend(holders.iter().map(|&node| Holder::replica(node, StorageRef::Current)));
     (edit.primary, edit.record) = (holders.first().copied(), None);
 }
@@ -97,7 +109,7 @@ impl Outcome {
         let (ObjectId { pool: index, slot }, known) = (pool.id_of(pool.free_slot()), pool.find(&object.object));
         self.holders.extend(holders.iter().filter(|_| known.is_none() || request.overwrite));
         let copyset = match known {
-            Some(known) if request.overwrite && !known.placement.confirmed().eq(holders.iter().copied().sorted()) => {
+            Some(known) if request.overwrite && !agrees(known.placement, &holders) => {
                 self.corrections.push((pool.id_of(known.slot), holders.clone()));
                 known.placement.copyset
             }
