@@ -84,12 +84,12 @@ impl Monitor {
         request: &HeartbeatRequest,
         now: Millis,
     ) -> Result<HeartbeatResponse, Error> {
-        let from_former_cluster = !machine.recognise(&request.cluster_id)?;
+        machine.recognise(&request.cluster_id)?;
         spec::storage_id(&request.storage_id)?;
         let index = machine.nodes().named(&request.node_id)?.index();
         let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
         self.heartbeats[index] = LastHeartbeat { at: self.awake, capacity_bytes, used_bytes };
-        let storage_changed = storage::identify(machine, index, &request.storage_id, from_former_cluster, now);
+        let storage_changed = storage::identify(machine, index, request, now);
         self.expire_drops(machine, index);
 
         let node = machine.nodes().named(&request.node_id)?;

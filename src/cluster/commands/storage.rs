@@ -11,6 +11,7 @@ use crate::{
         state::{Holder, Holders, Node, NodeChange, State, StateMachine, StorageRef},
     },
     layout::NodeIx,
+    proto::HeartbeatRequest,
     stored::{FormerStorage, NodeRecord},
 };
 
@@ -32,9 +33,9 @@ pub fn note_import(machine: &mut StateMachine, index: NodeIx) {
     }
 }
 
-/// Takes in the storage id of a heartbeat. `from_former_cluster` says that the node has used this storage with a
-/// cluster that this one was restored from. Returns whether the storage has changed.
-pub fn identify(machine: &mut StateMachine, index: NodeIx, id: &str, from_former_cluster: bool, now: Millis) -> bool {
+/// Takes in the storage id of a heartbeat whose cluster id is recognised. Returns whether the storage has changed.
+pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRequest, now: Millis) -> bool {
+    let id = request.storage_id.as_str();
     let Some(node) = machine.nodes().get(index) else { return false };
     let from_backup = is_from_backup(machine, node);
     if id.is_empty() || (id == node.record.storage_id && !from_backup) {
@@ -50,12 +51,16 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, id: &str, from_former
     }
     // A disk that was replaced after the backup has been refilled since. Adopting the nodes says that the cluster's
     // picture is true of them as they are now, so it is the backup's storage id that is wrong, and not its replicas.
+    let has_followed = !request.cluster_id.is_empty();
+    let from_former_cluster = has_followed && request.cluster_id != machine.record().id;
     let carried_over = from_backup && (from_former_cluster || node.record.imported);
     let formers = &mut new.record.former_storages;
     let returning = formers.iter().position(|former| former.id == id).map(|at| formers.remove(at).number as u8);
     let evicted = make_room(machine, index, formers);
     let number = (1..=u8::MAX).find(|&number| formers.iter().all(|former| former.number != u32::from(number)));
-    let leaving = number.filter(|_| !(carried_over && from_former_cluster));
+    // A disk that has followed no cluster may only stand in for the backup's, which then still has the replicas.
+    // Any other may have taken copies since the restore, which the backup's disk must not be credited with.
+    let leaving = number.filter(|_| !(from_backup && has_followed));
     formers.extend(leaving.map(|number| FormerStorage {
         number: number.into(),
         id: node.record.storage_id.clone(),
@@ -85,7 +90,7 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, id: &str, from_former
 /// What a change of storage does to the holders on one node. The numbers are those of former storages.
 struct Switch {
     node: NodeIx,
-    /// What the storage that it had until now is remembered as.
+    /// What the storage that it had until now is remembered as, if it is.
     leaving: Option<u8>,
     returning: Option<u8>,
     evicted: Option<u8>,
@@ -98,7 +103,8 @@ impl Switch {
         let storages = |holder: &Holder| match holder.storage {
             other if holder.node != self.node => [Some(other), None],
             StorageRef::Current => {
-                [self.leaving.map(StorageRef::Former), self.carried_over.then_some(StorageRef::Current)]
+                let left_behind = self.leaving.map_or(StorageRef::Unknown, StorageRef::Former);
+                [Some(left_behind), self.carried_over.then_some(StorageRef::Current)]
             }
             StorageRef::Former(number) if Some(number) == self.returning => [Some(StorageRef::Current), None],
             StorageRef::Former(number) if Some(number) == self.evicted => [Some(StorageRef::Unknown), None],
