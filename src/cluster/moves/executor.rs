@@ -4,6 +4,7 @@ use super::{
     need::{self, Urgency},
     queue::Blocker,
     rate_limiter::RateLimiter,
+    stalls::Stalls,
     timers::Timers,
 };
 use crate::{
@@ -55,6 +56,7 @@ pub struct Executor<'a> {
     pub planners: &'a mut Planners,
     pub timers: &'a mut Timers,
     pub throttle: &'a mut RateLimiter,
+    pub stalls: &'a Stalls,
     pub now: Millis,
 }
 
@@ -117,7 +119,7 @@ impl Executor<'_> {
         let targets = if rules.live(&placement) > 0 { self.targets(rules, &placement, id) } else { Nodes::new() };
         let (free, busy): (Nodes, Nodes) = targets.into_iter().partition(|&node| room(self.machine, node) > 0);
         // A healthy node will have room again soon, and an unhealthy one may never.
-        let awaited = rules.nodes.at(busy).min_by_key(|node| !node.can_receive());
+        let awaited = rules.nodes.at(busy).min_by_key(|node| (!node.can_receive(), self.is_stuck(node.index())));
         let blocker = awaited.map_or(Blocker::Layout, |node| Blocker::Node(node.index()));
         free.into_iter().for_each(|node| self.issue(id, &mut edit, node, reason));
         self.put(id, edit).then_some(()).ok_or(blocker)
@@ -130,8 +132,10 @@ impl Executor<'_> {
             return targets;
         }
         targets.retain(|node| !need::has_given_up(placement, *node));
-        if need::needs_substitute(rules, placement) {
-            targets.extend(self.substitute(rules, placement, id));
+        let mut expected = need::expected_holders(rules, placement);
+        expected.retain(|node| !(targets.contains(node) && self.is_stuck(*node)));
+        if !need::would_be_whole(rules, placement, &expected) {
+            targets.extend(self.substitute(rules, placement, &expected, id));
         } else if targets.is_empty() {
             // The repair is in other hands. Trying these again does no harm, and is the only way to the copyset.
             targets = need::startable_members(rules, placement);
@@ -139,10 +143,20 @@ impl Executor<'_> {
         targets
     }
 
-    /// A healthy node in a failure domain that the repair has none in. The best is one that has not failed this
-    /// object, then one with room, then the emptiest.
-    fn substitute(&self, rules: Rules<'_>, placement: &PlacementState, id: ObjectId) -> Option<NodeIx> {
-        let expected = need::expected_holders(rules, placement);
+    /// Whether a node has no room, and shows no sign of making any.
+    fn is_stuck(&self, node: NodeIx) -> bool {
+        self.stalls.contains(node) && room(self.machine, node) == 0
+    }
+
+    /// A healthy node in a failure domain that none of the `expected` holders is in. The best is one that is not
+    /// stuck, then one that has not failed this object, then one with room, then the emptiest.
+    fn substitute(
+        &self,
+        rules: Rules<'_>,
+        placement: &PlacementState,
+        expected: &[NodeIx],
+        id: ObjectId,
+    ) -> Option<NodeIx> {
         let taken = |domain| rules.nodes.at(expected.iter().copied()).any(|node| node.domain(rules.spec) == domain);
         rules.roster.domains().find(|&(domain, _)| !taken(domain))?;
         let suits = |node: &&Node| {
@@ -161,7 +175,14 @@ impl Executor<'_> {
             let failures = copy.filter(|copy| copy.given_up).map_or(0, |copy| copy.failures);
             let fullness = (tally.replicas + tally.incoming) as f64 / node.spec.weight;
             // The bits of a positive float order as it does.
-            (failures, room(self.machine, index) == 0, node.record.damped, fullness.to_bits(), index)
+            (
+                self.is_stuck(index),
+                failures,
+                room(self.machine, index) == 0,
+                node.record.damped,
+                fullness.to_bits(),
+                index,
+            )
         };
         untried.chain(tried).min_by_key(rank).map(Node::index)
     }

@@ -11,6 +11,7 @@ mod rate_limiter;
 mod rebalance;
 mod reports;
 mod scheduler;
+mod stalls;
 mod targets;
 mod timers;
 

@@ -93,8 +93,11 @@ pub fn expected_holders(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
 
 /// Whether a repair needs a target outside its copyset, because the members cannot make the object whole.
 pub fn needs_substitute(rules: Rules<'_>, placement: &PlacementState) -> bool {
-    needs_repair(rules, placement)
-        && count_domains(rules, &expected_holders(rules, placement)) < rules.wanted(placement.copyset)
+    needs_repair(rules, placement) && !would_be_whole(rules, placement, &expected_holders(rules, placement))
+}
+
+pub fn would_be_whole(rules: Rules<'_>, placement: &PlacementState, holders: &[NodeIx]) -> bool {
+    count_domains(rules, holders) >= rules.wanted(placement.copyset)
 }
 
 fn count_domains(rules: Rules<'_>, nodes: &[NodeIx]) -> usize {

@@ -93,6 +93,12 @@ impl Queue {
         }
     }
 
+    /// The nodes whose room some cohort waits for.
+    pub fn awaited_nodes(&self) -> impl Iterator<Item = NodeIx> {
+        let in_use = self.blocked.iter().filter(|(_, line)| !line.entries.is_empty());
+        in_use.filter_map(|(blocker, _)| if let Blocker::Node(node) = *blocker { Some(node) } else { None })
+    }
+
     /// For each blocker, makes as many of its cohorts ready as `count` says.
     pub fn wake(&mut self, count: impl Fn(Blocker) -> usize) {
         let mut woken = Vec::new();

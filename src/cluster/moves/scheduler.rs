@@ -8,12 +8,13 @@ use super::{
     rate_limiter::RateLimiter,
     rebalance::Rebalancer,
     reports::Recorder,
+    stalls::Stalls,
     targets::Targets,
     timers::Timers,
 };
 use crate::{
     cluster::{
-        context::{Millis, Settings},
+        context::{Millis, Settings, millis},
         error::Error,
         planners::Planners,
         state::{Node, ObjectId, Pool, State, StateMachine},
@@ -32,6 +33,7 @@ pub struct Scheduler {
     queue: Queue,
     timers: Timers,
     targets: Targets,
+    stalls: Stalls,
     throttle: RateLimiter,
     rebalancer: Rebalancer,
     /// The state's epoch when blocked cohorts last got another look.
@@ -42,7 +44,8 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub fn starting(state: &State, settings: &Settings, now: Millis) -> Self {
-        let mut scheduler = Self { timers: Timers::starting(state, settings, now), ..Self::default() };
+        let (timers, stalls) = (Timers::starting(state, settings, now), Stalls::new(millis(settings.move_timeout)));
+        let mut scheduler = Self { timers, stalls, ..Self::default() };
         for pool in state.pools() {
             for (cohort, _) in pool.records().placements() {
                 requeue(&mut scheduler.queue, state, CohortId { pool: pool.index(), cohort });
@@ -61,6 +64,9 @@ impl Scheduler {
         request: &ReportMovesRequest,
         now: Millis,
     ) -> Result<ReportMovesResponse, Error> {
+        if request.reports.iter().any(|report| report.error.is_empty()) {
+            self.stalls.note_success(machine.nodes().named(&request.node_id)?.index());
+        }
         Recorder { machine, timers: &mut self.timers, targets: &mut self.targets, now }.report(request)
     }
 
@@ -74,7 +80,9 @@ impl Scheduler {
     ) -> bool {
         let timers_done = self.fire_timers(machine, now);
         self.follow_changes(machine, now);
-        let mut executor = Executor { machine, planners, timers: &mut self.timers, throttle: &mut self.throttle, now };
+        self.leave_stalled_nodes(machine, now);
+        let (timers, throttle, stalls) = (&mut self.timers, &mut self.throttle, &self.stalls);
+        let mut executor = Executor { machine, planners, timers, throttle, stalls, now };
         self.targets.start_trials(&mut executor);
         let mut steps = STEPS;
         if serve(&mut self.queue, &mut executor, &mut steps) && may_rebalance {
@@ -93,6 +101,17 @@ impl Scheduler {
         false
     }
 
+    /// Gives another look to the cohorts that wait for a node which has just become stalled.
+    fn leave_stalled_nodes(&mut self, state: &State, now: Millis) {
+        let stalled = self.stalls.update(state, self.queue.awaited_nodes(), now);
+        if !stalled.is_empty() {
+            self.queue.wake(|blocker| match blocker {
+                Blocker::Node(node) if stalled.contains(&node) => usize::MAX,
+                _ => 0,
+            });
+        }
+    }
+
     /// Gives another look to the cohorts that no room would ever wake, since there may be another way for them now.
     fn follow_changes(&mut self, machine: &mut StateMachine, now: Millis) {
         let nodes_changed = self.epoch != Some(machine.epoch());
@@ -103,8 +122,10 @@ impl Scheduler {
         let versions = machine.pools().map(|pool| pool.table().version()).sum();
         if nodes_changed || (versions != self.layouts.0 && now >= self.layouts.1 + LAYOUT_LOOK_MS) {
             self.layouts = (versions, now);
+            let will_have_room =
+                |node| machine.nodes().get(node).is_some_and(Node::can_receive) && !self.stalls.contains(node);
             self.queue.wake(|blocker| match blocker {
-                Blocker::Node(node) if machine.nodes().get(node).is_some_and(Node::can_receive) => 0,
+                Blocker::Node(node) if will_have_room(node) => 0,
                 _ => usize::MAX,
             });
         }
