@@ -167,7 +167,11 @@ impl Executor<'_> {
         let untried = rules.nodes.iter_rotated(id.slot.wrapping_mul(0x9e37_79b9)).filter(suits);
         let untried = untried.filter(|node| placement.copy_to(node.index()).is_none());
         let untried = untried.take(if placement.copies().len() < MAX_TARGETS { CANDIDATES } else { 0 });
-        let tried = rules.nodes.at(placement.copies().iter().map(|copy| copy.node)).filter(suits);
+        // For each replica that is missing, one target that has been given up on is tried again at a time.
+        let retries = placement.incoming().filter(|&node| need::has_given_up(placement, node)).count();
+        let may_retry = expected.len() + retries < rules.wanted(placement.copyset) || retries == 0;
+        let tried = placement.copies().iter().filter(|copy| may_retry || !copy.given_up);
+        let tried = rules.nodes.at(tried.map(|copy| copy.node)).filter(suits);
         let record = self.machine.object(id).and_then(|(_, object)| object.record);
         let rank = |node: &&Node| {
             let (index, tally) = (node.index(), rules.nodes.tally(node.index()));

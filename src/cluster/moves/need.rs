@@ -79,12 +79,10 @@ pub fn startable_members(rules: Rules<'_>, placement: &PlacementState) -> Nodes 
 }
 
 /// The nodes that a repair can count on: the remaining holders, and the healthy targets that it has or will have.
+/// A target that it has given up on is not among them, even while it is being tried again.
 pub fn expected_holders(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
-    let will_finish = |copy: &&CopyStatus| match copy.state {
-        CopyState::Issued => true,
-        CopyState::Failed => !copy.given_up,
-        _ => false,
-    };
+    let will_finish =
+        |copy: &&CopyStatus| !copy.given_up && matches!(copy.state, CopyState::Issued | CopyState::Failed);
     let under_way = placement.copies().iter().filter(will_finish).map(|copy| copy.node);
     let to_come = startable_members(rules, placement).into_iter().filter(|&node| !has_given_up(placement, node));
     let healthy = rules.nodes.at(under_way.chain(to_come)).filter(|node| node.can_receive());

@@ -44,10 +44,12 @@ impl Timers {
     /// The timeout doubles each time that it passes, so an object that is merely large gets there in the end. The
     /// backoff doubles with each failure on this target, and with each further target that the repair gives up on.
     pub fn due(&self, record: &MoveRecord, copy: &CopyRecord) -> Option<Millis> {
+        let given_up = record.copies.iter().filter(|copy| copy.given_up).count() as u32;
         let wait = match copy.state() {
+            // A new target does not pay for the timeouts that others have had again and again.
+            CopyState::Issued if copy.failures == 0 => doubled(self.move_timeout, record.timeouts.min(given_up)),
             CopyState::Issued => doubled(self.move_timeout, record.timeouts),
             CopyState::Failed => {
-                let given_up = record.copies.iter().filter(|copy| copy.given_up).count() as u32;
                 doubled(FIRST_RETRY_MS, copy.failures.max(given_up).saturating_sub(1)).min(LONGEST_RETRY_MS)
             }
             _ => return None,
