@@ -114,32 +114,46 @@ fn is_indispensable(state: &State, node: NodeIx) -> bool {
     })
 }
 
-/// Whether the node is in a pool, and there is no object that it could be tried on.
+/// Whether the node is in service, and there is no object that it could be tried on.
 fn lacks_nothing(state: &State, node: NodeIx) -> bool {
     let has_all = |pool: &Pool| pool.records().placements().all(|(_, placement)| placement.is_held_by(node));
-    pools_of(state, node).next().is_some() && pools_of(state, node).all(has_all)
+    state.nodes().get(node).is_some_and(Node::is_active) && pools_of(state, node).all(has_all)
 }
 
-/// An object to try a node on. The best is one that the node needs anyway and that has not failed before. Failing
-/// that, it is one at rest, whose extra copy is dropped again. `round` varies the choice.
+/// What speaks against trying a node on an object, the gravest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Drawbacks {
+    /// No holder is known to be up, so a failure would say little about the node.
+    doubtful_source: bool,
+    /// The node has failed on it before.
+    failed_here: bool,
+    has_move: bool,
+    /// The node is not in its copyset, so the copy may be dropped again.
+    extra: bool,
+}
+
+/// An object to try a node on. `round` varies the choice among the best.
 fn trial_object(state: &State, node: NodeIx, round: usize) -> Option<ObjectId> {
     const COMPARED: usize = 64;
     let candidates = pools_of(state, node).flat_map(|pool| {
         let rules = pool.rules(state.nodes());
-        let suits = move |placement: &PlacementState| {
-            let is_free = !placement.is_held_by(node) && need::is_startable(placement, node);
-            is_free && !placement.is_copying() && rules.live(placement) > 0
+        let suits = move |(placement, _): &(&PlacementState, _)| {
+            !placement.is_held_by(node) && need::is_startable(placement, node) && rules.live(placement) > 0
         };
         let own = pool.table().copysets_of(node).iter().flat_map(|&id| pool.cohorts().of_copyset(id));
-        let needed = pool.groups(own).filter(move |(placement, _)| suits(placement)).take(COMPARED);
         let all = pool.records().placements().map(|(cohort, _)| cohort);
-        let at_rest = pool.groups(all.filter(|&cohort| pool.cohorts().health(cohort) == Default::default()));
-        let extra = at_rest.filter(move |(placement, _)| suits(placement)).take(COMPARED);
-        let ranked = needed.map(|group| (false, group)).chain(extra.map(|group| (true, group)));
-        ranked.map(move |(is_extra, (placement, slots))| {
-            ((placement.copies.is_some(), is_extra), pool.id_of(slots[round % slots.len()]))
+        let compared =
+            pool.groups(own).filter(suits).take(COMPARED).chain(pool.groups(all).filter(suits).take(COMPARED));
+        compared.map(move |(placement, slots)| {
+            let drawbacks = Drawbacks {
+                doubtful_source: rules.count(placement.confirmed(), |node| node.is_monitored() && node.is_live()) == 0,
+                failed_here: placement.copy_to(node).is_some(),
+                has_move: placement.copies.is_some(),
+                extra: !pool.table().nodes(placement.copyset).contains(&node),
+            };
+            (drawbacks, pool.id_of(slots[round % slots.len()]))
         })
     });
-    let best = itertools::Itertools::min_set_by_key(candidates, |(rank, _)| *rank);
+    let best = itertools::Itertools::min_set_by_key(candidates, |(drawbacks, _)| *drawbacks);
     best.get(round % best.len().max(1)).map(|&(_, id)| id)
 }
