@@ -8,9 +8,10 @@ use crate::{
         context::Context,
         error::{Error, quote, some_names},
         labels::{self, Spellings},
+        moves::expect_unknown_replicas,
         planners::Planners,
         spec,
-        state::{Holder, Node, Pool, State, StateMachine, StorageRef},
+        state::{Node, Pool, State, StateMachine},
     },
     layout::NodeIx,
     proto::{AddNodesRequest, ChangeOptions, Impact, NodeSpec, RemoveNodesRequest},
@@ -39,7 +40,7 @@ pub fn add(
     let warnings = label_warnings(machine, &update.set);
     let mut impact = update.apply(machine, planners, context, ("node add", &detail))?;
     if !options.dry_run && !rejoining.is_empty() {
-        protect_last_copies(machine, &rejoining);
+        expect_unknown_replicas(machine, &rejoining);
     }
     impact.warnings.extend(warnings);
     Ok(impact)
@@ -103,21 +104,6 @@ fn label_warnings(state: &State, set: &[Node]) -> Vec<String> {
     let active: Vec<&NodeSpec> = after.filter(|node| node.is_active()).map(|node| &node.spec).collect();
     let doubts = labels::doubts_by_pool(state.pools().map(Pool::spec), &active);
     doubts.values().flatten().take(LABEL_WARNINGS).map(ToString::to_string).collect()
-}
-
-/// A node that was removed may come back with its disk, and the daemon no longer knows what is on it. So each object
-/// with no live holder names it, and it deletes none of those.
-fn protect_last_copies(machine: &mut StateMachine, rejoining: &[NodeIx]) {
-    let mut endangered = Vec::new();
-    for pool in machine.pools().filter(|pool| pool.cohorts().totals().unavailable > 0) {
-        let cohorts = pool.records().placements().map(|(cohort, _)| cohort);
-        let slots = pool.groups(cohorts.filter(|&cohort| pool.cohorts().health(cohort).unavailable));
-        endangered.extend(slots.flat_map(|(_, slots)| slots).map(|&slot| pool.id_of(slot)));
-    }
-    let holders = rejoining.iter().map(|&node| Holder::replica(node, StorageRef::Unknown));
-    for id in endangered {
-        machine.edit_object(id, |edit| edit.holders.extend(holders.clone()));
-    }
 }
 
 /// Starts or cancels drains.

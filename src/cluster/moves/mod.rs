@@ -15,4 +15,9 @@ mod stalls;
 mod targets;
 mod timers;
 
-pub use self::{drops::recall_drops, need::droppable, reports::report_lost, scheduler::Scheduler};
+pub use self::{
+    drops::{expect_unknown_replicas, recall_drops},
+    need::droppable,
+    reports::report_lost,
+    scheduler::Scheduler,
+};

@@ -112,8 +112,10 @@ fn change_object(state: &mut State, changed: &ObjectChanged, notices: Notices<'_
     let after = Route::new(pool.name(), object, state.nodes.all());
     if after != before {
         let route = after.replacing(&before);
-        // Only heartbeats can show that a node has had the time to delete, so the others' drops would never expire.
-        for node in state.nodes.at(route.dropped()).filter(|node| node.is_monitored()) {
+        // Only heartbeats can show that a node has had the time to delete, so where no node sends any, drops would
+        // never expire. Among nodes that do, one that has sent none yet may still turn up with its replicas.
+        let sends_heartbeats = |_: &&Node| state.nodes.at(route.concerns()).any(Node::is_monitored);
+        for node in state.nodes.at(route.dropped()).filter(sends_heartbeats) {
             state.drops.push(node.index(), PendingDrop { revision: state.revision, object: pool.id_of(object.slot) });
         }
         announce(notices, state.revision, object.name, || route);

@@ -22,6 +22,11 @@ pub struct PendingDrop {
     pub object: ObjectId,
 }
 
+impl PendingDrop {
+    /// Stands for every object, on a node whose replicas the daemon does not know. No pool has this index.
+    pub const ANY_OBJECT: ObjectId = ObjectId { pool: u32::MAX, slot: 0 };
+}
+
 /// By node, oldest first. A copy shares each list until one side writes to it.
 #[derive(Clone, Default)]
 pub struct PendingDrops(BTreeMap<NodeIx, Arc<VecDeque<PendingDrop>>>);

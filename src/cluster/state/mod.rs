@@ -26,6 +26,7 @@ mod validate;
 pub use self::{
     cohorts::CohortIx,
     data::State,
+    drops::PendingDrop,
     edit::ObjectEdit,
     health::Rules,
     located::Located,
