@@ -1,6 +1,7 @@
 //! The cluster through its own methods, with default settings and time passed in.
 
 mod bench;
+mod compound_faults;
 mod liveness;
 mod moves;
 mod properties;
