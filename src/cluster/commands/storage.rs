@@ -8,6 +8,7 @@ use crate::{
     cluster::{
         context::{Context, Millis},
         error::quote,
+        moves::expect_unknown_replicas,
         state::{Holder, Holders, Node, NodeChange, State, StateMachine, StorageRef},
     },
     layout::NodeIx,
@@ -69,6 +70,10 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRe
     new.record.storage_replaced = !carried_over && returning.is_none();
     machine.put_node(&new);
 
+    // A used disk may hold anything if the cluster has no record of it, or only a backup's word that it is empty.
+    let is_empty = |number: u8| replicas_on(machine, index, number) == 0;
+    let contents_unknown =
+        has_followed && !carried_over && returning.is_none_or(|number| from_former_cluster && is_empty(number));
     let switch = Switch { node: index, leaving, returning, evicted, carried_over };
     for object in machine.objects_referring_to(index) {
         machine.edit_object(object, |edit| {
@@ -76,6 +81,9 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRe
             // A report that is still on its way would be about the other storage.
             edit.withdraw(index);
         });
+    }
+    if contents_unknown {
+        expect_unknown_replicas(machine, &[index]);
     }
     let (change, action, what) = match (carried_over, returning) {
         (true, _) => (NodeChange::DiskAdopted, "node disk adopted", "another storage id than in the backup"),
@@ -116,8 +124,8 @@ impl Switch {
 }
 
 /// How many objects have a replica on one of a node's former storages.
-fn replicas_on(state: &State, node: NodeIx, former: &FormerStorage) -> usize {
-    let is_it = |holder: &Holder| (holder.node, holder.storage) == (node, StorageRef::Former(former.number as u8));
+fn replicas_on(state: &State, node: NodeIx, number: u8) -> usize {
+    let is_it = |holder: &Holder| (holder.node, holder.storage) == (node, StorageRef::Former(number));
     let groups = state.pools().flat_map(|pool| pool.groups(pool.cohorts().of_node(node)));
     groups.filter(|(placement, _)| placement.holders.iter().any(is_it)).map(|(_, slots)| slots.len()).sum()
 }
@@ -127,7 +135,7 @@ fn make_room(state: &State, node: NodeIx, formers: &mut Vec<FormerStorage>) -> O
     if formers.len() < FORMER_STORAGES {
         return None;
     }
-    let emptiest = (0..formers.len()).min_by_key(|&at| replicas_on(state, node, &formers[at]))?;
+    let emptiest = (0..formers.len()).min_by_key(|&at| replicas_on(state, node, formers[at].number as u8))?;
     Some(formers.remove(emptiest).number as u8)
 }
 
@@ -154,7 +162,7 @@ pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
             });
         }
         former.review_unix_ms = now.saturating_add(REVIEW_AFTER_MS);
-        replicas_on(machine, index, former) > 0
+        replicas_on(machine, index, former.number as u8) > 0
     });
     machine.put_node(&node);
 }

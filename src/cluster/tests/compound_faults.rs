@@ -44,6 +44,20 @@ fn a_backups_outdated_disk_is_not_credited_with_what_was_imported() {
 }
 
 #[test]
+fn a_used_disk_that_a_backup_knows_nothing_of_keeps_what_may_be_a_last_copy() {
+    let mut bench = Bench::new(&[1, 1, 1], 1);
+    restore_and_import(&mut bench);
+    bench.add(&strings(&["d1"]));
+    bench.heartbeat("d1", "test");
+    ["a1", "b1", "c1"].into_iter().for_each(|id| bench.heartbeat(id, "test"));
+    ["a1", "b1", "c1"].into_iter().for_each(|id| bench.mount(id, "new"));
+    assert_eq!(bench.placements("")[0].unconfirmed, ["a1", "b1", "c1"]);
+    bench.disks.insert("d1".into(), "was unmounted".into());
+    bench.heartbeat("d1", "test");
+    assert_eq!(bench.placements("")[0].unconfirmed, ["a1", "b1", "c1", "d1"]);
+}
+
+#[test]
 fn a_node_that_has_just_rejoined_keeps_a_replica_that_then_becomes_the_last() {
     for (back_for, named) in [(1, true), (700, false)] {
         let mut bench = Bench::new(&[1, 1, 1], 1);
