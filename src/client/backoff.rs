@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::random::random;
+
 const FIRST: Duration = Duration::from_millis(50);
 const LONGEST: Duration = Duration::from_secs(2);
 
@@ -14,6 +16,6 @@ pub struct Backoff {
 impl Backoff {
     pub fn next_pause(&mut self) -> Duration {
         self.last = (self.last * 2).clamp(FIRST, LONGEST);
-        self.last.mul_f64(rand::random_range(0.5..1.0))
+        self.last.mul_f64(0.5 + random::<f64>() / 2.0)
     }
 }

@@ -14,13 +14,19 @@ use tonic::{
     Code, Request, Response, Status, Streaming,
     body::Body,
     client::Grpc,
+    codegen::BoxStream,
     transport::{Channel, Endpoint},
 };
 use tonic_prost::ProstCodec;
 use tower::Service;
 
+#[cfg(test)]
+use super::in_process::InProcess;
 use super::{Call, ClientBuilder, Error, ListCall, StreamCall, backoff::Backoff};
-use crate::proto::{admin_service_client::AdminServiceClient, placement_service_client::PlacementServiceClient};
+use crate::proto::{
+    WatchRequest, WatchResponse, admin_service_client::AdminServiceClient,
+    placement_service_client::PlacementServiceClient,
+};
 
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
@@ -34,6 +40,9 @@ struct Shared {
     retry_for: Duration,
     timeout: Duration,
     current: Mutex<Current>,
+    /// If set, it carries the calls, and the endpoints are never dialled.
+    #[cfg(test)]
+    in_process: std::sync::OnceLock<Box<dyn InProcess>>,
 }
 
 #[derive(Default)]
@@ -56,13 +65,32 @@ impl Client {
         retry_for: Duration,
         timeout: Duration,
     ) -> Self {
-        Self(Arc::new(Shared { endpoints, authorization, retry_for, timeout, current: Mutex::default() }))
+        Self(Arc::new(Shared {
+            endpoints,
+            authorization,
+            retry_for,
+            timeout,
+            current: Mutex::default(),
+            #[cfg(test)]
+            in_process: Default::default(),
+        }))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn carried_by(self, carrier: impl InProcess + 'static) -> Self {
+        self.0.in_process.get_or_init(|| Box::new(carrier));
+        self
     }
 
     /// Calls the method that the request belongs to. While a daemon is unreachable or is not the leader, it tries
     /// the endpoints in turn.
     pub async fn call<C: Call>(&self, request: C) -> Result<C::Response, Error> {
-        self.retry(|mut grpc| {
+        #[cfg(test)]
+        if let Some(carrier) = self.0.in_process.get() {
+            let response = self.retry(|| (self.generation(), carrier.call(Box::new(request.clone())))).await?;
+            return Ok(*response.downcast().expect("the response belongs to the request"));
+        }
+        self.retry_grpc(|mut grpc| {
             let request = Request::new(request.clone());
             async move {
                 grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
@@ -74,7 +102,7 @@ impl Client {
 
     /// Opens a stream, with the retries of [`call`](Self::call). A stream that breaks later is not reopened.
     pub async fn stream<C: StreamCall>(&self, request: C) -> Result<Streaming<C::Response>, Error> {
-        self.retry(|mut grpc| {
+        self.retry_grpc(|mut grpc| {
             let request = Request::new(request.clone());
             async move {
                 grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
@@ -82,6 +110,14 @@ impl Client {
             }
         })
         .await
+    }
+
+    pub(super) async fn watch(&self, request: WatchRequest) -> Result<BoxStream<WatchResponse>, Error> {
+        #[cfg(test)]
+        if let Some(carrier) = self.0.in_process.get() {
+            return self.retry(|| (self.generation(), carrier.watch(request.clone()))).await;
+        }
+        Ok(Box::pin(self.stream(request).await?))
     }
 
     /// Fetches every page of a listing.
@@ -105,9 +141,21 @@ impl Client {
         AdminServiceClient::new(self.transport().1).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
-    async fn retry<T, F>(&self, attempt: impl Fn(Grpc<Transport>) -> F) -> Result<T, Error>
+    async fn retry_grpc<T, F>(&self, attempt: impl Fn(Grpc<Transport>) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let on_current_connection = || {
+            let (generation, transport) = self.transport();
+            (generation, attempt(Grpc::new(transport).max_decoding_message_size(MAX_MESSAGE_BYTES)))
+        };
+        self.retry(on_current_connection).await.map(Response::into_inner)
+    }
+
+    /// `attempt` starts one try, and says which generation of the connection it uses.
+    async fn retry<T, F>(&self, attempt: impl Fn() -> (usize, F)) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Status>>,
     {
         let started = Instant::now();
         let mut backoff = Backoff::default();
@@ -125,16 +173,15 @@ impl Client {
     }
 
     /// If all fail, the error is the most telling one: an answer or a bad certificate says more than silence.
-    async fn try_each_endpoint<T, F>(&self, attempt: &impl Fn(Grpc<Transport>) -> F) -> Result<T, Error>
+    async fn try_each_endpoint<T, F>(&self, attempt: &impl Fn() -> (usize, F)) -> Result<T, Error>
     where
-        F: Future<Output = Result<Response<T>, Status>>,
+        F: Future<Output = Result<T, Status>>,
     {
         let mut failures = Vec::new();
         for _ in &self.0.endpoints {
-            let (generation, transport) = self.transport();
-            let grpc = Grpc::new(transport).max_decoding_message_size(MAX_MESSAGE_BYTES);
-            let error = match timeout(self.0.timeout, attempt(grpc)).await {
-                Ok(Ok(response)) => return Ok(response.into_inner()),
+            let (generation, answer) = attempt();
+            let error = match timeout(self.0.timeout, answer).await {
+                Ok(Ok(response)) => return Ok(response),
                 Ok(Err(status)) => Error::from_status(status, &self.address(generation)),
                 Err(_) => self.silence(generation, self.0.timeout),
             };

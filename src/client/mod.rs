@@ -16,7 +16,10 @@ mod builder;
 mod calls;
 mod connection;
 mod error;
+#[cfg(test)]
+pub(crate) mod in_process;
 mod node;
+pub(crate) mod random;
 mod watcher;
 
 pub use builder::ClientBuilder;

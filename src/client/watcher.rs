@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use tokio::time::timeout;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status, codegen::BoxStream};
 
 use super::{Client, Error};
 use crate::proto::{WatchRequest, WatchResponse};
@@ -16,7 +17,7 @@ pub(crate) struct Watcher {
     /// Where the next stream starts.
     position: WatchRequest,
     /// With the generation of the connection that it was opened on.
-    stream: Option<(usize, Streaming<WatchResponse>)>,
+    stream: Option<(usize, BoxStream<WatchResponse>)>,
 }
 
 impl Watcher {
@@ -29,11 +30,11 @@ impl Watcher {
         let (generation, mut stream) = match self.stream.take() {
             Some(open) => open,
             None => {
-                let stream = self.client.stream(self.position.clone()).await?;
+                let stream = self.client.watch(self.position.clone()).await?;
                 (self.client.generation(), stream)
             }
         };
-        let error = match timeout(SILENCE_LIMIT, stream.message()).await {
+        let error = match timeout(SILENCE_LIMIT, stream.try_next()).await {
             Ok(Ok(Some(response))) => {
                 if response.revision != 0 {
                     self.position.after_revision = response.revision;

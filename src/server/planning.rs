@@ -20,8 +20,16 @@ const PLAN_TRIES: usize = 5;
 /// How long an analysis waits for its turn.
 const TURN_WAIT: Duration = Duration::from_secs(10);
 
+#[cfg(not(test))]
 async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
     tokio::task::spawn_blocking(work).await.map_err(errors::internal)
+}
+
+/// A second thread would make the simulation unrepeatable. The pause lets other calls come in, as they would.
+#[cfg(test)]
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    Ok(work())
 }
 
 impl Leader {

@@ -40,8 +40,9 @@ impl<S: Storage> StorageNode<S> {
                 }
             }
             tokio::select! {
-                () = sleep_until(due) => {}
+                biased;
                 () = self.heartbeat_waiters.arrived.notified() => {}
+                () = sleep_until(due) => {}
             }
         }
     }

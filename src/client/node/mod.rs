@@ -17,7 +17,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore, oneshot};
 
-use super::{Client, Error};
+use super::{Client, Error, random::random};
 use crate::proto::{ObjectName, ReportLostReplicasRequest};
 use locks::Locks;
 pub use locks::ObjectLock;
@@ -106,12 +106,8 @@ impl<S: Storage> StorageNode<S> {
         let saved = self.load_or_create_checkpoint().await?;
         *self.tracker.lock() = JobTracker::resume(saved.clone());
         self.new_jobs.take();
-        tokio::select! {
-            never = self.follow() => Ok(never),
-            never = self.run_jobs() => Ok(never),
-            never = self.send_heartbeats() => Ok(never),
-            never = self.save_checkpoints(saved) => Ok(never),
-        }
+        // `join!` rotates which loop it polls first. That is as fair as the random order of `select!`, and repeatable.
+        Ok(tokio::join!(self.follow(), self.run_jobs(), self.send_heartbeats(), self.save_checkpoints(saved)).0)
     }
 
     /// Hold this while writing a replica of an object that has been assigned to this node.
@@ -147,6 +143,7 @@ impl<S: Storage> StorageNode<S> {
         loop {
             running.extend(self.new_jobs.take().into_iter().map(|job| self.perform(job)));
             tokio::select! {
+                biased;
                 () = self.new_jobs.arrived.notified() => {}
                 Some(()) = running.next() => {}
             }
@@ -160,7 +157,7 @@ impl<S: Storage> StorageNode<S> {
             });
         }
         // Saved before the first heartbeat names it: a crash must not make the data set look new.
-        let checkpoint = Checkpoint { storage_id: format!("{:032x}", rand::random::<u128>()), ..Default::default() };
+        let checkpoint = Checkpoint { storage_id: format!("{:032x}", random::<u128>()), ..Default::default() };
         self.save(&checkpoint).await?;
         Ok(checkpoint)
     }

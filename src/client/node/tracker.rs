@@ -5,6 +5,7 @@ use std::{
     mem,
 };
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
@@ -72,7 +73,9 @@ impl JobTracker {
 
     /// Ends a snapshot: deletes the `unlisted` replicas, and calls off work on objects that it did not name.
     pub fn sweep(&mut self, listed: &HashSet<ObjectName>, mut unlisted: Vec<ObjectName>) -> Vec<Job> {
-        unlisted.extend(self.open.keys().filter(|object| !listed.contains(object)).cloned());
+        let called_off = self.open.keys().filter(|object| !listed.contains(object));
+        // Sorted, so that the order of the jobs does not depend on the hash table's random keys.
+        unlisted.extend(called_off.sorted_by_key(|object| (&object.pool, &object.object)).cloned());
         unlisted.into_iter().filter_map(|object| self.open(object, Work::Delete, 0)).collect()
     }
 
