@@ -1,172 +1,229 @@
 //! What an administrator might do next. Refusals are fine: they are outcomes too.
 
-use rand::{RngExt, seq::IteratorRandom};
+use std::collections::BTreeMap;
 
-use super::world::World;
+use rand::seq::IteratorRandom;
+use tonic::Status;
+
+use super::{
+    context::Step,
+    daemon::Daemon,
+    fleet::Fleet,
+    machines::{ObjectId, POOLS},
+    world::World,
+};
 use crate::{
-    cluster::{Cluster, Context, Error, PoolDraft},
-    proto::{pool_spec::Strategy, *},
+    cluster::{Cluster, Context, Error},
+    proto::{admin_service_server::AdminService, pool_spec::Strategy, *},
+    server::Front,
 };
 
-pub const POOLS: [&str; 3] = ["default", "second", "third"];
-pub const MAX_REPLICAS: u32 = 4;
+const MAX_REPLICAS: u32 = 4;
 
-impl World {
-    fn some_nodes(&mut self) -> Vec<String> {
-        let count = if self.rng.random_bool(0.85) { 1 } else { 3 };
-        self.nodes.keys().cloned().sample(&mut self.rng, count)
+pub struct Admin<'a> {
+    pub world: &'a World,
+    pub daemon: &'a Daemon,
+    pub fleet: &'a Fleet,
+}
+
+impl Admin<'_> {
+    pub async fn act(&self) {
+        let context = &self.world.context;
+        context.step(Step::AdminAct);
+        let node_ids = self.some_nodes();
+        let crowded = self.world.auditor.lock().nodes.len() >= self.world.profile.most_nodes;
+        match context.range(0..28) {
+            0..=3 if !crowded => self.add_nodes(node_ids.iter().map(|_| self.new_node(None)).collect(), None).await,
+            4 if !crowded => self.add_nodes(vec![self.new_node(None)], node_ids.into_iter().next()).await,
+            5 if !crowded => {
+                let returning = self.fleet.removed().into_iter().map(|id| self.node_spec(id, None));
+                self.add_nodes(returning.collect(), None).await;
+            }
+            6..=8 => self.add_nodes(node_ids.into_iter().map(|id| self.node_spec(id, None)).collect(), None).await,
+            choice @ 9..=14 => self.set_draining(node_ids, choice < 12).await,
+            choice @ (0..=5 | 15..=18) => self.remove_nodes(node_ids, choice == 18).await,
+            19..=22 => self.change_a_pool().await,
+            23 => self.mark_out().await,
+            24 => {
+                let (duration_seconds, until_back) = (20, context.chance(0.5));
+                let request = StartMaintenanceRequest { node_ids, options: None, duration_seconds, until_back };
+                self.daemon.call(Front::start_maintenance, request).await.ok();
+            }
+            25 => {
+                let object = ObjectId::new(self.world.serial(), context.range(0..POOLS.len()));
+                self.import(object.pool(), vec![(object, node_ids)], false).await.ok();
+            }
+            _ => self.configure_moves(context.chance(0.15)).await,
+        }
     }
 
-    pub fn node_spec(&mut self, id: String, zone: Option<u32>) -> NodeSpec {
-        let zone = zone.unwrap_or_else(|| self.rng.random_range(0..self.zones));
-        let weight = if self.weighted { [0.5, 1.0, 1.0, 3.0][self.rng.random_range(0..4)] } else { 1.0 };
-        let labels = [("zone".to_owned(), zone.to_string())].into();
-        NodeSpec { address: id.clone(), id, labels, weight, availability_nines: self.rng.random_range(0..4).into() }
+    fn some_nodes(&self) -> Vec<String> {
+        let count = if self.world.context.chance(0.85) { 1 } else { 3 };
+        self.world.auditor.lock().nodes.keys().cloned().sample(&mut *self.world.context.rng(), count)
     }
 
-    pub fn new_node(&mut self, zone: Option<u32>) -> NodeSpec {
-        let id = format!("n{}", self.serial());
-        self.node_spec(id, zone)
+    /// With a zone, a node that every pool can use. Otherwise its labels are random, and may be missing.
+    fn node_spec(&self, id: String, zone: Option<usize>) -> NodeSpec {
+        let (context, profile) = (&self.world.context, &self.world.profile);
+        let mut labels = BTreeMap::new();
+        if zone.is_some() || context.chance(0.95) {
+            labels.insert("zone".to_owned(), zone.unwrap_or_else(|| context.range(0..profile.zones)).to_string());
+        }
+        if zone.is_some() || context.chance(0.7) {
+            labels.insert("disk".to_owned(), "ssd".to_owned());
+        }
+        let weight = if profile.weighted { [0.5, 1.0, 1.0, 3.0][context.range(0..4)] } else { 1.0 };
+        NodeSpec { address: id.clone(), id, labels, weight, availability_nines: context.range(0..4).into() }
     }
 
-    fn pool_spec(&mut self) -> PoolSpec {
-        let rng = &mut self.rng;
-        let replicas = [1, 2, 3, 3, 3, MAX_REPLICAS][rng.random_range(0..6)];
-        let strategy = match rng.random_range(0..6) {
+    fn new_node(&self, zone: Option<usize>) -> NodeSpec {
+        self.node_spec(format!("n{}", self.world.serial()), zone)
+    }
+
+    /// Adds nodes that every pool can use, to each of `zones` in turn.
+    pub async fn add_to_zones(&self, count: usize, zones: usize) {
+        let nodes = (0..count).map(|number| self.new_node(Some(number % zones))).collect();
+        self.daemon.call(Front::add_nodes, AddNodesRequest { nodes, ..Default::default() }).await.unwrap();
+        self.fleet.follow_membership();
+    }
+
+    /// Adds enough nodes for any pool to place an object on them alone.
+    pub async fn add_spares(&self) {
+        self.add_to_zones(MAX_REPLICAS as usize, MAX_REPLICAS as usize).await;
+    }
+
+    async fn add_nodes(&self, nodes: Vec<NodeSpec>, replaced: Option<String>) {
+        let request = AddNodesRequest { nodes, options: None, replace_node_id: replaced.unwrap_or_default() };
+        self.world.context.trace(format_args!("{request:?}"));
+        self.change_nodes(|cluster, options, context| {
+            cluster.add_nodes(&AddNodesRequest { options, ..request.clone() }, context)
+        })
+        .await;
+    }
+
+    async fn set_draining(&self, node_ids: Vec<String>, draining: bool) {
+        self.world.context.trace(format_args!("draining {node_ids:?}: {draining}"));
+        self.change_nodes(|cluster, options, context| {
+            cluster.set_draining(&node_ids, draining, options.unwrap_or_default(), context)
+        })
+        .await;
+    }
+
+    async fn remove_nodes(&self, node_ids: Vec<String>, force: bool) {
+        let accept_data_loss = self.world.context.chance(0.3);
+        let request = RemoveNodesRequest { node_ids, options: None, force, accept_data_loss };
+        self.world.context.trace(format_args!("{request:?}"));
+        self.change_nodes(|cluster, options, context| {
+            cluster.remove_nodes(&RemoveNodesRequest { options, ..request.clone() }, context)
+        })
+        .await;
+    }
+
+    /// Overrides the mass-failure guard, if it holds.
+    pub async fn mark_out(&self) {
+        self.change_nodes(|cluster, options, context| {
+            Ok(cluster.mark_out(&MarkOutRequest { node_ids: Vec::new(), options }, context)?.impact.unwrap())
+        })
+        .await;
+    }
+
+    /// Makes a change, at times after a preview. That must leave no trace and be right, so nothing comes between them.
+    async fn change_nodes(
+        &self,
+        command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Impact, Error>,
+    ) {
+        let Ok(leader) = self.daemon.front.leader() else { return };
+        let (preview, context) = (self.world.context.chance(0.3), Context::daemon(leader.now()));
+        let mut mistake = None;
+        let change = leader.change(|cluster| {
+            let revision = cluster.revision();
+            let dry_run = Some(ChangeOptions { dry_run: true, if_layout_version: 0 });
+            let previewed = preview.then(|| command(cluster, dry_run, context));
+            let preview_left_a_trace = cluster.revision() != revision;
+            let done = command(cluster, None, context);
+            let figures = |impact: Impact| Impact { layout_version: 0, ..impact };
+            mistake = if preview_left_a_trace {
+                Some("a dry run changed something")
+            } else if done.is_err() && cluster.revision() != revision {
+                Some("a refused change left something behind")
+            } else {
+                previewed
+                    .filter(|previewed| previewed.clone().map(figures) != done.map(figures))
+                    .map(|_| "a dry run was wrong")
+            };
+            Ok(())
+        });
+        self.daemon.serve(change).await.ok();
+        assert_eq!(mistake, None);
+        self.fleet.follow_membership();
+    }
+
+    pub async fn configure_moves(&self, paused: bool) {
+        let (context, profile) = (&self.world.context, &self.world.profile);
+        let request = ConfigureMovesRequest {
+            paused: Some(paused),
+            per_node: Some(context.range(1..6)),
+            per_second: Some(profile.moves_per_second),
+            options: None,
+        };
+        self.world.context.trace(format_args!("{request:?}"));
+        self.daemon.call(Front::configure_moves, request).await.unwrap();
+    }
+
+    pub async fn import(
+        &self,
+        pool: &str,
+        holders: Vec<(ObjectId, Vec<String>)>,
+        overwrite: bool,
+    ) -> Result<(), Status> {
+        let objects = holders.into_iter().map(|(object, nodes)| ImportedObject { object: object.name().object, nodes });
+        let request =
+            ImportPlacementsRequest { pool: pool.to_owned(), objects: objects.collect(), options: None, overwrite };
+        self.daemon.call(Front::import_placements, request).await.map(drop)
+    }
+
+    pub fn pool_spec(&self, name: &str) -> PoolSpec {
+        let context = &self.world.context;
+        let replicas = [1, 2, 3, 3, 3, MAX_REPLICAS][context.range(0..6)];
+        let strategy = match context.range(0..6) {
             0 => Strategy::Partition(PartitionStrategy {}),
             1 => Strategy::Random(RandomStrategy {}),
             2 => Strategy::Combo(ComboStrategy {
-                fatal_replicas: rng.random_range(1..=replicas),
-                projected_objects: rng.random_range(5..40),
-                projected_failures: replicas + rng.random_range(0..2),
+                fatal_replicas: context.range(1..=replicas),
+                projected_objects: context.range(5..self.world.profile.objects as u64),
+                projected_failures: replicas + context.range(0..2),
             }),
-            _ => Strategy::Elastic(ElasticStrategy { scatter_width: rng.random_range(1..7) }),
+            _ => Strategy::Elastic(ElasticStrategy { scatter_width: context.range(1..7) }),
         };
+        let tuning = || Tuning { algorithm: context.range(1..4), moves_per_hour: 600, min_gain_nines: 0.5 };
         PoolSpec {
-            name: POOLS[rng.random_range(0..POOLS.len())].to_owned(),
+            name: name.to_owned(),
             replicas,
-            failure_domain: if rng.random_bool(0.7) { "zone" } else { "" }.to_owned(),
-            affinity: rng.random_range(0..3),
-            tuning: rng.random_bool(0.2).then(|| Tuning {
-                algorithm: rng.random_range(1..4),
-                moves_per_hour: 60,
-                min_gain_nines: 0.5,
-            }),
+            failure_domain: if context.chance(0.7) { "zone" } else { "" }.to_owned(),
+            node_selector: context.chance(0.15).then(|| ("disk".to_owned(), "ssd".to_owned())).into_iter().collect(),
+            affinity: context.range(0..3),
+            tuning: context.chance(0.2).then(tuning),
             strategy: Some(strategy),
             ..PoolSpec::default()
         }
     }
 
-    /// Previews a change to the nodes, then makes it. The preview must leave no trace, and be right.
-    fn change(&mut self, command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Impact, Error>) {
-        let preview = self.rng.random_bool(0.3);
-        self.daemon.call(|cluster, now| {
-            let revision = cluster.revision();
-            let previewed = preview.then(|| {
-                command(cluster, Some(ChangeOptions { dry_run: true, if_layout_version: 0 }), Context::daemon(now))
-            });
-            assert_eq!(cluster.revision(), revision, "a dry run changed something");
-            let done = command(cluster, None, Context::daemon(now));
-            assert!(done.is_ok() || cluster.revision() == revision, "a refused change left something behind");
-            let figures = |impact: Impact| Impact { layout_version: 0, ..impact };
-            assert!(
-                previewed.is_none_or(|previewed| previewed.map(figures) == done.map(figures)),
-                "a dry run was wrong"
-            );
-        });
-    }
-
-    pub fn add_nodes(&mut self, nodes: Vec<NodeSpec>, replace_node_id: String) {
-        let request = AddNodesRequest { nodes, options: None, replace_node_id };
-        self.change(|cluster, options, context| {
-            cluster.add_nodes(&AddNodesRequest { options, ..request.clone() }, context)
-        });
-    }
-
-    /// Other steps come between a draft and its adoption, as they do while a real plan is made.
-    pub fn plan(&mut self, draft: impl FnOnce(&Cluster) -> Result<PoolDraft, Error>, meanwhile: usize) {
-        let (Ok(plan), _) = self.daemon.call(|cluster, _| draft(cluster).and_then(PoolDraft::plan)) else { return };
-        (0..meanwhile).for_each(|_| self.write_or_release());
-        let _ = self.daemon.call(|cluster, now| cluster.adopt_plan(plan, Context::daemon(now)));
-    }
-
-    pub fn administer(&mut self) {
-        let (node_ids, crowded) = (self.some_nodes(), self.nodes.len() >= self.most_nodes);
-        match self.rng.random_range(0..26) {
-            0..=4 if !crowded => {
-                let nodes = node_ids.iter().map(|_| self.new_node(None)).collect();
-                self.add_nodes(nodes, String::new());
-            }
-            5 if !crowded => {
-                let node = self.new_node(None);
-                self.add_nodes(vec![node], node_ids.into_iter().next().unwrap_or_default());
-            }
-            6 => {
-                // A removal that is not yet durable would make this another machine with the same id.
-                let mut node_ids = node_ids;
-                node_ids.retain(|id| self.daemon.call(|cluster, now| cluster.get_node(id, now)).0.is_ok());
-                let nodes = node_ids.into_iter().map(|id| self.node_spec(id, None)).collect();
-                self.add_nodes(nodes, String::new());
-            }
-            choice @ 7..=12 => self.change(|cluster, options, context| {
-                cluster.set_draining(&node_ids, choice < 10, options.unwrap_or_default(), context)
-            }),
-            choice @ (0..=5 | 13..=16) => {
-                let (force, accept_data_loss) = (choice == 16, self.rng.random_bool(0.3));
-                self.change(|cluster, options, context| {
-                    cluster.remove_nodes(
-                        &RemoveNodesRequest { node_ids: node_ids.clone(), options, force, accept_data_loss },
-                        context,
-                    )
-                });
-            }
-            17..=20 => self.administer_pool(),
-            21 => self.change(|cluster, options, context| {
-                Ok(cluster.mark_out(&MarkOutRequest { node_ids: Vec::new(), options }, context)?.impact.unwrap())
-            }),
-            22 => {
-                let request = StartMaintenanceRequest {
-                    node_ids,
-                    options: None,
-                    duration_seconds: 20,
-                    until_back: self.rng.random(),
-                };
-                let _ = self.daemon.call(|cluster, now| cluster.start_maintenance(&request, Context::daemon(now)));
-            }
-            23 => self.import(node_ids),
-            _ => {
-                let (paused, per_node) = (Some(self.rng.random_bool(0.15)), Some(self.rng.random_range(1..6)));
-                self.configure(ConfigureMovesRequest {
-                    paused,
-                    per_node,
-                    per_second: Some(self.per_second),
-                    options: None,
-                });
-            }
+    /// Creates a pool, or gives the one of that name this policy.
+    pub async fn set_pool(&self, spec: PoolSpec) -> Result<(), Status> {
+        self.world.context.trace(format_args!("{spec:?}"));
+        let (pool, options) = (Some(spec), None);
+        if self.daemon.call(Front::create_pool, CreatePoolRequest { pool: pool.clone(), options }).await.is_err() {
+            self.daemon.call(Front::update_pool, UpdatePoolRequest { pool, options }).await?;
         }
+        Ok(())
     }
 
-    pub fn configure(&mut self, request: ConfigureMovesRequest) {
-        self.daemon.call(|cluster, now| cluster.configure_moves(&request, Context::daemon(now))).0.unwrap();
-    }
-
-    fn administer_pool(&mut self) {
-        let (spec, options, meanwhile) = (self.pool_spec(), ChangeOptions::default(), self.rng.random_range(0..4));
-        match self.rng.random_range(0..8) {
-            0..=2 => self.plan(|cluster| cluster.draft_create(&spec, options), meanwhile),
-            3..=5 => self.plan(|cluster| cluster.draft_update(&spec, options), meanwhile),
-            6 => self.plan(|cluster| cluster.draft_replan(&spec.name, options), meanwhile),
-            _ => drop(self.daemon.call(|cluster, now| cluster.delete_pool(&spec.name, options, Context::daemon(now)))),
+    async fn change_a_pool(&self) {
+        let (name, options) = (POOLS[self.world.context.range(0..POOLS.len())].to_owned(), None);
+        match self.world.context.range(0..6) {
+            0 => drop(self.daemon.call(Front::replan_pool, ReplanPoolRequest { pool: name, options }).await),
+            1 => drop(self.daemon.call(Front::delete_pool, DeletePoolRequest { name, options }).await),
+            _ => drop(self.set_pool(self.pool_spec(&name)).await),
         }
-    }
-
-    fn import(&mut self, nodes: Vec<String>) {
-        let objects = vec![ImportedObject { object: format!("o{}", self.serial()), nodes }];
-        let request = ImportPlacementsRequest { pool: self.some_pool(), objects, ..Default::default() };
-        let _ = self.daemon.call(|cluster, now| cluster.import(&request, Context::daemon(now)));
-    }
-
-    pub fn some_pool(&mut self) -> String {
-        POOLS[self.rng.random_range(0..POOLS.len())].to_owned()
     }
 }

@@ -1,159 +1,328 @@
-//! Follows the log apart from the daemon, and holds each durable change against the model nodes.
+//! Follows the log apart from the daemon, and checks each commit as it becomes durable.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    sync::Arc,
+};
 
 use super::{
-    daemon::{Daemon, Follower},
-    storage::{Object, StorageNode},
+    beliefs::{Beliefs, Tracked},
+    context::Context,
+    follower::Follower,
+    log::MemoryLog,
+    machines::{DiskId, Machines, ObjectId},
+    transitions::{Nodes, Transition, confirmed, is_confirmed, names},
 };
 use crate::{
-    proto::{ListNodesRequest, Placement, WatchRequest},
+    cluster::Cluster,
+    proto::{GetPlacementRequest, ListNodesRequest, ListPlacementsRequest, Placement, PoolSpec, WatchRequest},
     server::watch::Cursor,
 };
 
-pub type Nodes = BTreeMap<String, StorageNode>;
+/// Holds the changes of the largest commit.
+const HISTORY_BYTES: usize = 16 << 20;
 
+/// Something that a node has told the daemon about its replicas.
+pub struct Report {
+    pub node: String,
+    pub disk: DiskId,
+    /// The replica that it lost. Without one, this is a heartbeat that names the disk.
+    pub lost: Option<ObjectId>,
+    /// The daemon's revision just before the call. Whatever the call changed is in the commit that passes it.
+    pub revision: u64,
+}
+
+/// How the daemon's idea of a node's disk changed in one commit.
+#[derive(Clone, Copy)]
+enum DiskChange {
+    From(DiskId),
+    /// It changed more than once, or from what a backup said.
+    Unclear,
+}
+
+/// What else happened in the commit that a change of placement belongs to.
+struct CommitFacts {
+    /// Absent if they did not change.
+    nodes_before: Option<Nodes>,
+    layout_changed: bool,
+    /// By node.
+    disk_changes: BTreeMap<String, DiskChange>,
+    lost: Vec<(String, ObjectId)>,
+}
+
+/// All of its fields are as of the last durable commit.
 pub struct Auditor {
+    context: Arc<Context>,
     pub follower: Follower,
+    /// Watches every placement. Absent while a restored cluster is being brought up to date.
     cursor: Option<Cursor>,
-    layout_version: u64,
-    /// The durable placement of every object that exists.
-    pub placements: BTreeMap<Object, Placement>,
-    /// Objects whose release was asked for.
-    pub released: BTreeSet<Object>,
-    /// Objects that lost a replica to a fault, and so may have lost them all.
-    pub hurt: BTreeSet<Object>,
+    pub nodes: Nodes,
+    pub pools: BTreeMap<String, PoolSpec>,
+    pub beliefs: Beliefs,
+    /// Made to the daemon, and not yet durable.
+    pub reports: Vec<Report>,
+    /// The nodes of a restored cluster that held nothing at the import, and have sent no heartbeat since. The daemon
+    /// knows only the backup's disk for them, so their first heartbeat may be a change of disk.
+    not_imported: BTreeSet<String>,
     last_move_id: u64,
+    /// The revision at which the invariant checker last ran.
+    checked_at: u64,
 }
 
 impl Auditor {
-    pub fn new() -> Self {
+    pub fn new(context: Arc<Context>) -> Self {
         Self {
-            follower: Follower::new(1 << 20),
+            context,
+            follower: Follower::new(HISTORY_BYTES),
             cursor: None,
-            layout_version: 0,
-            placements: BTreeMap::new(),
-            released: BTreeSet::new(),
-            hurt: BTreeSet::new(),
+            nodes: Nodes::new(),
+            pools: BTreeMap::new(),
+            beliefs: Beliefs::default(),
+            reports: Vec::new(),
+            not_imported: BTreeSet::new(),
             last_move_id: 0,
+            checked_at: 0,
         }
     }
 
-    /// Checks what has become durable since the last call.
-    pub fn audit(&mut self, daemon: &Daemon, nodes: &mut Nodes) {
-        let before = self.follower.commit;
-        self.follower.catch_up(&daemon.log);
-        if before == self.follower.commit {
+    pub fn cluster(&self) -> &Cluster {
+        self.follower.cluster()
+    }
+
+    /// Turns to the log of a restored cluster. Its placements are stale, and are ignored until [`Self::start`].
+    pub fn switch_log(&mut self, log: &MemoryLog) {
+        (self.follower, self.cursor) = (Follower::new(HISTORY_BYTES), None);
+        self.follower.catch_up(log);
+        self.beliefs.known_disks.clear();
+    }
+
+    /// Begins to check placements. The cluster must list the objects that exist, on nodes that have them.
+    pub fn start(&mut self, machines: &mut Machines) {
+        let from_now = WatchRequest { after_revision: self.cluster().revision(), ..WatchRequest::default() };
+        self.cursor = Some(Cursor::open(self.cluster(), &from_now).unwrap());
+        self.read_nodes(machines);
+        self.read_pools();
+        let mut listed = self.list_placements();
+        for (object, tracked) in &mut self.beliefs.objects {
+            tracked.placement = listed.remove(object).unwrap_or_else(|| panic!("{object:?} was not imported"));
+            tracked.awaited_disks.clear();
+        }
+        assert!(listed.is_empty(), "released objects are listed: {listed:?}");
+        self.beliefs.objects.keys().for_each(|&object| self.beliefs.check_holders(object, machines));
+        let holders: BTreeSet<_> =
+            self.beliefs.objects.values().flat_map(|found| confirmed(&found.placement)).collect();
+        self.not_imported = self.nodes.keys().filter(|id| !holders.contains(id)).cloned().collect();
+    }
+
+    pub fn list_placements(&self) -> BTreeMap<ObjectId, Placement> {
+        let mut placements = BTreeMap::new();
+        for spec in self.cluster().list_pools().into_iter().filter_map(|pool| pool.spec) {
+            let mut request = ListPlacementsRequest { pool: spec.name, ..Default::default() };
+            loop {
+                let page = self.cluster().list_placements(&request).unwrap();
+                placements.extend(page.placements.into_iter().map(|found| (ObjectId::parse(&found.object), found)));
+                request.page_token = page.next_page_token;
+                if request.page_token.is_empty() {
+                    break;
+                }
+            }
+        }
+        placements
+    }
+
+    pub fn list_nodes(&self) -> Nodes {
+        let listed = self.cluster().list_nodes(&ListNodesRequest::default(), self.context.now()).unwrap().nodes;
+        listed.into_iter().map(|node| (node.spec.as_ref().unwrap().id.clone(), node)).collect()
+    }
+
+    /// Checks the commit that has just become durable, if there is one.
+    pub fn audit(&mut self, log: &MemoryLog, machines: &mut Machines) {
+        let (revision_before, layout_before) = (self.cluster().revision(), self.cluster().layout_version());
+        self.follower.catch_up(log);
+        let revision = self.cluster().revision();
+        let layout_changed = self.cluster().layout_version() != layout_before;
+        let reports: Vec<_> = self.reports.extract_if(.., |report| report.revision < revision).collect();
+        if self.cursor.is_some() {
+            let changes = self.read_changes();
+            let only_placements_changed = !layout_changed && revision - revision_before == changes.len() as u64;
+            let nodes_before = (!only_placements_changed).then(|| self.read_nodes(machines));
+            if layout_changed {
+                self.read_pools();
+            }
+            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), lost: Vec::new() };
+            self.check_commit(changes, reports, facts, machines);
+        }
+        // The checker reads every object, so between changes of layout it runs as often as their number allows.
+        if layout_changed || revision - self.checked_at > self.cluster().object_count() / 4 {
+            self.checked_at = revision;
+            assert_eq!(self.cluster().check(), []);
+        }
+    }
+
+    fn read_changes(&mut self) -> Vec<Placement> {
+        let mut changes = Vec::new();
+        while let Some(cursor) = &mut self.cursor {
+            let response = cursor.advance(&self.follower.replica.hub).unwrap();
+            changes.extend(response.placements);
+            if response.revision == self.follower.cluster().revision() {
+                break;
+            }
+        }
+        changes
+    }
+
+    /// Gives each new node a machine, and returns the nodes as they were.
+    fn read_nodes(&mut self, machines: &mut Machines) -> Nodes {
+        let nodes = self.list_nodes();
+        for id in nodes.keys().filter(|id| !self.nodes.contains_key(*id)) {
+            machines.entry(id.clone()).or_default();
+        }
+        mem::replace(&mut self.nodes, nodes)
+    }
+
+    fn read_pools(&mut self) {
+        let specs = self.cluster().list_pools().into_iter().filter_map(|pool| pool.spec);
+        self.pools = specs.map(|spec| (spec.name.clone(), spec)).collect();
+    }
+
+    fn check_commit(
+        &mut self,
+        changes: Vec<Placement>,
+        reports: Vec<Report>,
+        mut facts: CommitFacts,
+        machines: &mut Machines,
+    ) {
+        let mut affected: BTreeSet<_> = changes.iter().map(|change| ObjectId::parse(&change.object)).collect();
+        for report in &reports {
+            match report.lost {
+                Some(object) => affected.extend([object]),
+                None => affected.extend(self.objects_naming(&report.node)),
+            }
+        }
+        let now = self.context.now();
+        affected.iter().for_each(|&object| self.beliefs.note_if_misled(object, machines, now));
+        reports.into_iter().for_each(|report| self.take_report(report, &mut facts, machines));
+        changes.into_iter().for_each(|change| self.take_change(change, &facts, machines));
+        if facts.layout_changed {
+            self.beliefs.known_disks.retain(|id, _| self.nodes.contains_key(id));
+        }
+        affected.iter().for_each(|&object| self.beliefs.check_holders(object, machines));
+    }
+
+    fn objects_naming(&self, id: &str) -> impl Iterator<Item = ObjectId> {
+        let named = self.beliefs.objects.iter().filter(move |(_, tracked)| names(&tracked.placement, id));
+        named.map(|(&object, _)| object)
+    }
+
+    fn take_report(
+        &mut self,
+        Report { node, disk, lost, .. }: Report,
+        facts: &mut CommitFacts,
+        machines: &mut Machines,
+    ) {
+        let Some(object) = lost else {
+            if self.not_imported.remove(&node) {
+                facts.disk_changes.insert(node.clone(), DiskChange::Unclear);
+            }
+            if self.nodes.contains_key(&node)
+                && let Some(old) = self.beliefs.known_disks.insert(node.clone(), disk).filter(|&old| old != disk)
+            {
+                self.context.trace(format_args!("the daemon knows that {node} has disk {disk}"));
+                facts
+                    .disk_changes
+                    .entry(node)
+                    .and_modify(|change| *change = DiskChange::Unclear)
+                    .or_insert(DiskChange::From(old));
+            }
             return;
+        };
+        if let Some(tracked) = self.beliefs.objects.get_mut(&object) {
+            tracked.awaited_disks.retain(|(id, _)| *id != node);
+            // The daemon passes over a loss on a node that it does not count, so that one is still to be reported.
+            if is_confirmed(&tracked.placement, &node)
+                && let Some(disk) = machines.get_mut(&node).and_then(|machine| machine.disks.get_mut(&disk))
+            {
+                disk.unreported_losses.remove(&object);
+            }
         }
-        self.follow_membership(nodes);
-        let replica = &self.follower.replica;
-        let from_the_start = WatchRequest { after_revision: 1, ..WatchRequest::default() };
-        let cursor = self.cursor.get_or_insert_with(|| Cursor::open(&replica.cluster, &from_the_start).unwrap());
-        let responses = std::iter::from_fn(|| {
-            Some(cursor.advance(&replica.hub).unwrap().placements).filter(|changes| !changes.is_empty())
-        });
-        for placement in responses.flatten().collect::<Vec<_>>() {
-            self.take(placement, nodes);
-        }
-        assert_eq!(self.follower.replica.cluster.check(), []);
+        facts.lost.push((node, object));
     }
 
-    /// Switches on the nodes that were added, and scraps those that were removed.
-    fn follow_membership(&mut self, nodes: &mut Nodes) {
-        let cluster = &self.follower.replica.cluster;
-        if std::mem::replace(&mut self.layout_version, cluster.layout_version()) == cluster.layout_version() {
+    fn take_change(&mut self, after: Placement, facts: &CommitFacts, machines: &mut Machines) {
+        self.context.trace(format_args!("{after:?}"));
+        let object = ObjectId::parse(&after.object);
+        let released = after.nodes.is_empty() && after.incoming.is_empty() && !self.exists(&after);
+        let Some(mut tracked) = self.beliefs.objects.remove(&object) else {
+            if !released {
+                self.write(object, after, facts, machines);
+            }
             return;
+        };
+        let before = &tracked.placement;
+        for id in before.nodes.iter().chain(&before.incoming).filter(|id| !names(&after, id)) {
+            for disk in machines.get_mut(id).into_iter().flat_map(|machine| machine.disks.values_mut()) {
+                disk.unreported_losses.remove(&object);
+            }
         }
-        let listed = cluster.list_nodes(&ListNodesRequest::default(), 0).unwrap().nodes;
-        let ids: BTreeSet<_> = listed.into_iter().map(|node| node.spec.unwrap().id).collect();
-        for (_, scrapped) in nodes.extract_if(.., |id, _| !ids.contains(id)) {
-            self.hurt.extend(scrapped.disk);
+        if released {
+            return assert!(self.beliefs.releasing.remove(&object), "the daemon forgot {before:?}");
         }
-        for id in ids {
-            nodes.entry(id).or_insert_with_key(|id| StorageNode::new(id));
+        self.check_transition(object, before, &after, facts);
+        if after.move_id != 0 && after.move_id != before.move_id {
+            assert!(after.move_id > self.last_move_id, "move id {} is used twice", after.move_id);
+            self.last_move_id = after.move_id;
         }
+        for (id, change) in &facts.disk_changes {
+            let reported_lost = facts.lost.iter().any(|(node, lost)| node == id && *lost == object);
+            if let DiskChange::From(disk) = *change
+                && is_confirmed(before, id)
+                && !reported_lost
+            {
+                tracked.awaited_disks.push((id.clone(), disk));
+            }
+        }
+        tracked.awaited_disks.retain(|(id, _)| names(&after, id) && !is_confirmed(&after, id));
+        tracked.placement = after;
+        self.beliefs.objects.insert(object, tracked);
     }
 
-    fn take(&mut self, now: Placement, nodes: &mut Nodes) {
-        let object = now.object.clone();
-        let Some(before) = self.placements.remove(&object) else { return self.write(now, nodes) };
-        for node in nodes.values_mut().filter(|node| node.is_excused(&object) && before.nodes.contains(&node.id)) {
-            self.hurt.insert(object.clone());
-            node.disk.retain(|held| *held != object || !node.corrupt.contains(held));
-        }
-        let gone =
-            now.nodes.is_empty() && now.incoming.is_empty() && self.released.contains(&object) && !self.exists(&now);
-        if !gone {
-            let excused = |id: &str| nodes.get(id).is_none_or(|node| node.is_excused(&object));
-            let early = check_transition(&before, &now, excused);
-            assert!(
-                early.is_empty(),
-                "{early:?} dropped before all incoming nodes reported: {before:?} became {now:?}"
-            );
-            let lacking = now
-                .nodes
-                .iter()
-                .find(|id| !excused(id) && !now.unconfirmed.contains(id) && !nodes[*id].disk.contains(&object));
-            assert!(lacking.is_none(), "{lacking:?} is listed for {now:?} and does not have it");
-        }
-        if now.move_id != 0 && now.move_id != before.move_id {
-            assert!(now.move_id > self.last_move_id, "move id {} is used twice", now.move_id);
-            self.last_move_id = now.move_id;
-        }
-        for id in before.nodes.iter().filter(|id| !now.nodes.contains(id)) {
-            match nodes.get_mut(id) {
-                Some(node) => node.corrupt.remove(&object),
-                None => self.hurt.insert(object.clone()),
-            };
-        }
-        self.placements.extend((!gone).then_some((object, now)));
+    fn check_transition(&self, object: ObjectId, before: &Placement, after: &Placement, facts: &CommitFacts) {
+        let lost_here = facts.lost.iter().filter(|(_, lost)| *lost == object).map(|(node, _)| node);
+        let reported_loss: Vec<_> = facts.disk_changes.keys().chain(lost_here).map(String::as_str).collect();
+        let pool = self.pools.get(object.pool()).filter(|_| !facts.layout_changed);
+        let transition = Transition {
+            before,
+            after,
+            nodes_before: facts.nodes_before.as_ref().unwrap_or(&self.nodes),
+            nodes_after: &self.nodes,
+            reported_loss: &reported_loss,
+            policy: pool.map(|pool| (pool, self.beliefs.wanted(object, pool.replicas))),
+        };
+        transition.check();
     }
 
     fn exists(&self, placement: &Placement) -> bool {
-        let request =
-            crate::proto::GetPlacementRequest { pool: placement.pool.clone(), object: placement.object.clone() };
-        self.follower.replica.cluster.get_placement(&request).is_ok()
+        let request = GetPlacementRequest { pool: placement.pool.clone(), object: placement.object.clone() };
+        self.cluster().get_placement(&request).is_ok()
     }
 
-    /// Plays the writer of a new object. The release of one that had no holder left is no news.
-    fn write(&mut self, placement: Placement, nodes: &mut Nodes) {
-        if placement.nodes.is_empty() {
-            return;
-        }
+    /// Plays the first write of a new object. It lands on the mounted disk of each node that can be reached, and
+    /// is a loss on any other disk that the daemon may have meant.
+    fn write(&mut self, object: ObjectId, placement: Placement, facts: &CommitFacts, machines: &mut Machines) {
         for id in &placement.nodes {
-            if nodes
-                .get_mut(id)
-                .is_none_or(|node| !node.disk.insert(placement.object.clone()) || node.is_excused(&placement.object))
-            {
-                self.hurt.insert(placement.object.clone());
+            let Some(machine) = machines.get_mut(id) else { continue };
+            let known = self.beliefs.known_disks.get(id).filter(|_| !facts.disk_changes.contains_key(id));
+            let written = machine.is_reachable().then_some(machine.mounted);
+            for (&disk_id, disk) in &mut machine.disks {
+                let meant = known.is_none_or(|&known| known == disk_id);
+                if written == Some(disk_id) {
+                    disk.replicas.insert(object);
+                } else if meant {
+                    disk.unreported_losses.insert(object);
+                }
             }
         }
-        self.placements.insert(placement.object.clone(), placement);
+        self.beliefs.objects.insert(object, Tracked { placement, ..Tracked::default() });
     }
-
-    /// Checks a deletion that a node made on the daemon's orders.
-    pub fn deleted(&self, node: &str, object: &str, nodes: &Nodes) {
-        let Some(placement) = self.placements.get(object) else { return };
-        assert!(
-            nodes[node].is_excused(object) || !placement.nodes.iter().any(|id| id == node),
-            "{node} deleted its replica of {placement:?}"
-        );
-        let survives = self.hurt.contains(object) || nodes.values().any(|node| node.disk.contains(object));
-        assert!(survives, "{node} destroyed the last copy of {placement:?}");
-    }
-}
-
-/// The holders that a change of placement told to drop before all incoming nodes had reported.
-/// `excused` are the nodes whose replicas were written off meanwhile.
-fn check_transition<'a>(
-    before: &'a crate::proto::Placement,
-    after: &crate::proto::Placement,
-    excused: impl Fn(&str) -> bool,
-) -> Vec<&'a str> {
-    let finished = after.incoming.is_empty()
-        && !after.nodes.is_empty()
-        && before.incoming.iter().all(|node| after.nodes.contains(node));
-    let dropped = before.nodes.iter().map(String::as_str).filter(|node| !after.nodes.iter().any(|kept| kept == node));
-    dropped.filter(|node| !finished && !excused(node)).collect()
 }

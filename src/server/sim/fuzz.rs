@@ -3,32 +3,21 @@
 use prost::Message;
 use rand::{RngExt, SeedableRng, seq::IndexedMutRandom};
 
-use super::world::World;
+use super::{
+    machines::POOLS,
+    run::{Options, run},
+};
 use crate::{
     cluster::Settings,
     layout::Rng,
     proto::AssignCopysetRequest,
     server::Replica,
-    store::{Entry, Log},
+    store::Entry,
     stored::{Event, Events, event::Kind},
 };
 
-/// The parts of a run's snapshot, marked true, then its commits.
-fn stored(seed: u64) -> Vec<(bool, Vec<u8>)> {
-    let mut world = World::new(seed, None);
-    (0..1_500).for_each(|_| world.step());
-    let mut entries = Vec::new();
-    let mut keep = |entry: Entry<'_>| {
-        match entry {
-            Entry::SnapshotStart => {}
-            Entry::SnapshotPart(bytes) => entries.push((true, bytes.to_vec())),
-            Entry::Commit(bytes) => entries.push((false, bytes.to_vec())),
-        }
-        Ok(())
-    };
-    world.daemon.log.replay(0, &mut keep).unwrap();
-    entries
-}
+/// Each damaged log is replayed from its start, so longer ones would mean fewer tries.
+const LOG_ENTRIES: usize = 60;
 
 fn damage(bytes: &mut Vec<u8>, rng: &mut Rng) {
     let at = rng.random_range(0..bytes.len());
@@ -53,7 +42,7 @@ fn open(entries: &[(bool, Vec<u8>)]) -> bool {
     if cluster.take_charge(Settings::default(), "fuzzed", 0, now).is_err() {
         return false;
     }
-    for (step, pool) in super::admin::POOLS.into_iter().enumerate() {
+    for (step, pool) in POOLS.into_iter().enumerate() {
         let _ = cluster.assign(&AssignCopysetRequest {
             pool: pool.to_owned(),
             object: "new".to_owned(),
@@ -76,7 +65,9 @@ fn fuzzed_events_are_refused_or_harmless() {
     let rounds = crate::fuzz::rounds(2_000) as u64;
     let mut taken = 0;
     for seed in 0..rounds / 200 {
-        let (original, mut rng) = (stored(seed), Rng::seed_from_u64(seed));
+        let mut original = run(seed, Options { one_spell: true, ..Options::default() }).unwrap().stored;
+        original.truncate(LOG_ENTRIES);
+        let mut rng = Rng::seed_from_u64(seed);
         assert!(open(&original));
         for _ in 0..200 {
             let mut entries = original[..rng.random_range(1..=original.len())].to_vec();

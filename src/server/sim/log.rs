@@ -4,8 +4,9 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use crate::{
+    proto::CopyState,
     store::{Cause, Entry, Error, Log, Sink},
-    stored::{Events, event::Kind},
+    stored::{Events, ObjectChanged, event::Kind},
 };
 
 /// Where the next append fails.
@@ -60,6 +61,13 @@ impl MemoryLog {
         self.contents.lock().crash = None;
     }
 
+    /// The parts of the snapshot, marked true, and then the commits.
+    pub fn entries(&self) -> Vec<(bool, Vec<u8>)> {
+        let contents = self.contents.lock();
+        let parts = contents.snapshot.iter().map(|part| (true, part.clone()));
+        parts.chain(contents.commits.iter().map(|commit| (false, commit.clone()))).collect()
+    }
+
     fn tamper(&self, payload: &[u8]) -> Vec<u8> {
         let Some(sabotage) = self.sabotage else { return payload.to_vec() };
         let mut events = Events::decode(payload).unwrap();
@@ -68,23 +76,24 @@ impl MemoryLog {
                 Kind::NodeSet(node) if sabotage == Sabotage::DoubleUpInDomain => {
                     node.spec.as_mut().unwrap().labels.insert("zone".to_owned(), "0".to_owned());
                 }
-                Kind::ObjectChanged(changed) => {
-                    let Some(at) =
-                        changed.whereabouts.as_mut().filter(|at| !at.incoming.is_empty() && at.holders.len() > 1)
-                    else {
-                        continue;
-                    };
-                    if sabotage == Sabotage::DropBeforeReport {
-                        (changed.primary, _) = (0, at.holders.pop());
-                    } else if sabotage == Sabotage::BelieveBeforeReport {
-                        at.holders.append(&mut at.incoming);
-                        at.holders.sort_unstable();
-                    }
-                }
+                Kind::ObjectChanged(changed) => tamper_with_move(changed, sabotage),
                 _ => {}
             }
         }
         events.encode_to_vec()
+    }
+}
+
+fn tamper_with_move(changed: &mut ObjectChanged, sabotage: Sabotage) {
+    let Some(at) = changed.whereabouts.as_mut().filter(|at| at.holders.len() > 1) else { return };
+    let mut copies = at.r#move.iter().flat_map(|record| &record.copies);
+    let Some(target) = copies.find(|copy| copy.state() == CopyState::Issued).map(|copy| copy.node) else { return };
+    if sabotage == Sabotage::DropBeforeReport {
+        (changed.primary, _) = (0, at.holders.pop());
+    } else if sabotage == Sabotage::BelieveBeforeReport {
+        at.r#move = None;
+        at.holders.push(target);
+        at.holders.sort_unstable();
     }
 }
 
@@ -114,7 +123,7 @@ impl Log for MemoryLog {
     fn snapshot(&self, number: u64, parts: &mut dyn Iterator<Item = Option<Vec<u8>>>) -> Result<(), Error> {
         let Some(snapshot) = parts.collect() else { return Ok(()) };
         let mut contents = self.contents.lock();
-        let covered = (number - contents.base) as usize;
+        let covered = contents.commits.len().min((number - contents.base) as usize);
         contents.commits.drain(..covered);
         (contents.base, contents.snapshot) = (number, snapshot);
         Ok(())

@@ -1,55 +1,71 @@
-//! A deterministic simulation: one seed drives the real cluster, commit path and
-//! watch hub against model storage nodes that know which replicas exist.
+//! A deterministic simulation: one seed drives the real daemon and the real storage node loop, on simulated disks,
+//! a simulated network and simulated time. `docs/testing.md` lists the faults and the checks.
 //!
-//! A run injects faults and checks the invariants after every step. Then it heals
-//! everything and demands convergence.
+//! [`run`] is the place to start. [`machines`] holds the truth about the disks, and [`auditor`] holds each durable
+//! decision against it. Every check is an assertion, and the first panic in any task fails the run.
 
 mod admin;
 mod auditor;
+mod beliefs;
+mod context;
+mod convergence;
 mod daemon;
+mod faults;
+mod fleet;
+mod follower;
 mod fuzz;
 mod log;
+mod machines;
+mod network;
+mod profile;
+mod progress;
+mod restore;
+mod run;
 mod storage;
+mod transitions;
 mod world;
+mod writer;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ops::Range;
 
-use self::{log::Sabotage, world::World};
+use self::{
+    context::Counts,
+    log::Sabotage,
+    run::{Options, run},
+};
 
-const STEPS: u64 = 5_000;
+/// The daemon's own allocator. Much of a run's time goes into small allocations.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Returns what went wrong.
-fn run(seed: u64, sabotage: Option<Sabotage>) -> Result<(), String> {
-    let outcome = catch_unwind(AssertUnwindSafe(|| {
-        let mut world = World::new(seed, sabotage);
-        (0..STEPS).for_each(|_| world.step());
-        world.heal();
-    }));
-    outcome.map_err(|panic| match panic.downcast::<String>() {
-        Ok(message) => *message,
-        Err(panic) => panic.downcast_ref::<&str>().copied().unwrap_or_default().to_owned(),
-    })
+/// The last of these has thousands of objects.
+const DEFAULT_SEEDS: Range<u64> = 8..16;
+/// A long run stops after this many seeds have failed.
+const FAILURES_SHOWN: usize = 10;
+
+fn seeds() -> Range<u64> {
+    let Ok(seeds) = std::env::var("SIMULATION_SEEDS") else { return DEFAULT_SEEDS };
+    let (first, end) = seeds.split_once("..").expect("SIMULATION_SEEDS is like 0..100");
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// `SIMULATION_SEEDS=1000..21000` runs other seeds, here a hundred million steps.
 #[test]
 fn invariants_hold_under_faults_and_the_cluster_converges() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or_else(|_| "0..24".to_owned());
-    let (first, end) = seeds.split_once("..").expect("SIMULATION_SEEDS is like 0..100");
-    let seeds = first.parse::<u64>().unwrap()..end.parse().unwrap();
-    let fails = |seed: &u64| run(*seed, None).inspect_err(|_| println!("seed {seed} failed")).is_err();
-    assert_eq!(seeds.clone().filter(fails).take(10).collect::<Vec<_>>(), [0; 0]);
-    println!("{} steps", seeds.count() as u64 * STEPS);
+    let mut counts = Counts::default();
+    let failures = seeds().filter_map(|seed| {
+        let failure = run(seed, Options::default()).map(|outcome| counts.add(outcome.counts)).err()?;
+        Some(format!("seed {seed}: {failure}"))
+    });
+    let failures: Vec<_> = failures.take(FAILURES_SHOWN).collect();
+    println!("{} steps: {:?}\n{:#?}", counts.total_steps(), counts.steps, counts.situations);
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
-    let stored = || {
-        let mut world = World::new(7, None);
-        (0..STEPS / 2).for_each(|_| world.step());
-        world.daemon.leader.cluster.lock().freeze().parts().collect::<Vec<_>>()
-    };
-    assert!(stored() == stored());
+    let [first, second] = [7, 7].map(|seed| run(seed, Options::default()).unwrap());
+    assert_eq!(first.counts, second.counts);
+    assert!(first.stored == second.stored);
 }
 
 #[test]
@@ -60,8 +76,8 @@ fn planted_faults_are_caught() {
         (Sabotage::BelieveBeforeReport, "does not have it"),
         (Sabotage::DoubleUpInDomain, "CopysetSharesDomain"),
     ] {
-        let caught =
-            (0..10).filter_map(|seed| run(seed, Some(sabotage)).err()).any(|message| message.contains(symptom));
+        let options = Options { sabotage: Some(sabotage), one_spell: true };
+        let caught = (0..10).filter_map(|seed| run(seed, options).err()).any(|message| message.contains(symptom));
         assert!(caught, "{sabotage:?} went unnoticed");
     }
 }

@@ -1,99 +1,90 @@
-//! A model storage node: a disk, and what it has heard.
+//! The [`Storage`] that the real node loop works on: the mounted disk of a simulated machine.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::daemon::Daemon;
+use super::{
+    beliefs::Deletion,
+    context::Step,
+    machines::{Copies, Machine, ObjectId},
+    world::World,
+};
 use crate::{
-    proto::{HeartbeatRequest, Placement, WatchPhase, WatchRequest, WatchResponse},
-    server::watch::Cursor,
+    client::{Peer, Storage, StorageError, Usage},
+    proto::ObjectName,
 };
 
-/// Object names are never used twice, so one names its pool too.
-pub type Object = String;
-
-#[derive(Default)]
-pub struct StorageNode {
-    pub id: String,
-    pub dead: bool,
-    pub full: bool,
-    pub disk: BTreeSet<Object>,
-    /// Counts its disks, and the one that the daemon has acknowledged.
-    pub generation: u32,
-    pub acknowledged: Option<u32>,
-    /// Replicas that it has lost and is still listed for.
-    pub corrupt: BTreeSet<Object>,
-    /// The copies that it has been told to make.
-    pub orders: BTreeMap<Object, Placement>,
-    pub cursor: Option<Cursor>,
-    revision: u64,
+pub struct MountedDisk {
+    pub world: Arc<World>,
+    pub node: String,
 }
 
-impl StorageNode {
-    pub fn new(id: &str) -> Self {
-        Self { id: id.to_owned(), ..Self::default() }
+impl MountedDisk {
+    fn with_machine<T>(&self, act: impl FnOnce(&mut Machine) -> T) -> T {
+        act(self.world.machines.lock().get_mut(&self.node).expect("a running node has a machine"))
     }
 
-    /// Whether it may lack a replica through a loss that the daemon cannot know of yet.
-    pub fn is_excused(&self, object: &str) -> bool {
-        self.acknowledged.is_some_and(|known| known != self.generation) || self.corrupt.contains(object)
-    }
-
-    pub fn heartbeat(&self) -> HeartbeatRequest {
-        HeartbeatRequest {
-            node_id: self.id.clone(),
-            storage_id: self.generation.to_string(),
-            capacity_bytes: 100,
-            used_bytes: if self.full { 99 } else { 10 },
-            cluster_id: String::new(),
+    fn check_deletion(&self, object: ObjectId, asked_at: Option<u64>) {
+        let (context, machines) = (&self.world.context, self.world.machines.lock());
+        context.trace(format_args!("{} deleted {object:?}", self.node));
+        let (beliefs, now) = (&mut self.world.auditor.lock().beliefs, context.now());
+        match beliefs.check_deletion(&self.node, object, asked_at.unwrap_or(now), &machines, now) {
+            Deletion::Released | Deletion::CopyRemains => {}
+            Deletion::RacedWithLoss => context.note("last copies deleted before a loss was reported", 1),
         }
     }
+}
 
-    /// Reads its stream once, and returns the replicas that it deleted. Opening waits for durability, as a real call does.
-    pub fn listen(&mut self, daemon: &Daemon) -> Vec<Object> {
-        let hub = daemon.leader.hub.read();
-        if let Some(cursor) = &mut self.cursor {
-            return match cursor.advance(&hub) {
-                Ok(response) => self.obey(vec![response]),
-                Err(_) => {
-                    self.cursor = None;
-                    Vec::new()
-                }
-            };
-        }
-        let request = WatchRequest {
-            node_id: self.id.clone(),
-            after_revision: self.revision,
-            cluster_id: "simulated".to_owned(),
-        };
-        if !daemon.is_all_durable() {
-            return Vec::new();
-        }
-        let cluster = daemon.leader.cluster.lock();
-        let mut cursor = Cursor::open(&cluster, &request).expect("a node heard of something that the store forgot");
-        let snapshot = if cursor.needs_snapshot(&hub) { cursor.snapshot(&cluster).collect() } else { Vec::new() };
-        self.cursor = Some(cursor);
-        self.obey(snapshot)
+impl Storage for MountedDisk {
+    async fn list(&self) -> Result<Vec<ObjectName>, StorageError> {
+        Ok(self.with_machine(|machine| machine.disk().replicas.iter().map(|object| object.name()).collect()))
     }
 
-    fn obey(&mut self, responses: Vec<WatchResponse>) -> Vec<Object> {
-        let Some(last) = responses.last() else { return Vec::new() };
-        assert!(last.revision >= self.revision, "a stream went backwards");
-        self.revision = last.revision;
-        let mut deleted = Vec::new();
-        if last.phase() == WatchPhase::SnapshotEnd {
-            let listed: BTreeSet<_> =
-                responses.iter().flat_map(|part| &part.placements).map(|placement| &placement.object).collect();
-            deleted.extend(self.disk.extract_if(.., |object| !listed.contains(object)));
-            self.orders.clear();
+    async fn copy(&self, name: &ObjectName, sources: &[Peer]) -> Result<(), StorageError> {
+        let (context, object) = (&self.world.context, ObjectId::parse(&name.object));
+        context.step(Step::Copy);
+        context.pause(if self.world.glitches() { 1_000..20_000 } else { 5..300 }).await;
+        while self.with_machine(|machine| machine.copies == Copies::Hang) {
+            context.pause(2_000..4_000).await;
         }
-        for placement in responses.into_iter().flat_map(|response| response.placements) {
-            self.orders.remove(&placement.object);
-            if placement.incoming.contains(&self.id) {
-                self.orders.insert(placement.object.clone(), placement);
-            } else if !placement.nodes.contains(&self.id) && self.disk.remove(&placement.object) {
-                deleted.push(placement.object);
-            }
+        if self.with_machine(|machine| machine.copies == Copies::Fail || machine.cut_off) || self.world.glitches() {
+            return Err("cannot write the replica".into());
         }
-        deleted
+        let serves = |peer: &Peer| self.world.machines.lock().get(&peer.id).is_some_and(|peer| peer.serves(object));
+        if !sources.iter().any(serves) {
+            return Err("no source has it".into());
+        }
+        context.trace(format_args!("{} copied {object:?}", self.node));
+        self.with_machine(|machine| {
+            machine.disk_mut().replicas.insert(object);
+            machine.disk_mut().unreported_losses.remove(&object);
+        });
+        Ok(())
+    }
+
+    async fn delete(&self, name: &ObjectName) -> Result<(), StorageError> {
+        let object = ObjectId::parse(&name.object);
+        self.world.context.step(Step::Delete);
+        let asked_at = self.with_machine(|machine| machine.condemned.remove(&object));
+        self.world.context.pause(1..50).await;
+        if self.world.glitches() {
+            return Err("cannot delete the replica".into());
+        }
+        if self.with_machine(|machine| machine.disk_mut().replicas.remove(&object)) {
+            self.check_deletion(object, asked_at);
+        }
+        Ok(())
+    }
+
+    async fn load_checkpoint(&self) -> Result<Option<String>, StorageError> {
+        Ok(self.with_machine(|machine| machine.disk().checkpoint.clone()))
+    }
+
+    async fn save_checkpoint(&self, checkpoint: &str) -> Result<(), StorageError> {
+        self.with_machine(|machine| machine.disk_mut().checkpoint = Some(checkpoint.to_owned()));
+        Ok(())
+    }
+
+    async fn usage(&self) -> Usage {
+        Usage::new(if self.with_machine(|machine| machine.full) { 99 } else { 10 }, 100)
     }
 }

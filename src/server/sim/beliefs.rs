@@ -1,0 +1,117 @@
+//! What the daemon has been told and has decided about each object, held against what is on the disks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    machines::{DiskId, Machines, ObjectId},
+    transitions::{confirmed, is_confirmed},
+};
+use crate::{cluster::Millis, proto::Placement};
+
+/// How many of a node's former storage ids the daemon remembers. With more, it may forget any of them.
+const REMEMBERED_DISKS: DiskId = 4;
+
+/// An object that exists.
+#[derive(Default)]
+pub struct Tracked {
+    /// The last durable one.
+    pub placement: Placement,
+    /// The last moment at which a fault destroyed a replica, or the daemon counted one that a fault had destroyed.
+    pub last_unreported_loss: Millis,
+    /// Holders that stopped counting because their disk changed, each with the disk that should count again.
+    pub awaited_disks: Vec<(String, DiskId)>,
+}
+
+#[derive(Default)]
+pub struct Beliefs {
+    pub objects: BTreeMap<ObjectId, Tracked>,
+    /// The replicas that the writer asked for, where that is not the pool's number.
+    pub requested_replicas: BTreeMap<ObjectId, usize>,
+    /// Objects whose release has been asked for and is not yet durable.
+    pub releasing: BTreeSet<ObjectId>,
+    /// The disk of each node's last durable heartbeat. No fault changes the disk of a node that has no entry,
+    /// because the daemon has to take a node's first storage id on trust.
+    pub known_disks: BTreeMap<String, DiskId>,
+}
+
+/// Whether a counted holder has its replica.
+#[derive(PartialEq)]
+enum Holding {
+    Present,
+    /// A fault destroyed it, and the daemon has yet to be told.
+    LostUnreported,
+    /// The daemon has no reason to count it.
+    Absent,
+}
+
+/// Why a deletion did no wrong.
+pub enum Deletion {
+    Released,
+    CopyRemains,
+    /// It took the last copy, on an answer that the daemon gave before it could know of the loss of another.
+    RacedWithLoss,
+}
+
+impl Beliefs {
+    /// The replicas that an object should have at least, in a pool of `replicas`.
+    pub fn wanted(&self, object: ObjectId, replicas: u32) -> usize {
+        self.requested_replicas.get(&object).map_or(replicas as usize, |&asked| asked.min(replicas as usize))
+    }
+
+    fn holding(&self, id: &str, object: ObjectId, machines: &Machines) -> Holding {
+        let Some(machine) = machines.get(id) else { return Holding::LostUnreported };
+        match machine.disks.get(self.known_disks.get(id).unwrap_or(&machine.mounted)) {
+            Some(disk) if disk.replicas.contains(&object) => Holding::Present,
+            Some(disk) if !disk.unreported_losses.contains(&object) => Holding::Absent,
+            _ => Holding::LostUnreported,
+        }
+    }
+
+    /// Records the moment, if the daemon counts a replica of the object whose loss it has not heard of.
+    pub fn note_if_misled(&mut self, object: ObjectId, machines: &Machines, now: Millis) {
+        let Some(tracked) = self.objects.get(&object) else { return };
+        if confirmed(&tracked.placement).any(|id| self.holding(id, object, machines) == Holding::LostUnreported) {
+            self.note_loss(object, now);
+        }
+    }
+
+    pub fn note_loss(&mut self, object: ObjectId, now: Millis) {
+        self.objects.entry(object).and_modify(|tracked| tracked.last_unreported_loss = now);
+    }
+
+    /// The daemon counts the replicas that it should, and no others.
+    pub fn check_holders(&self, object: ObjectId, machines: &Machines) {
+        let Some(Tracked { placement, awaited_disks, .. }) = self.objects.get(&object) else { return };
+        if let Some(id) = confirmed(placement).find(|id| self.holding(id, object, machines) == Holding::Absent) {
+            panic!("{id} is listed for {placement:?} and does not have it");
+        }
+        for (id, disk) in awaited_disks {
+            let remembered = machines.get(id).is_some_and(|machine| machine.newest_disk <= REMEMBERED_DISKS);
+            assert!(
+                !remembered || self.known_disks.get(id) != Some(disk),
+                "{id} has its disk back, and its replica does not count again: {placement:?}"
+            );
+        }
+    }
+
+    /// Judges a replica that a node has just deleted, on the answer to a lookup that it sent at `asked_at`.
+    pub fn check_deletion(
+        &mut self,
+        id: &str,
+        object: ObjectId,
+        asked_at: Millis,
+        machines: &Machines,
+        now: Millis,
+    ) -> Deletion {
+        self.note_if_misled(object, machines, now);
+        let Some(Tracked { placement, last_unreported_loss, .. }) = self.objects.get(&object) else {
+            return Deletion::Released;
+        };
+        assert!(!is_confirmed(placement, id), "{id} deleted its replica of {placement:?}");
+        if machines.values().any(|machine| machine.has_on_any_disk(object)) {
+            return Deletion::CopyRemains;
+        }
+        assert!(*last_unreported_loss >= asked_at, "{id} destroyed the last copy of {placement:?}");
+        Deletion::RacedWithLoss
+    }
+}

@@ -1,0 +1,53 @@
+//! What one seed's run is like. Runs differ widely, since each mixture hides some faults and shows others.
+
+use super::context::Context;
+
+/// Every seed that leaves this remainder has thousands of objects, so that any range of seeds has its share.
+const LARGE_RUNS: (u64, u64) = (16, 15);
+
+#[derive(Debug)]
+pub struct Profile {
+    pub zones: usize,
+    pub weighted: bool,
+    pub most_nodes: usize,
+    /// The writer fills the cluster to about this many, and then releases as many as it assigns.
+    pub objects: usize,
+    /// The throttle on moves. Zero means none.
+    pub moves_per_second: u32,
+    /// The daemon's memory for watchers. It is small, so that they fall behind it.
+    pub history_bytes: usize,
+    /// How many times the run goes through a spell of faults and a wait for repairs.
+    pub rounds: usize,
+    /// The longest gaps between two acts of the administrator, and between two faults, in milliseconds.
+    pub admin_gap: u64,
+    pub fault_gap: u64,
+    /// The share of calls, stream messages, copies and deletes that go wrong during a spell of faults.
+    pub glitch_rate: f64,
+    /// The chance that a round ends with the loss of the daemon's store.
+    pub restore_chance: f64,
+}
+
+impl Profile {
+    pub fn new(seed: u64, context: &Context) -> Self {
+        let large = seed % LARGE_RUNS.0 == LARGE_RUNS.1;
+        // Each change moves hundreds of objects there.
+        let slowdown = if large { 2 } else { 1 };
+        Self {
+            zones: context.range(3..7),
+            weighted: context.chance(0.3),
+            most_nodes: context.range(if large { 15..26 } else { 6..26 }),
+            objects: context.range(if large { 2_000..3_000 } else { 10..120 }),
+            moves_per_second: if context.chance(0.2) { [3, 100][usize::from(large)] } else { 0 },
+            history_bytes: if large { 256 << 10 } else { 8 << 10 },
+            rounds: if large { 1 } else { 4 },
+            admin_gap: context.range(2_000..10_000) * slowdown,
+            fault_gap: context.range(1_500..10_000) * slowdown,
+            glitch_rate: [0.0, 0.005, 0.02, 0.05][context.range(0..4)],
+            restore_chance: [0.0, 0.3, 0.6][context.range(0..3)],
+        }
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.objects >= 1_000
+    }
+}

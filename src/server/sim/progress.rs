@@ -1,0 +1,86 @@
+//! The demand that repairs finish while the faults that caused them last.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use super::{
+    admin::Admin,
+    daemon::OUT_AFTER,
+    machines::{Copies, Machine, Machines, ObjectId},
+    transitions::{Nodes, confirmed, domain},
+    world::World,
+};
+use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
+
+/// An object may start the wait at the longest backoff, of five minutes. The rest is for nodes to go out, and for
+/// a timeout on each target that hangs.
+const REPAIR_LIMIT: Duration = Duration::from_secs(480);
+/// More for each object that waits, since all of them may need the same node, one copy at a time.
+const LIMIT_PER_OBJECT: Duration = Duration::from_millis(500);
+const POLL: Duration = Duration::from_secs(3);
+
+/// Waits until every object that can be repaired is whole. No fault begins or ends meanwhile.
+pub async fn demand_repairs(admin: &Admin<'_>) {
+    let (world, started) = (admin.world, Instant::now());
+    admin.configure_moves(false).await;
+    let waiting = repairable(world, usize::MAX).len();
+    world.context.note("repairs demanded while faults lasted", waiting);
+    let limit = REPAIR_LIMIT + LIMIT_PER_OBJECT * waiting as u32;
+    while let Some((placement, target)) = repairable(world, 1).pop() {
+        assert!(started.elapsed() < limit, "a repair is stranded, though {target} could take a copy: {placement:?}");
+        // The guard keeps silent nodes in until an administrator says that they are gone.
+        if started.elapsed() > 2 * OUT_AFTER {
+            admin.mark_out().await;
+        }
+        sleep(POLL).await;
+    }
+}
+
+/// The objects that are short of replicas and need not be, each with a node that could take a copy.
+fn repairable(world: &World, at_most: usize) -> Vec<(Placement, String)> {
+    let (machines, auditor) = (world.machines.lock(), world.auditor.lock());
+    let view = View { machines: &machines, nodes: auditor.list_nodes() };
+    let repairs = auditor.beliefs.objects.iter().filter_map(|(&object, tracked)| {
+        let pool = &auditor.pools[object.pool()];
+        let wanted = auditor.beliefs.wanted(object, pool.replicas);
+        let target = view.repair_target(object, &tracked.placement, pool, wanted)?;
+        Some((tracked.placement.clone(), target.clone()))
+    });
+    repairs.take(at_most).collect()
+}
+
+struct View<'a> {
+    machines: &'a Machines,
+    nodes: Nodes,
+}
+
+impl View<'_> {
+    fn repair_target(
+        &self,
+        object: ObjectId,
+        placement: &Placement,
+        pool: &PoolSpec,
+        wanted: usize,
+    ) -> Option<&String> {
+        let serves = |id: &String| self.machines[id].serves(object);
+        // The daemon trusts a node that has never sent a heartbeat to be up.
+        let counts = |id: &&String| serves(id) || self.nodes[*id].health() == NodeHealth::Unmonitored;
+        if confirmed(placement).filter(counts).count() >= wanted || !confirmed(placement).any(serves) {
+            return None;
+        }
+        let taken: BTreeSet<_> = confirmed(placement).filter(counts).map(|id| domain(&self.nodes[id], pool)).collect();
+        let mut free = self.nodes.iter().filter(|(_, node)| !taken.contains(&domain(node, pool)));
+        free.find(|(id, node)| is_healthy(&self.machines[*id]) && is_member(node, pool)).map(|(id, _)| id)
+    }
+}
+
+fn is_healthy(machine: &Machine) -> bool {
+    machine.is_reachable() && !machine.full && machine.copies == Copies::Work
+}
+
+fn is_member(node: &Node, pool: &PoolSpec) -> bool {
+    let labels = &node.spec.as_ref().expect("a listed node has a spec").labels;
+    let selected = pool.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value));
+    selected && !matches!(node.state(), NodeState::Draining | NodeState::Drained)
+}

@@ -1,0 +1,85 @@
+//! The rules for one change of a placement. They use only the API's messages, and share no logic with the daemon.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
+
+pub type Nodes = BTreeMap<String, Node>;
+
+/// The nodes whose replicas the daemon counts.
+pub fn confirmed(placement: &Placement) -> impl Iterator<Item = &String> {
+    placement.nodes.iter().filter(|id| !placement.unconfirmed.contains(id))
+}
+
+pub fn is_confirmed(placement: &Placement, id: &str) -> bool {
+    confirmed(placement).any(|holder| holder == id)
+}
+
+/// A node that a placement does not name deletes its replica.
+pub fn names(placement: &Placement, id: &str) -> bool {
+    placement.nodes.iter().chain(&placement.incoming).any(|named| named == id)
+}
+
+/// A node's failure domain in a pool: the value of the label, or else the node itself.
+pub fn domain<'a>(node: &'a Node, pool: &PoolSpec) -> (bool, &'a str) {
+    let spec = node.spec.as_ref().expect("a listed node has a spec");
+    spec.labels.get(&pool.failure_domain).map_or((false, &spec.id), |value| (true, value))
+}
+
+/// One change of an object that still exists, with what else is known of its commit.
+pub struct Transition<'a> {
+    pub before: &'a Placement,
+    pub after: &'a Placement,
+    pub nodes_before: &'a Nodes,
+    pub nodes_after: &'a Nodes,
+    /// Nodes that told the daemon, in this commit, of another disk or of the loss of this replica.
+    pub reported_loss: &'a [&'a str],
+    /// The pool, and the replicas that the object should have. Absent if the commit changed nodes or pools,
+    /// since it is then unclear which labels and policy the daemon went by.
+    pub policy: Option<(&'a PoolSpec, usize)>,
+}
+
+impl Transition<'_> {
+    pub fn check(&self) {
+        let Self { before, after, .. } = self;
+        for id in confirmed(before).filter(|id| !is_confirmed(after, id) && !self.is_written_off(id)) {
+            assert!(
+                !after.unconfirmed.contains(id),
+                "{id} stopped counting though its disk has not changed: {before:?} became {after:?}"
+            );
+            assert!(
+                after.incoming.is_empty() || !self.stayed_live(id),
+                "{id} was dropped before all incoming nodes reported: {before:?} became {after:?}"
+            );
+        }
+        for id in before.nodes.iter().filter(|id| !names(after, id) && self.nodes_after.contains_key(*id)) {
+            assert!(
+                self.can_do_without(id),
+                "{id} was told to delete a replica that the object needs: {before:?} became {after:?}"
+            );
+        }
+    }
+
+    fn is_written_off(&self, id: &str) -> bool {
+        self.reported_loss.contains(&id) || !self.nodes_after.contains_key(id)
+    }
+
+    fn stayed_live(&self, id: &str) -> bool {
+        let is_live = |node: &Node| node.health() != NodeHealth::Down && node.state() != NodeState::Out;
+        [self.nodes_before, self.nodes_after].iter().all(|nodes| nodes.get(id).is_some_and(is_live))
+    }
+
+    /// Some holder must remain. Unless the replica was reported lost, the holders must also span as many
+    /// domains as the live ones did before, up to the number that the object should have.
+    fn can_do_without(&self, id: &str) -> bool {
+        if confirmed(self.after).next().is_none() {
+            return false;
+        }
+        let Some((pool, wanted)) = self.policy.filter(|_| !self.is_written_off(id)) else { return true };
+        let domain_of = |id: &String| self.nodes_after.get(id).map(|node| domain(node, pool));
+        let counted_before = confirmed(self.before).filter(|id| self.stayed_live(id) && !self.is_written_off(id));
+        let domains_before: BTreeSet<_> = counted_before.filter_map(domain_of).collect();
+        let domains_after: BTreeSet<_> = confirmed(self.after).filter_map(domain_of).collect();
+        domains_after.len() >= wanted.min(domains_before.len())
+    }
+}
