@@ -8,7 +8,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let out = PathBuf::from(env::var("OUT_DIR")?);
 
-    let api = protox::compile(["copyset/v1/admin.proto", "copyset/v1/placement.proto"], ["proto"])?;
+    let api =
+        protox::compile(["copyset/v1/admin.proto", "copyset/v1/placement.proto", "copyset/v1/sizes.proto"], ["proto"])?;
     fs::write(out.join("api.binpb"), api.encode_to_vec())?;
     let mut named = tonic_prost_build::Config::new();
     named.enable_type_names();
@@ -25,6 +26,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .boxed("Event.kind.pool_set")
         .boxed("Event.kind.cluster_set")
         .boxed("Event.kind.audited")
+        .boxed("Event.kind.sizes_set")
+        .boxed("Event.kind.domains_set")
         .boxed("ObjectAdded.whereabouts")
         .boxed("ObjectChanged.whereabouts")
         .extern_path(".copyset.v1", "crate::proto")

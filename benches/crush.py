@@ -1,12 +1,13 @@
 #!/usr/bin/env python3
-"""Compares copyset with CRUSH on the same nodes, objects, joins and leaves.
+"""Compares copyset with CRUSH on the same nodes, objects, joins, drains and failures.
 
 Needs `crushtool`, which Debian ships in ceph-base, and a built `copyset`:
 
     python3 benches/crush.py --copyset target/release/copyset
 
 CRUSH gets a root of straw2 zones, each a straw2 bucket of devices, and the usual
-rule that takes one device from each of several zones. Its balancer does not run.
+rule that takes one device from each of several zones. A node that dies or is
+drained is marked out, as Ceph does it. The balancer does not run.
 """
 
 import argparse
@@ -33,6 +34,7 @@ EVENTS = {
     "tenth_joins": "a tenth join",
     "tenth_leaves": "a random tenth leave",
     "last_tenth_leaves": "the last tenth leave",
+    "one_dies": "one node dies",
 }
 
 # The "optimal" profile, which is what a new Ceph cluster has.
@@ -86,11 +88,12 @@ class Crush:
         lines += ["rule across_zones {", "id 0", "type replicated", "min_size 1", "max_size 16", *steps, "}"]
         return "\n".join(lines) + "\n"
 
-    def mappings(self, nodes: frozenset[int]) -> str:
+    def mappings(self, nodes: frozenset[int], out: frozenset[int] = frozenset()) -> str:
         source, compiled = self.directory / "map.txt", self.directory / "map.bin"
         source.write_text(self.source(nodes))
         run("crushtool", "--compile", source, "--outfn", compiled)
         inputs = ["--rule", 0, "--num-rep", self.replicas, "--min-x", 0, "--max-x", self.objects - 1]
+        inputs += [word for node in sorted(out) for word in ("--weight", node, 0)]
         return run("crushtool", "--infn", compiled, "--test", "--show-mappings", *inputs)
 
     def parse(self, mappings: str) -> Placement:
@@ -106,18 +109,41 @@ class Crush:
         return self.objects / sum(other % self.zones == node % self.zones for other in nodes)
 
 
-def crush_ratio(crush: Crush, nodes: frozenset[int], before: Placement, changes: Sequence[frozenset[int]]) -> float:
-    """Replicas copied over the least possible, in all of `changes` together."""
+def repair_rounds(before: Placement, after: Placement, dead: frozenset[int]) -> int:
+    """Rounds until every object is whole, if in each a node sends one replica and receives one, from any holder."""
+    pairs = zip(before, after, strict=True)
+    waiting = [(target, sorted(old - dead)) for old, new in pairs if old & dead for target in sorted(new - old)]
+    rounds = 0
+    while waiting := [copy for copy in waiting if copy[1]]:
+        sending: set[int] = set()
+        receiving: set[int] = set()
+        later = []
+        for target, sources in waiting:
+            free = [source for source in sources if source not in sending]
+            if free and target not in receiving:
+                sending.add(free[0])
+                receiving.add(target)
+            else:
+                later.append((target, sources))
+        waiting, rounds = later, rounds + 1
+    return rounds
+
+
+def crush_costs(
+    crush: Crush, nodes: frozenset[int], before: Placement, changes: Sequence[frozenset[int]]
+) -> tuple[float, list[int]]:
+    """Replicas copied over the least possible in all of `changes` together, and the rounds of each one's repair."""
     held = Counter(node for holders in before for node in holders)
-    copied, least = 0, 0.0
+    copied, least, rounds = 0, 0.0, []
     # A change that was drawn twice gives the same placement twice.
     for number, (changed, times) in enumerate(Counter(changes).items(), start=1):
         note(f"crushtool: change {number} of {len(set(changes))}")
-        now = nodes ^ changed
-        after = crush.parse(crush.mappings(now))
+        now, out = nodes | changed, nodes & changed
+        after = crush.parse(crush.mappings(now, out))
         copied += times * sum(len(new - old) for old, new in zip(before, after, strict=True))
         least += times * sum(held[node] if node in nodes else crush.share(node, now) for node in changed)
-    return copied / least
+        rounds += [repair_rounds(before, after, out)] * times
+    return copied / least, rounds
 
 
 def shape(copyset: str, file: Path, placement: Sequence[frozenset[Any]], failures: int) -> list[float]:
@@ -132,7 +158,9 @@ def shape(copyset: str, file: Path, placement: Sequence[frozenset[Any]], failure
 def compare(args: argparse.Namespace, directory: Path) -> list[Row]:
     ours, theirs = directory / "copyset.csv", directory / "crush.txt"
     sizes = [f"--{name}={getattr(args, name)}" for name in ("nodes", "zones", "objects", "replicas", "trials", "seed")]
-    command = [args.copyset, "simulate", "movement", f"--strategy={args.strategy}", *sizes]
+    policy = [f"--strategy={args.strategy}", f"--scatter-width={args.scatter_width}"]
+    events = ",".join(event.replace("_", "-") for event in args.only or EVENTS)
+    command = [args.copyset, "simulate", "movement", *policy, *sizes, f"--only={events}"]
     study = json.loads(run(*command, "--save-placement", ours, "--json"))
 
     crush, nodes = Crush(directory, args.zones, args.objects, args.replicas), frozenset(range(args.nodes))
@@ -147,7 +175,12 @@ def compare(args: argparse.Namespace, directory: Path) -> list[Row]:
     for outcome in study["events"]:
         changes = [frozenset(trial["nodes"]) for trial in outcome["trials"]]
         name = f"copied / least, {EVENTS[outcome['event']]}"
-        rows.append((name, outcome["ratio"], crush_ratio(crush, nodes, before, changes), ".2f"))
+        their_ratio, their_rounds = crush_costs(crush, nodes, before, changes)
+        rows.append((name, outcome["ratio"], their_ratio, ".2f"))
+        if outcome["event"] == "one_dies":
+            both = [trial["repair_rounds"] for trial in outcome["trials"]], their_rounds
+            for word, rank in [("least", 0), ("median", len(changes) // 2), ("most", -1)]:
+                rows.append((f"rounds of its repair, {word}", sorted(both[0])[rank], sorted(both[1])[rank], ".0f"))
     note("")
     return rows
 
@@ -159,6 +192,8 @@ def arguments() -> argparse.Namespace:
     defaults = {"nodes": 999, "zones": 3, "objects": 32_768, "replicas": 3, "trials": 50, "failures": 10, "seed": 1}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help="default: %(default)s")
+    parser.add_argument("--scatter-width", type=int, default=10, help="default: %(default)s")
+    parser.add_argument("--only", nargs="+", choices=list(EVENTS), help="try only these changes")
     parser.add_argument("--json", action="store_true", help="print JSON")
     return parser.parse_args()
 

@@ -25,8 +25,9 @@ copyset() {
 remember() {
     local answer
     answer=$(copyset "$@")
-    # A restored cluster skips ahead in revisions.
-    printf '{"command":"%s","answer":%s}\n' "$*" "$answer" | sed -E 's/,"revision":[0-9]+//' >>"$sample/answers.jsonl"
+    # A restored cluster skips ahead in revisions, and what is estimated is not stored.
+    printf '{"command":"%s","answer":%s}\n' "$*" "$answer" |
+        sed -E 's/,"(revision|load_over_share|[a-z]+_seconds_left)":[0-9.e-]+//g' >>"$sample/answers.jsonl"
 }
 
 # Fields of a protobuf message, as escapes for printf. Each is a number and a value, of less than 128 bytes or 128.
@@ -61,7 +62,7 @@ report() {
         done
 }
 
-pools=(default combo partition random)
+pools=(default combo partition random nested)
 {
     for zone in a b c; do
         copyset node add "$zone"{1..8} --zone "$zone" --label disk=ssd --availability-nines 2.5
@@ -70,12 +71,15 @@ pools=(default combo partition random)
     copyset pool create combo --strategy combo --objects 100 --failures 3 --fatal 2
     copyset pool create partition --strategy partition --failure-domain zone
     copyset pool create random --strategy random --replicas 2 --node-selector disk=ssd --strict-domains
+    copyset pool create nested --at-most zone=2 --min-replicas 2 --slack 3 --tolerance 2%
     copyset pool create deleted
     for pool in "${pools[@]}"; do
         copyset assign --pool "$pool" object-{1..40}
         copyset assign --pool "$pool" --affinity-key table-1 tablet-{1..4} 'ünïcode'
     done
     copyset assign --pool partition --replicas 2 pair
+    copyset assign --pool nested --size 4GiB large object-1
+    copyset moves throttle --bytes-per-second 1TiB
     copyset pool delete deleted
     copyset release object-7
     heartbeat a1 old-disk

@@ -4,12 +4,14 @@
 //!
 //! A storage node needs [`client`]. The messages and raw gRPC stubs are in [`proto`].
 
+mod balance;
 mod cli;
 pub mod client;
 mod cluster;
 #[cfg(test)]
 mod fuzz;
 mod layout;
+mod model;
 mod operator;
 mod paged;
 pub mod proto;

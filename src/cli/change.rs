@@ -7,6 +7,7 @@ use itertools::Itertools;
 use super::{
     Globals,
     output::{self, Api, count, number, safe, say, shell_word},
+    words,
 };
 use crate::proto::{ChangeOptions, Impact};
 
@@ -56,7 +57,9 @@ fn print_impact(impact: &Impact) {
         say!("This step changes no copyset and forces no copy.");
     } else {
         say!("Copysets: {} -> {}, {} with a new member", number(before), number(after), number(copysets_changed));
-        say!("To copy:  {}, apart from later rebalancing", count(replicas_to_move, "replica"));
+        let bytes =
+            if impact.bytes_to_move > 0 { format!(", {}", words::bytes(impact.bytes_to_move)) } else { String::new() };
+        say!("To copy:  {}{bytes}", count(replicas_to_move, "replica"));
     }
     for warning in &impact.warnings {
         output::note(format_args!("warning: {}", safe(warning)));

@@ -31,19 +31,25 @@ pub enum Command {
         /// Moves started in a second at most, repairs apart. 0 lifts the limit
         #[arg(long, value_name = "MOVES", group = "limit")]
         per_second: Option<u32>,
+        /// Bytes whose copies start in a second at most, such as 200MiB, repairs apart. 0 lifts the limit
+        #[arg(long, value_name = "SIZE", group = "limit", value_parser = words::size)]
+        bytes_per_second: Option<u64>,
         #[command(flatten)]
         change: Change,
     },
 }
 
 pub fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
-    let (paused, per_node, per_second, change) = match command {
+    let unchanged = ConfigureMovesRequest::default();
+    let (request, change) = match command {
         Command::List { pool } => return list(pool.unwrap_or_default(), globals),
-        Command::Pause(change) => (Some(true), None, None, change),
-        Command::Resume(change) => (Some(false), None, None, change),
-        Command::Throttle { per_node, per_second, change } => (None, per_node, per_second, change),
+        Command::Pause(change) => (ConfigureMovesRequest { paused: Some(true), ..unchanged }, change),
+        Command::Resume(change) => (ConfigureMovesRequest { paused: Some(false), ..unchanged }, change),
+        Command::Throttle { per_node, per_second, bytes_per_second, change } => {
+            (ConfigureMovesRequest { per_node, per_second, bytes_per_second, ..unchanged }, change)
+        }
     };
-    let response = globals.call(ConfigureMovesRequest { paused, per_node, per_second, options: change.options() })?;
+    let response = globals.call(ConfigureMovesRequest { options: change.options(), ..request })?;
     let settings = describe(&response.settings.unwrap_or_default());
     change.report(globals, &response, None, || say!("Moves {} {settings}.", change.tense("are now", "would be")))
 }
@@ -51,10 +57,9 @@ pub fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
 pub fn describe(settings: &MoveSettings) -> String {
     let state = if settings.paused { "paused" } else { "running" };
     let limit = format!("{state}, at most {} to a node at once", number(settings.per_node.into()));
-    match settings.per_second {
-        0 => limit,
-        rate => format!("{limit} and {} a second", number(rate.into())),
-    }
+    let moves = (settings.per_second > 0).then(|| number(settings.per_second.into()));
+    let bytes = (settings.bytes_per_second > 0).then(|| words::bytes(settings.bytes_per_second));
+    [limit].into_iter().chain(moves.into_iter().chain(bytes).map(|rate| format!("{rate} a second"))).join(" and ")
 }
 
 fn list(pool: String, globals: &Globals) -> anyhow::Result<()> {

@@ -11,7 +11,8 @@ use super::{
 };
 use crate::proto::{
     AssignCopysetRequest, BatchAssignCopysetsRequest, BatchAssignCopysetsResponse, GetPlacementRequest,
-    ListPlacementsRequest, ListPlacementsResponse, Placement, ReleaseObjectsRequest, ReleaseObjectsResponse,
+    ListPlacementsRequest, ListPlacementsResponse, ObjectSize, Placement, ReleaseObjectsRequest,
+    ReleaseObjectsResponse, UpdateSizesRequest,
 };
 
 /// Objects in one call. With the longest names and keys this stays well under the limit on a message.
@@ -46,6 +47,9 @@ pub struct Assign {
     /// In a partition pool, fewer replicas than the pool's
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     replicas: Option<u32>,
+    /// The size of each object, such as 4GiB. Objects that exist take it as their new size
+    #[arg(long, value_parser = words::size)]
+    size: Option<u64>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -98,18 +102,32 @@ pub fn in_batches<T>(
 }
 
 pub fn assign(args: Assign, globals: &Globals) -> anyhow::Result<()> {
-    let dry_run = args.objects.dry_run;
+    // The API reads zero as "not known".
+    let (dry_run, size) = (args.objects.dry_run, args.size.map(|size| size.max(1)));
     let request = |object: &String| AssignCopysetRequest {
         pool: args.objects.pool.clone(),
         object: object.clone(),
         preferred_node: args.preferred_node.clone().unwrap_or_default(),
         affinity_key: args.affinity_key.clone().unwrap_or_default(),
         replicas: args.replicas.unwrap_or(0),
+        size_bytes: size.unwrap_or(0),
     };
     let mut all = BatchAssignCopysetsResponse::default();
     in_batches("Assigning", &args.objects.read()?, |names| {
-        let batch =
+        let mut batch =
             globals.call(BatchAssignCopysetsRequest { requests: names.iter().map(request).collect(), dry_run })?;
+        if let Some(size_bytes) = size {
+            let resized = batch.placements.iter_mut().filter(|placement| placement.size_bytes != size_bytes);
+            let resize = |placement: &mut Placement| {
+                placement.size_bytes = size_bytes;
+                ObjectSize { object: placement.object.clone(), size_bytes }
+            };
+            let request =
+                UpdateSizesRequest { pool: args.objects.pool.clone(), objects: resized.map(resize).collect() };
+            if !dry_run && !request.objects.is_empty() {
+                batch.revision = globals.call(request)?.revision;
+            }
+        }
         all.placements.extend(batch.placements);
         all.addresses.extend(batch.addresses);
         all.revision = batch.revision;
@@ -177,14 +195,15 @@ pub fn print_listing(placements: Vec<Placement>, if_empty: &str, globals: &Globa
     Ok(())
 }
 
-/// The holders' addresses get a column if any is known.
+/// The holders' addresses get a column if any is known, and so do the objects' sizes.
 fn placement_table(placements: &[Placement], addresses: &BTreeMap<String, String>) -> Table {
-    let columns = if addresses.values().all(String::is_empty) { 3 } else { 4 };
-    let mut table = Table::new(["OBJECT", "NODES", "INCOMING", "ADDRESSES"].into_iter().take(columns));
+    let has_sizes = placements.iter().any(|placement| placement.size_bytes > 0);
+    let shown = [true, true, true, !addresses.values().all(String::is_empty), has_sizes];
+    let mut table = Table::with_columns(["OBJECT", "NODES", "INCOMING", "ADDRESSES", ">SIZE"], shown);
     for placement @ Placement { object, nodes, incoming, .. } in placements {
         let addresses = nodes.iter().map(|node| cell(addresses.get(node).cloned().unwrap_or_default())).join(",");
-        let cells = [object.clone(), words::holders(placement), incoming.join(","), addresses];
-        table.row(cells.into_iter().take(columns).map(cell));
+        let size = words::bytes_if_any(placement.size_bytes);
+        table.row([object.clone(), words::holders(placement), incoming.join(","), addresses, size].map(cell));
     }
     table
 }

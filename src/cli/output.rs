@@ -129,12 +129,25 @@ pub fn count(value: u64, noun: &str) -> String {
 }
 
 /// Aligned columns without borders, one line to a row, so that `grep` and `awk` work on them.
-pub struct Table(comfy_table::Table);
+pub struct Table {
+    table: comfy_table::Table,
+    shown: Vec<bool>,
+}
 
 impl Table {
     /// A heading that starts with `>` aligns its column to the right.
     pub fn new<'a>(headings: impl IntoIterator<Item = &'a str>) -> Self {
-        let headings: Vec<_> = headings.into_iter().collect();
+        Self::with_columns(headings, std::iter::repeat(true))
+    }
+
+    /// Leaves out each column for which `shown` is false. Rows still have a cell for it.
+    pub fn with_columns<'a>(
+        headings: impl IntoIterator<Item = &'a str>,
+        shown: impl IntoIterator<Item = bool>,
+    ) -> Self {
+        let (headings, shown): (Vec<_>, Vec<_>) = headings.into_iter().zip(shown).unzip();
+        let headings: Vec<_> =
+            headings.into_iter().zip(&shown).filter_map(|(heading, shown)| shown.then_some(heading)).collect();
         let mut table = comfy_table::Table::new();
         table.load_style(presets::NOTHING).set_header(headings.iter().map(|text| safe(text.trim_start_matches('>'))));
         for (column, heading) in table.column_iter_mut().zip(headings) {
@@ -143,21 +156,22 @@ impl Table {
                 column.set_cell_alignment(CellAlignment::Right);
             }
         }
-        Self(table)
+        Self { table, shown }
     }
 
     /// Adds a row, whose cells are made [`safe`].
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl fmt::Display>) {
-        self.0.add_row(cells.into_iter().map(|cell| safe(&cell.to_string()).into_owned()));
+        let cells = cells.into_iter().zip(&self.shown).filter(|(_, shown)| **shown);
+        self.table.add_row(cells.map(|(cell, _)| safe(&cell.to_string()).into_owned()));
     }
 
     /// With no rows, says so on standard error, and leaves standard output empty for whatever counts its lines.
     pub fn print_or(&self, if_empty: &str) {
-        if self.0.is_empty() { note(if_empty) } else { self.print() }
+        if self.table.is_empty() { note(if_empty) } else { self.print() }
     }
 
     pub fn print(&self) {
-        line(&self.0.trim_fmt());
+        line(&self.table.trim_fmt());
     }
 }
 
@@ -188,7 +202,7 @@ mod tests {
     #[test]
     fn json_keeps_names_defaults_and_numbers() {
         let placement = Placement { object: "a\u{9b}".into(), move_id: 7, ..Default::default() };
-        let expected = r#"{"pool":"","object":"a\u009b","nodes":[],"incoming":[],"move_id":7}"#;
+        let expected = r#"{"pool":"","object":"a\u009b","nodes":[],"incoming":[],"move_id":7,"unconfirmed":[],"leaving":[],"sources":[],"size_bytes":0}"#;
         assert_eq!(json_text(&Api(&placement)).unwrap(), expected);
     }
 

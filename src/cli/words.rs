@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bytesize::ByteSize;
 use itertools::Itertools;
 use jiff::Timestamp;
 
@@ -44,6 +45,39 @@ pub fn label(text: &str) -> Result<(String, String), String> {
 pub fn positive(text: &str) -> Result<f64, String> {
     let value = text.parse().ok().filter(|value: &f64| value.is_finite() && *value > 0.0);
     value.ok_or_else(|| "write a number above zero, such as 1.5".into())
+}
+
+/// Parses `1%` or `0.01` as a fraction.
+pub fn percentage(text: &str) -> Result<f64, String> {
+    let fraction = match text.trim().strip_suffix('%') {
+        Some(percent) => positive(percent.trim()).map(|percent| percent / 100.0),
+        None => positive(text.trim()),
+    };
+    fraction
+        .ok()
+        .filter(|&fraction| fraction < 1.0)
+        .ok_or_else(|| "write a percentage with its sign, such as 1%".into())
+}
+
+/// Parses `4GiB`, `1.5 TB` or a number of bytes.
+pub fn size(text: &str) -> Result<u64, String> {
+    let bytes = text.trim().parse::<ByteSize>().ok().map(|size| size.0).filter(|&bytes| bytes < u64::MAX);
+    bytes.ok_or_else(|| "write a number of bytes, or a size such as 4GiB or 500MB".into())
+}
+
+/// As one word: `4.0GiB`.
+pub fn bytes(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string().replace(' ', "")
+}
+
+/// Empty for zero, which in the API means that no size is known.
+pub fn bytes_if_any(count: u64) -> String {
+    if count == 0 { String::new() } else { bytes(count) }
+}
+
+/// A time that is an estimate, so only its first two units are given: `2h5m`.
+pub fn time_left(seconds: u64) -> String {
+    humantime::format_duration(Duration::from_secs(seconds)).to_string().split(' ').take(2).collect()
 }
 
 /// In UTC, to the second.

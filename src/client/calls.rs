@@ -94,6 +94,7 @@ calls! { Call in "AdminService":
     AdoptNodes(AdoptNodesRequest) -> AdoptNodesResponse,
 }
 
+calls! { Call in "SizeService": UpdateSizes(UpdateSizesRequest) -> UpdateSizesResponse, }
 calls! { StreamCall in "PlacementService": Watch(WatchRequest) -> WatchResponse, }
 calls! { StreamCall in "AdminService": Backup(BackupRequest) -> BackupResponse, }
 

@@ -22,7 +22,7 @@ pub enum Error {
     TooFewDomains { pool: String, unit: String, needed: usize, found: usize, after_change: bool },
     #[error(
         "pool {0} has no copyset without a node that is down, nearly full, failing its copies or under maintenance; \
-         `copyset status` names them: bring them back or add nodes"
+         `copyset status` names them: bring them back, add nodes, or let the pool start objects on fewer with --min-replicas"
     )]
     NoRoom(String),
     /// The caller plans the pool and asks again.
@@ -121,9 +121,18 @@ impl Error {
         found: usize,
         after_change: bool,
     ) -> Self {
-        let unit = match spec.failure_domain.as_str() {
-            "" => "nodes".to_owned(),
-            label => format!("failure domains (values of {})", quote(label)),
+        let domain = Some((spec.failure_domain.as_str(), 1))
+            .filter(|(label, _)| !label.is_empty() && !spec.at_most.contains_key(*label));
+        let limits: Vec<_> =
+            domain.into_iter().chain(spec.at_most.iter().map(|(label, &limit)| (label.as_str(), limit))).collect();
+        let unit = match &limits[..] {
+            [] => "nodes".to_owned(),
+            [(label, 1)] => format!("failure domains (values of {})", quote(label)),
+            _ => {
+                let rules: Vec<_> =
+                    limits.iter().map(|(label, limit)| format!("{limit} for each {}", quote(label))).collect();
+                format!("places for replicas, at most {},", rules.join(" and "))
+            }
         };
         Self::TooFewDomains { pool: quote(&spec.name), unit, needed, found, after_change }
     }

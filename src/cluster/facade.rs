@@ -2,14 +2,17 @@
 
 use super::{
     commands::{
-        adoption, assign, import,
+        adoption, assign,
+        import::{self, Imported},
         liveness::Monitor,
         maintenance, membership, move_settings,
-        pools::{self, Plan, PoolDraft, PoolOutcome},
+        pools::{self, Plan, PoolChange, PoolDraft},
+        sizes,
     },
     context::{Context, Millis, Settings},
     error::Error,
-    moves::{self, Scheduler},
+    forecast::{Forecast, Fork, Work},
+    moves::{self, Mode, Scheduler},
     planners::Planners,
     spec,
     state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
@@ -17,14 +20,19 @@ use super::{
         check::{self, Violation},
         exposure::Census,
         holdings::Holdings,
-        listing,
+        listing::{self, NodeFacts},
         status::{self, DoubtCache},
     },
 };
 use crate::{
     layout::{BadMemo, NodeIx},
+    model::NodeMap,
     proto::*,
 };
+
+/// In a cluster up to this size, a change works out its whole cost as a preview does. In a larger one that would delay it.
+const FORECAST_OBJECTS: u64 = 50_000;
+const FORECAST_NODES: usize = 2_000;
 
 type Outcome<T> = Result<T, Error>;
 
@@ -68,6 +76,21 @@ impl Cluster {
         Ok(())
     }
 
+    /// A new cluster that nothing stores.
+    pub fn found(settings: Settings, id: &str, seed: u64, now: Millis) -> Self {
+        let mut cluster = Self::default();
+        let founded = cluster.take_charge(settings, id, seed, now);
+        debug_assert!(founded.is_ok(), "an empty cluster has no memo that could be bad");
+        cluster
+    }
+
+    /// A copy that goes its own way from here.
+    pub fn duplicate(&self, seed: u64, now: Millis) -> Self {
+        let mut copy = Self { scheduler: Scheduler::starting(&self.machine, &self.settings, now), ..self.fork() };
+        copy.planners.reseed(seed);
+        copy
+    }
+
     /// Turns the contents of a backup into a new cluster, which the old one's
     /// nodes may not follow until [`Self::adopt_nodes`]. Store its [`Self::freeze`].
     pub fn restored(mut self, new_id: &str, context: Context<'_>) -> Self {
@@ -78,8 +101,9 @@ impl Cluster {
     /// Does what time and recent changes call for. True if it should be called again at once.
     pub fn tick(&mut self, now: Millis) -> bool {
         self.monitor.tick(&mut self.machine, &mut self.planners, now);
-        let may_rebalance = self.monitor.guard().is_none();
-        !self.machine.awaits_adoption() && self.scheduler.run(&mut self.machine, &mut self.planners, may_rebalance, now)
+        self.planners.refresh(&self.machine);
+        let mode = if self.monitor.guard().is_some() { Mode::Guarded } else { Mode::Normal };
+        !self.machine.awaits_adoption() && self.scheduler.run(&mut self.machine, &mut self.planners, mode, now)
     }
 
     /// The events that wait for [`Self::take_commit`].
@@ -102,6 +126,57 @@ impl Cluster {
     }
 }
 
+/// Previews. A dry run is the real command, run on a copy of the cluster that is then thrown away.
+impl Cluster {
+    fn fork(&self) -> Self {
+        let (machine, planners, monitor) = (self.machine.fork(), self.planners.fork(), self.monitor.clone());
+        Self { machine, planners, monitor, settings: self.settings, ..Self::default() }
+    }
+
+    fn change<T>(
+        &mut self,
+        dry_run: bool,
+        now: Millis,
+        command: impl FnOnce(&mut Self) -> Outcome<(T, Impact)>,
+    ) -> Outcome<(T, Forecast)> {
+        let is_small = self.object_count() <= FORECAST_OBJECTS && self.node_count() <= FORECAST_NODES;
+        if !dry_run && !is_small {
+            return command(self).map(|(outcome, impact)| (outcome, Forecast::new(impact, None)));
+        }
+        let (settings, revision, layout_version) = (self.settings, self.revision(), self.machine.layout_version());
+        let scheduler = || Scheduler::starting(&self.machine, &settings, now);
+        let into_fork =
+            |cluster: Self, scheduler| Fork { machine: cluster.machine, planners: cluster.planners, scheduler };
+        let before = (!self.scheduler.has_moved_all(&self.machine)).then(|| into_fork(self.fork(), scheduler()));
+        let (scheduler, mut disks) = (scheduler(), NodeMap::default());
+        self.machine.nodes().iter().for_each(|node| disks[node.index()] = self.monitor.disk(node));
+
+        let mut preview = dry_run.then(|| self.fork());
+        let (outcome, mut impact) = command(preview.as_mut().unwrap_or(self))?;
+        if dry_run {
+            impact.layout_version = layout_version;
+        }
+        let after = preview.unwrap_or_else(|| self.fork());
+        let is_changed = after.revision() != revision;
+        let work = is_changed.then(|| Work { after: into_fork(after, scheduler), before, disks, settings, now });
+        Ok((outcome, Forecast::new(impact, work)))
+    }
+
+    fn change_nodes(
+        &mut self,
+        options: Option<ChangeOptions>,
+        context: Context<'_>,
+        command: impl FnOnce(&mut Self) -> Outcome<Impact>,
+    ) -> Outcome<Forecast> {
+        let dry_run = options.unwrap_or_default().dry_run;
+        let ((), forecast) = self.change(dry_run, context.now, |cluster| Ok(((), command(cluster)?)))?;
+        if !dry_run {
+            self.scheduler.relieve_primaries(&mut self.machine);
+        }
+        Ok(forecast)
+    }
+}
+
 /// What storage nodes ask for.
 impl Cluster {
     pub fn assign(&mut self, request: &AssignCopysetRequest) -> Outcome<Located> {
@@ -109,7 +184,15 @@ impl Cluster {
     }
 
     pub fn assign_batch(&mut self, batch: &BatchAssignCopysetsRequest) -> Outcome<Located> {
-        assign::assign_batch(&mut self.machine, &mut self.planners, &self.settings, batch)
+        let (mut fork, revision) = (batch.dry_run.then(|| self.fork()), self.revision());
+        let cluster = fork.as_mut().unwrap_or(self);
+        let mut located = assign::assign_batch(&mut cluster.machine, &mut cluster.planners, &cluster.settings, batch)?;
+        located.revision = if batch.dry_run { revision } else { located.revision };
+        Ok(located)
+    }
+
+    pub fn update_sizes(&mut self, request: &UpdateSizesRequest) -> Outcome<UpdateSizesResponse> {
+        sizes::update(&mut self.machine, request)
     }
 
     pub fn release(&mut self, request: &ReleaseObjectsRequest) -> Outcome<ReleaseObjectsResponse> {
@@ -125,14 +208,18 @@ impl Cluster {
     }
 
     pub fn heartbeat(&mut self, request: &HeartbeatRequest, now: Millis) -> Outcome<HeartbeatResponse> {
-        self.monitor.heartbeat(&mut self.machine, &mut self.planners, request, now)
+        let response = self.monitor.heartbeat(&mut self.machine, &mut self.planners, request, now)?;
+        self.scheduler.note_progress(&self.machine, request, now);
+        Ok(response)
     }
 }
 
 /// What administrators ask for.
 impl Cluster {
-    pub fn add_nodes(&mut self, request: &AddNodesRequest, context: Context<'_>) -> Outcome<Impact> {
-        membership::add(&mut self.machine, &mut self.planners, request, context)
+    pub fn add_nodes(&mut self, request: &AddNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
+        self.change_nodes(request.options, context, |cluster| {
+            membership::add(&mut cluster.machine, &mut cluster.planners, request, context)
+        })
     }
 
     /// Starts or cancels drains.
@@ -142,21 +229,34 @@ impl Cluster {
         draining: bool,
         options: ChangeOptions,
         context: Context<'_>,
-    ) -> Outcome<Impact> {
-        membership::set_draining(&mut self.machine, &mut self.planners, ids, draining, options, context)
+    ) -> Outcome<Forecast> {
+        self.change_nodes(Some(options), context, |cluster| {
+            membership::set_draining(&mut cluster.machine, &mut cluster.planners, ids, draining, options, context)
+        })
     }
 
-    pub fn remove_nodes(&mut self, request: &RemoveNodesRequest, context: Context<'_>) -> Outcome<Impact> {
-        membership::remove(&mut self.machine, &mut self.planners, request, context)
+    pub fn remove_nodes(&mut self, request: &RemoveNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
+        self.change_nodes(request.options, context, |cluster| {
+            membership::remove(&mut cluster.machine, &mut cluster.planners, request, context)
+        })
     }
 
-    pub fn mark_out(&mut self, request: &MarkOutRequest, context: Context<'_>) -> Outcome<MarkOutResponse> {
-        self.monitor.mark_out(&mut self.machine, &mut self.planners, request, context)
+    /// With the number of nodes that go out.
+    pub fn mark_out(&mut self, request: &MarkOutRequest, context: Context<'_>) -> Outcome<(u32, Forecast)> {
+        self.change(
+            request.options.unwrap_or_default().dry_run,
+            context.now,
+            |Self { machine, planners, monitor, .. }| monitor.mark_out(machine, planners, request, context),
+        )
     }
 
     /// Returns when the grant ends.
     pub fn start_maintenance(&mut self, request: &StartMaintenanceRequest, context: Context<'_>) -> Outcome<u64> {
-        maintenance::start(&mut self.machine, request, context)
+        let until = maintenance::start(&mut self.machine, request, context)?;
+        if !request.options.unwrap_or_default().dry_run {
+            self.scheduler.relieve_primaries(&mut self.machine);
+        }
+        Ok(until)
     }
 
     pub fn end_maintenance(&mut self, request: &EndMaintenanceRequest, context: Context<'_>) -> Outcome<()> {
@@ -167,12 +267,12 @@ impl Cluster {
         move_settings::configure(&mut self.machine, request, context)
     }
 
-    pub fn import(
-        &mut self,
-        request: &ImportPlacementsRequest,
-        context: Context<'_>,
-    ) -> Outcome<ImportPlacementsResponse> {
-        import::import(&mut self.machine, &mut self.planners, &self.settings, request, context)
+    pub fn import(&mut self, request: &ImportPlacementsRequest, context: Context<'_>) -> Outcome<(Imported, Forecast)> {
+        self.change(
+            request.options.unwrap_or_default().dry_run,
+            context.now,
+            |Self { machine, planners, settings, .. }| import::import(machine, planners, settings, request, context),
+        )
     }
 
     /// Lets the nodes of the clusters that this one was restored from follow it.
@@ -197,8 +297,10 @@ impl Cluster {
         PoolDraft::overdue(&self.machine, &self.planners, name)
     }
 
-    pub fn adopt_plan(&mut self, plan: Plan, context: Context<'_>) -> Outcome<PoolOutcome> {
-        plan.adopt(&mut self.machine, &mut self.planners, context)
+    pub fn adopt_plan(&mut self, plan: Plan, context: Context<'_>) -> Outcome<(PoolChange, Forecast)> {
+        self.change(plan.is_dry_run(), context.now, |cluster| {
+            plan.adopt(&mut cluster.machine, &mut cluster.planners, context)
+        })
     }
 
     pub fn delete_pool(&mut self, name: &str, options: ChangeOptions, context: Context<'_>) -> Outcome<()> {
@@ -227,6 +329,22 @@ impl Cluster {
 
     pub fn object_count(&self) -> u64 {
         self.machine.object_count()
+    }
+
+    /// Nothing is left to move.
+    pub fn is_settled(&self) -> bool {
+        self.scheduler.has_moved_all(&self.machine)
+    }
+
+    /// The distinct node sets that hold data, summed over the pools.
+    pub fn node_set_count(&self) -> usize {
+        self.machine.pools().map(listing::node_set_count).sum()
+    }
+
+    /// The replicas that a node's share of all pools amounts to.
+    pub fn share_of(&self, id: &str) -> Outcome<f64> {
+        let part = self.planners.targets(&self.machine).load[self.machine.nodes().named(id)?.index()];
+        Ok(part * self.machine.load().total().replicas as f64)
     }
 
     /// Checks the cluster that a caller last heard from. True if its revisions are this cluster's.
@@ -270,8 +388,13 @@ impl Cluster {
         listing::placement(&self.machine, request)
     }
 
+    fn with_node_facts<T>(&self, now: Millis, describe: impl FnOnce(&NodeFacts<'_>) -> T) -> T {
+        let Self { machine: state, monitor, scheduler, .. } = self;
+        describe(&NodeFacts { state, monitor, scheduler, targets: &self.planners.targets(state).load, now })
+    }
+
     pub fn get_node(&self, id: &str, now: Millis) -> Outcome<Node> {
-        Ok(listing::node(&self.machine, &self.monitor, self.machine.nodes().named(id)?, now))
+        self.with_node_facts(now, |facts| Ok(listing::node(facts, self.machine.nodes().named(id)?)))
     }
 
     pub fn list_placements(&self, request: &ListPlacementsRequest) -> Outcome<ListPlacementsResponse> {
@@ -283,7 +406,7 @@ impl Cluster {
     }
 
     pub fn list_nodes(&self, request: &ListNodesRequest, now: Millis) -> Outcome<ListNodesResponse> {
-        listing::nodes(&self.machine, &self.monitor, request, now)
+        self.with_node_facts(now, |facts| listing::nodes(facts, request))
     }
 
     pub fn list_outages(&self, request: &ListOutagesRequest, now: Millis) -> Outcome<ListOutagesResponse> {
@@ -291,7 +414,7 @@ impl Cluster {
     }
 
     pub fn list_pools(&self) -> Vec<Pool> {
-        listing::pools(&self.machine, &self.planners)
+        listing::pools(&self.machine, &self.planners, &self.scheduler)
     }
 
     pub fn list_copysets(&self, request: &ListCopysetsRequest) -> Outcome<ListCopysetsResponse> {

@@ -1,68 +1,19 @@
-//! What edits to a layout would cost.
+//! What edits do to the number of a layout's copysets.
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
-
 use super::state::Pool;
-use crate::{
-    layout::{CopysetId, Edit, NodeIx, Nodes, Table},
-    proto::Impact,
-};
+use crate::{layout::Edit, proto::Impact};
 
-/// The copysets of one node that are looked at as a new home for objects.
-const HOMES: usize = 32;
-/// The cohorts for which homes are looked for. The objects of any more count all of their replicas.
-const SEARCHES: usize = 20_000;
-
-/// A table as some edits would leave it.
-struct Edited<'a> {
-    table: &'a Table,
-    sets: BTreeMap<CopysetId, &'a [NodeIx]>,
-    sets_by_node: FxHashMap<NodeIx, Vec<CopysetId>>,
-}
-
-impl<'a> Edited<'a> {
-    fn new(table: &'a Table, edits: &'a [Edit]) -> Self {
-        let sets = edits.iter().filter_map(|edit| match edit {
-            Edit::Set { id, nodes, .. } => Some((*id, &nodes[..])),
-            Edit::Memo { .. } => None,
-        });
-        let mut edited = Self { table, sets: sets.collect(), sets_by_node: FxHashMap::default() };
-        for (&id, nodes) in &edited.sets {
-            nodes.iter().for_each(|&node| edited.sets_by_node.entry(node).or_default().push(id));
-        }
-        edited
-    }
-
-    /// The most of these nodes that one copyset has.
-    fn overlap(&self, holders: &[NodeIx]) -> usize {
-        let homes = holders.iter().flat_map(|node| {
-            let edited = self.sets_by_node.get(node).into_iter().flatten();
-            edited.take(HOMES).chain(self.table.copysets_of(*node).iter().take(HOMES))
-        });
-        let members = homes.map(|id| self.sets.get(id).copied().unwrap_or_else(|| self.table.nodes(*id)));
-        members.map(|members| members.iter().filter(|node| holders.contains(node)).count()).max().unwrap_or(0)
-    }
-}
-
-/// Adds what some edits of a pool's layout would do to an impact, for objects that are to have `replicas`.
-pub fn measure(pool: &Pool, edits: &[Edit], replicas: usize, impact: &mut Impact) {
-    let (edited, mut searches) = (Edited::new(pool.table(), edits), 0..SEARCHES);
+/// Adds the edits of one pool's layout to an impact.
+pub fn count_copysets(pool: &Pool, edits: &[Edit], impact: &mut Impact) {
+    let sets =
+        edits.iter().filter_map(|edit| if let Edit::Set { id, nodes, .. } = edit { Some((*id, nodes)) } else { None });
     impact.copysets_before += pool.table().open_count() as u64;
     impact.copysets_after += pool.table().open_count() as u64;
-    for (&id, new) in &edited.sets {
+    for (id, new) in sets.collect::<BTreeMap<_, _>>() {
         let old = pool.table().nodes(id);
         impact.copysets_after = impact.copysets_after + u64::from(!new.is_empty()) - u64::from(!old.is_empty());
-        let gained = || new.iter().filter(|node| !old.contains(node));
-        impact.copysets_changed += u64::from(!old.is_empty() && gained().next().is_some());
-        for (placement, slots) in pool.groups(pool.cohorts().of_copyset(id)) {
-            let holders: Nodes = placement.confirmed().collect();
-            let copies = match new {
-                [] => replicas.saturating_sub(searches.next().map_or(0, |_| edited.overlap(&holders))),
-                _ => gained().filter(|node| !holders.contains(node)).count(),
-            };
-            impact.replicas_to_move += (copies * slots.len()) as u64;
-        }
+        impact.copysets_changed += u64::from(!old.is_empty() && new.iter().any(|node| !old.contains(node)));
     }
 }

@@ -39,6 +39,21 @@ pub fn active_nodes(state: &State) -> Vec<&NodeSpec> {
     state.nodes().iter().filter(|node| node.is_active()).map(|node| &node.spec).collect()
 }
 
+/// The one of a pool's labels that has the fewest values.
+pub fn outermost<'a>(state: &State, pool: &'a PoolSpec) -> Option<&'a str> {
+    let values = |key: &&str| {
+        state
+            .nodes()
+            .iter()
+            .filter(|node| spec::selects(pool, &node.spec))
+            .map(|node| node.value_number(key))
+            .unique()
+            .count()
+    };
+    let keys = spec::limits(pool).map(|(key, _)| key);
+    keys.exactly_one().map_or_else(|keys| keys.min_by_key(values), Some)
+}
+
 /// The doubts about each pool that has any, by the pool's name. `nodes` are those that are not draining or out.
 pub fn doubts_by_pool<'a>(
     pools: impl Iterator<Item = &'a PoolSpec>,
@@ -47,13 +62,40 @@ pub fn doubts_by_pool<'a>(
     // Many pools share one rule, and there may be a hundred thousand nodes.
     let mut by_rule = BTreeMap::new();
     let mut doubts = BTreeMap::new();
-    for pool in pools.filter(|pool| !pool.failure_domain.is_empty()) {
-        let rule = (&pool.failure_domain, &pool.node_selector);
-        let findings: &Findings<'_> = by_rule.entry(rule).or_insert_with(|| Findings::of(pool, nodes));
-        let found: Vec<_> = findings.missing(pool).into_iter().chain(findings.look_alikes(pool)).collect();
+    for pool in pools {
+        let mut found = Vec::new();
+        for (key, _) in spec::limits(pool) {
+            let findings = by_rule.entry((key, &pool.node_selector)).or_insert_with(|| Findings::of(pool, key, nodes));
+            found.extend(findings.missing(pool, key).into_iter().chain(findings.look_alikes(pool, key)));
+        }
+        found.extend(repeated_value(pool, nodes));
         doubts.extend((!found.is_empty()).then(|| (pool.name.clone(), found)));
     }
     doubts
+}
+
+/// A value of an inner label that appears under two values of an outer one, as rack 1 may in every zone.
+fn repeated_value(pool: &PoolSpec, nodes: &[&NodeSpec]) -> Option<Doubt> {
+    spec::limits(pool).nth(1)?;
+    let selected = || nodes.iter().filter(|node| spec::selects(pool, node));
+    let values = |key: &str| selected().filter_map(|node| node.labels.get(key)).unique().count();
+    let outermost_first =
+        spec::limits(pool).sorted_by_cached_key(|&(key, limit)| (std::cmp::Reverse(limit), values(key)));
+    outermost_first.map(|(key, _)| key).tuple_windows().find_map(|(outer, inner)| {
+        let pairs = selected().filter_map(|node| node.labels.get(inner).zip(node.labels.get(outer))).sorted().dedup();
+        let ((value, first), (_, second)) = pairs.tuple_windows().find(|(a, b)| a.0 == b.0)?;
+        let (inner, outer, value) = (quote(inner), quote(outer), quote(value));
+        Some(Doubt {
+            summary: format!(
+                "{} takes {inner} = {value} for one domain, and it is in both {outer} = {} and {outer} = {}",
+                subject(pool),
+                quote(first),
+                quote(second)
+            ),
+            remedy: "If those are two, give each a name of its own with `copyset node add ID --label KEY=VALUE`."
+                .to_owned(),
+        })
+    })
 }
 
 struct Findings<'a> {
@@ -68,8 +110,7 @@ struct Findings<'a> {
 }
 
 impl<'a> Findings<'a> {
-    fn of(pool: &PoolSpec, nodes: &[&'a NodeSpec]) -> Self {
-        let key = &pool.failure_domain;
+    fn of(pool: &PoolSpec, key: &str, nodes: &[&'a NodeSpec]) -> Self {
         let selected = nodes.iter().copied().filter(|node| spec::selects(pool, node));
         let (labelled, unlabelled): (Vec<_>, Vec<_>) = selected.partition(|node| node.labels.contains_key(key));
         let other_keys = unlabelled.iter().flat_map(|node| node.labels.keys()).unique();
@@ -88,11 +129,11 @@ impl<'a> Findings<'a> {
         }
     }
 
-    fn missing(&self, pool: &PoolSpec) -> Option<Doubt> {
+    fn missing(&self, pool: &PoolSpec, key: &str) -> Option<Doubt> {
         if self.unlabelled.is_empty() {
             return None;
         }
-        let (name, key) = (subject(pool), quote(&pool.failure_domain));
+        let (name, key) = (subject(pool), quote(key));
         let which = match self.unused {
             true => "no node has it".to_owned(),
             false => {
@@ -124,13 +165,13 @@ impl<'a> Findings<'a> {
         Some(Doubt { summary: format!("{name} separates replicas by the label {key}, and {which}: {effect}"), remedy })
     }
 
-    fn look_alikes(&self, pool: &PoolSpec) -> impl Iterator<Item = Doubt> {
+    fn look_alikes(&self, pool: &PoolSpec, key: &str) -> impl Iterator<Item = Doubt> {
         self.look_alikes.iter().map(|values| Doubt {
             summary: format!(
                 "{} takes the values {} of the label {} for different domains, so two replicas may share a real one",
                 subject(pool),
                 some_names(values.iter().copied()),
-                quote(&pool.failure_domain),
+                quote(key),
             ),
             remedy: format!(
                 "If they are one, spell it {} everywhere with `copyset node add ID --label KEY=VALUE`.",
@@ -178,7 +219,10 @@ impl<'a> Spellings<'a> {
         let (mut spellings, pools) = (Self::default(), pools.collect_vec());
         let labels = nodes.map(|node| &node.labels).chain(pools.iter().map(|pool| &pool.node_selector));
         let texts = labels.flatten().flat_map(|(key, value)| [key, value]);
-        for text in texts.chain(pools.iter().map(|pool| &pool.failure_domain)).filter(|text| !text.is_ascii()) {
+        for text in texts
+            .chain(pools.iter().flat_map(|pool| pool.at_most.keys().chain([&pool.failure_domain])))
+            .filter(|text| !text.is_ascii())
+        {
             if spellings.known.insert(text) {
                 spellings.by_normal_form.entry(text.nfc().collect()).or_insert_with(|| text.clone());
             }

@@ -12,12 +12,15 @@
 
 mod commands;
 mod context;
+mod domains;
 mod error;
 mod facade;
+mod forecast;
 mod impact;
 mod labels;
 mod moves;
 mod planners;
+mod selection;
 mod spec;
 mod state;
 #[cfg(test)]
@@ -25,10 +28,11 @@ mod tests;
 mod views;
 
 pub use self::{
-    commands::pools::{PoolDraft, PoolOutcome},
+    commands::pools::{PoolChange, PoolDraft},
     context::{Context, Millis, Settings},
     error::{Error, ErrorKind},
     facade::Cluster,
+    forecast::Forecast,
     labels::{Spellings, doubts_by_pool},
     spec::RESPONSE_BYTES,
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},

@@ -25,7 +25,11 @@ const MAX_LABELS: usize = 64;
 const MAX_LABEL: usize = 317;
 const MAX_SCATTER_WIDTH: u32 = 1_000;
 const MAX_PROJECTED_OBJECTS: u64 = 1_000_000_000;
-const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e18;
+const MAX_RULES: usize = 8;
+/// One exbibyte.
+const MAX_SIZE: u64 = 1 << 60;
+const TOLERANCES: std::ops::RangeInclusive<f64> = 0.001..=0.5;
+pub const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e18;
 const NINES: std::ops::RangeInclusive<f64> = 0.0..=12.0;
 
 fn length(field: &'static str, text: &str, least: usize, most: usize) -> Result<(), Error> {
@@ -81,6 +85,43 @@ fn labels(field: &'static str, labels: &BTreeMap<String, String>) -> Result<(), 
     })
 }
 
+/// `None` for zero, which means that the size is not known.
+pub fn size(bytes: u64) -> Result<Option<u64>, Error> {
+    within("size_bytes", bytes, 0..=MAX_SIZE)?;
+    Ok((bytes > 0).then_some(bytes))
+}
+
+/// Each label that limits a pool's replicas, with the most that may share a value of it.
+pub fn limits(pool: &PoolSpec) -> impl Iterator<Item = (&str, usize)> {
+    let domain = Some(pool.failure_domain.as_str()).filter(|label| !label.is_empty());
+    let others = pool.at_most.iter().filter(move |(label, _)| Some(label.as_str()) != domain);
+    domain.map(|label| (label, 1)).into_iter().chain(others.map(|(label, &limit)| (label.as_str(), limit as usize)))
+}
+
+/// Whether a pool's layout needs domains that its nodes' labels do not give by themselves.
+pub fn has_nested_rules(pool: &PoolSpec) -> bool {
+    limits(pool).enumerate().any(|(at, (_, limit))| at > 0 || limit > 1)
+}
+
+fn rules(pool: &PoolSpec) -> Result<(), Error> {
+    within("the number of labels in at_most", pool.at_most.len(), 0..=MAX_RULES)?;
+    for (label, &limit) in &pool.at_most {
+        length("a label of at_most", label, 1, MAX_LABEL)?;
+        within("a limit of at_most", limit, 1..=MAX_REPLICAS as u32)?;
+        if *label == pool.failure_domain && limit > 1 {
+            let problem = format!(
+                "allows {limit} replicas for each {}, and as the failure domain that allows 1; leave one out",
+                quote(label)
+            );
+            return Err(Error::invalid("at_most", problem));
+        }
+    }
+    if pool.strict_domains && limits(pool).next().is_none() {
+        return Err(Error::invalid("strict_domains", "needs a failure domain; name its label"));
+    }
+    Ok(())
+}
+
 /// Whether a node has every label that a pool's selector asks for.
 pub fn selects(pool: &PoolSpec, node: &NodeSpec) -> bool {
     pool.node_selector.iter().all(|(key, value)| node.labels.get(key) == Some(value))
@@ -112,8 +153,10 @@ pub fn pool(spec: &PoolSpec) -> Result<(PoolSpec, Policy), Error> {
     within("replicas", spec.replicas, 1..=MAX_REPLICAS as u32)?;
     within("quorum", spec.quorum, 0..=spec.replicas)?;
     length("failure_domain", &spec.failure_domain, 0, MAX_LABEL)?;
-    if spec.strict_domains && spec.failure_domain.is_empty() {
-        return Err(Error::invalid("strict_domains", "needs a failure domain; name its label"));
+    rules(&spec)?;
+    within("min_replicas", spec.min_replicas, 0..=spec.replicas)?;
+    if spec.tolerance != 0.0 {
+        within("tolerance", spec.tolerance, TOLERANCES)?;
     }
     labels("node_selector", &spec.node_selector)?;
     Affinity::try_from(spec.affinity).map_err(|_| Error::invalid("affinity", "must be concentrate or spread"))?;

@@ -7,19 +7,21 @@
 //! [`Edit`]s, which the caller logs and applies before it asks again. What a
 //! planner keeps besides is a cache that it can rebuild from the table.
 
-pub mod balance;
+pub mod assign;
+mod change;
 pub mod combo;
 pub mod elastic;
 pub mod partition;
 mod planner;
 pub mod random;
-mod roster;
 mod table;
 pub mod tuning;
 
+pub use change::Change;
 pub use planner::*;
-pub use roster::{Change, DomainIx, Member, NodeIx, NodeMap, Roster};
-pub use table::{Copyset, CopysetId, Edit, Nodes, Table};
+pub use table::{Copyset, CopysetId, Edit, Table};
+
+pub use crate::model::{DomainIx, Member, NodeIx, NodeMap, Nodes, Roster};
 
 /// The seeded random source that pure code is handed.
 pub type Rng = rand_pcg::Pcg64Mcg;
@@ -67,6 +69,17 @@ impl std::fmt::Display for Strategy {
     }
 }
 
+/// Which node sets a strategy lets hold data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeSets {
+    /// Its few copysets, which many objects share, and as many other sets as the pool's slack allows.
+    Pattern,
+    /// Any that the topology allows.
+    Any,
+    /// Its copysets alone, each for one object. The planner has to agree to every change of one.
+    Packing,
+}
+
 /// What a layout was planned for.
 #[derive(Clone, Copy, Debug)]
 pub struct Projection {
@@ -75,6 +88,14 @@ pub struct Projection {
 }
 
 impl Policy {
+    pub fn node_sets(self) -> NodeSets {
+        match self.strategy {
+            Strategy::Elastic { .. } | Strategy::Partition => NodeSets::Pattern,
+            Strategy::Random => NodeSets::Any,
+            Strategy::Combo { .. } => NodeSets::Packing,
+        }
+    }
+
     /// Whether an object may ask for fewer replicas than its pool's.
     pub fn allows_fewer_replicas(self) -> bool {
         self.strategy == Strategy::Partition
@@ -109,7 +130,7 @@ impl Policy {
     /// this strategy's or absent. This may take seconds.
     pub fn plan(self, view: View<'_>, rng: &mut Rng) -> Result<(Box<dyn Planner>, Vec<Edit>), Refusal> {
         match self.strategy {
-            Strategy::Elastic { .. } => Ok(balance::plan::<elastic::Elastic>(self, view, rng)),
+            Strategy::Elastic { .. } => Ok(assign::plan::<elastic::Elastic>(self, view, rng)),
             Strategy::Combo { .. } => combo::plan(self, view, rng),
             Strategy::Partition => Ok(partition::plan(self, view, rng)),
             Strategy::Random => Ok(random::plan(self, view, rng)),
@@ -119,7 +140,7 @@ impl Policy {
     /// Rebuilds the planner of a stored layout.
     pub fn restore(self, view: View<'_>) -> Result<Box<dyn Planner>, BadMemo> {
         match self.strategy {
-            Strategy::Elastic { .. } => balance::restore::<elastic::Elastic>(self, view),
+            Strategy::Elastic { .. } => assign::restore::<elastic::Elastic>(self, view),
             Strategy::Combo { .. } => combo::restore(self, view),
             Strategy::Partition => partition::restore(self, view),
             Strategy::Random => random::restore(self, view),

@@ -1,6 +1,7 @@
 //! What every strategy answers, and the words that the questions are put in.
 
 use super::{Change, CopysetId, Edit, NodeIx, Policy, Rng, Roster, Table};
+use crate::model::Fullness;
 
 /// What a planner decides from.
 #[derive(Clone, Copy)]
@@ -25,9 +26,27 @@ pub trait Planner: Send + Sync {
     /// applies the edits and counts the object in.
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal>;
 
-    /// The next step toward even load. It gives replicas only to accepting
-    /// nodes for which `has_room` holds. The caller carries it out before it asks again.
-    fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool, rng: &mut Rng) -> Rebalance;
+    /// Whether `taker` may have the place of `giver` in a copyset, in a strategy whose copysets are a packing.
+    fn may_substitute(&self, _view: View<'_>, _id: CopysetId, _giver: NodeIx, _taker: NodeIx) -> bool {
+        false
+    }
+
+    /// A copyset with these nodes for one object of the copyset `id`, and the edits that make it.
+    /// `None` if the strategy has none and makes none.
+    fn adopt(&mut self, _view: View<'_>, _id: CopysetId, _nodes: &[NodeIx]) -> Option<(CopysetId, Vec<Edit>)> {
+        None
+    }
+
+    /// Changes the copysets so that they can be loaded evenly. This may read the whole pool, and after a few
+    /// calls it gives nothing until nodes change.
+    fn mend(&mut self, _view: View<'_>, _rng: &mut Rng) -> Vec<Edit> {
+        Vec::new()
+    }
+
+    /// Retires the copysets that have more objects than the strategy allows.
+    fn retire_crowded(&mut self, _view: View<'_>) -> Vec<Edit> {
+        Vec::new()
+    }
 
     /// Looks, with bounded work, for one swap that makes the weakest objects more available.
     fn tune(&mut self, _view: View<'_>, _goal: &TuningGoal<'_>, _rng: &mut Rng) -> Option<Vec<Edit>> {
@@ -51,7 +70,7 @@ pub trait Planner: Send + Sync {
 }
 
 /// A strategy whose copysets are a fixed pattern over seats. Which of them an
-/// object gets is left to [`super::balance`].
+/// object gets is left to [`super::assign`].
 pub trait Seating: Clone + Send + Sync + 'static {
     /// Seats the whole roster. See [`Policy::plan`].
     fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Self, Vec<Edit>);
@@ -62,8 +81,7 @@ pub trait Seating: Clone + Send + Sync + 'static {
     /// See [`Planner::reseat`].
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit>;
 
-    /// Changes the copysets so that even load becomes possible. The rebalancer asks when it is
-    /// stuck. This may read the whole pool, and after a few calls it gives nothing until nodes change.
+    /// See [`Planner::mend`].
     fn mend(&mut self, _view: View<'_>, _rng: &mut Rng) -> Vec<Edit> {
         Vec::new()
     }
@@ -78,7 +96,7 @@ pub trait Seating: Clone + Send + Sync + 'static {
 /// What is known of an object that needs a copyset.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Wish<'a> {
-    /// To be the primary, if it is a member that accepts data.
+    /// To be in the copyset, if it is a member that accepts data.
     pub preferred: Option<NodeIx>,
     /// Fewer replicas than the pool's, in a partition pool. Zero means the pool's.
     pub replicas: u8,
@@ -88,27 +106,16 @@ pub struct Wish<'a> {
     pub kin: &'a [(CopysetId, u32)],
     /// Keep away from the kin instead of joining them.
     pub spread: bool,
+    /// How full the nodes really are. Without it, each is taken to hold what its copysets say.
+    pub fullness: Option<Fullness<'a>>,
 }
 
 /// Where an object belongs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Choice {
     pub copyset: CopysetId,
-    pub primary: NodeIx,
     /// Makes the copyset, in a strategy that makes them as objects come.
     pub edits: Vec<Edit>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Rebalance {
-    /// Load is as even as it will get. Asking again gives the same answer until something changes.
-    Done,
-    /// There is more to do once nodes have room.
-    Wait,
-    /// One object changes its copyset.
-    Shift { from: CopysetId, to: CopysetId },
-    /// Copysets change their members, and their objects follow.
-    Rewrite(Vec<Edit>),
 }
 
 /// What a swap for availability must achieve.

@@ -4,15 +4,14 @@ use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use super::{NodeIx, NodeMap};
-use crate::paged::Paged;
+use crate::{
+    model::{NodeIx, NodeMap, Nodes},
+    paged::Paged,
+};
 
 /// Stays the same when a member is replaced. Keep the numbers dense: reuse those given up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CopysetId(pub u32);
-
-/// A few nodes.
-pub type Nodes = SmallVec<[NodeIx; 4]>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Copyset {
@@ -100,6 +99,16 @@ impl Table {
     /// The open copysets that a node is in, in no order.
     pub fn copysets_of(&self, node: NodeIx) -> &[CopysetId] {
         &self.by_node[node]
+    }
+
+    /// A copyset of these nodes that has no object.
+    pub fn vacant_copyset(&self, nodes: &[NodeIx]) -> Option<CopysetId> {
+        let suits = |copyset: &Copyset| {
+            copyset.objects == 0
+                && copyset.nodes.len() == nodes.len()
+                && nodes.iter().all(|node| copyset.nodes.contains(node))
+        };
+        self.copysets_of(*nodes.first()?).iter().copied().find(|&id| self.get(id).is_some_and(suits))
     }
 
     /// The replicas that a node will hold once every object is on its copyset.

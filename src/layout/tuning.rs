@@ -7,8 +7,9 @@
 use itertools::Itertools;
 use rand::RngExt;
 
-use super::balance::{Band, Shares, is_whole};
+use super::assign::is_whole;
 use super::{Copyset, CopysetId, Edit, NodeIx, Rng, TuningAlgorithm, TuningGoal, View};
+use crate::model::{Band, Shares, TOLERANCE};
 
 /// Copysets among which the least and most available are sought. In a larger
 /// pool each call looks at another stretch, as the paper's distributed groups do.
@@ -149,7 +150,7 @@ impl<'a> Tuner<'a> {
     /// Whether a node would be no further out of its band with this load than it is now.
     fn stays_even(&self, node: NodeIx, load: u64) -> bool {
         self.view.roster.get(node).is_some_and(|member| {
-            let band = Band::around(self.shares.of(member) * self.view.table.objects() as f64);
+            let band = Band::around(self.shares.of(member) * self.view.table.objects() as f64, TOLERANCE);
             band.excess(load as f64).abs() <= band.excess(self.view.table.load(node) as f64).abs()
         })
     }
@@ -158,8 +159,8 @@ impl<'a> Tuner<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layout::balance::model::Model;
-    use crate::layout::balance::tests::{STRATEGIES, assert_even, assert_sound, pool};
+    use crate::balance::model::Model;
+    use crate::balance::tests::{STRATEGIES, assert_even, assert_sound, pool};
 
     const ALGORITHMS: [TuningAlgorithm; 3] =
         [TuningAlgorithm::MinMax, TuningAlgorithm::MinRand, TuningAlgorithm::RandRand];
@@ -186,7 +187,7 @@ mod tests {
         for (strategy, algorithm) in STRATEGIES.into_iter().cartesian_product(ALGORITHMS) {
             let mut pool = pool(strategy, &[28, 28, 28], 840);
             pool.change([(NodeIx(83), None)]);
-            pool.change([(NodeIx(83), Some(crate::layout::balance::model::member(2, 1.0)))]);
+            pool.change([(NodeIx(83), Some(crate::balance::model::member(2, 1.0)))]);
             assert!(pool.settle());
             let (start, copysets) = (weakest(&pool), pool.table.open_count());
             for _ in 0..600 {

@@ -6,9 +6,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status};
 
-use super::{Caller, Front, errors, placement::Reply, watch::relay};
+use super::{Caller, Front, errors, placement::Reply, planning::impact_of, watch::relay};
 use crate::{
-    cluster::{self, Cluster, Context, Millis, PoolDraft, PoolOutcome},
+    cluster::{self, Cluster, Context, Millis, PoolChange, PoolDraft},
     proto::{admin_service_server::AdminService, *},
     store,
 };
@@ -41,21 +41,22 @@ impl Front {
         &self,
         request: Request<R>,
         command: impl FnOnce(&mut Cluster, &R, Context<'_>) -> Outcome<T>,
-    ) -> Reply<T> {
+    ) -> Result<T, Status> {
         let leader = self.leader()?;
         let turn = leader.planning.lock().await;
         let reply = self.command(request, command).await;
         drop(turn);
-        reply
+        reply.map(Response::into_inner)
     }
 
     async fn plan<R>(
         &self,
         request: Request<R>,
         draft: impl Fn(&Cluster, &R) -> Outcome<PoolDraft>,
-    ) -> Result<PoolOutcome, Status> {
+    ) -> Result<(PoolChange, Option<Impact>), Status> {
         let (actor, request) = (Caller::name_in(&request), request.into_inner());
-        self.leader()?.plan_pool(&actor, |cluster| draft(cluster, &request)).await
+        let (change, forecast) = self.leader()?.plan_pool(&actor, |cluster| draft(cluster, &request)).await?;
+        Ok((change, impact_of(forecast).await?))
     }
 }
 
@@ -71,34 +72,27 @@ impl AdminService for Front {
     type BackupStream = ReceiverStream<Result<BackupResponse, Status>>;
 
     async fn add_nodes(&self, request: Request<AddNodesRequest>) -> Reply<AddNodesResponse> {
-        self.reseat(request, |cluster, request, context| {
-            Ok(AddNodesResponse { impact: Some(cluster.add_nodes(request, context)?) })
-        })
-        .await
+        let forecast = self.reseat(request, Cluster::add_nodes).await?;
+        Ok(Response::new(AddNodesResponse { impact: impact_of(forecast).await? }))
     }
 
     async fn drain_nodes(&self, request: Request<DrainNodesRequest>) -> Reply<DrainNodesResponse> {
-        self.reseat(request, |cluster, request, context| {
-            let impact = cluster.set_draining(&request.node_ids, true, request.options.unwrap_or_default(), context)?;
-            Ok(DrainNodesResponse { impact: Some(impact) })
-        })
-        .await
+        let forecast = self.reseat(request, |cluster, request, context| {
+            cluster.set_draining(&request.node_ids, true, request.options.unwrap_or_default(), context)
+        });
+        Ok(Response::new(DrainNodesResponse { impact: impact_of(forecast.await?).await? }))
     }
 
     async fn cancel_drain(&self, request: Request<CancelDrainRequest>) -> Reply<CancelDrainResponse> {
-        self.reseat(request, |cluster, request, context| {
-            let impact =
-                cluster.set_draining(&request.node_ids, false, request.options.unwrap_or_default(), context)?;
-            Ok(CancelDrainResponse { impact: Some(impact) })
-        })
-        .await
+        let forecast = self.reseat(request, |cluster, request, context| {
+            cluster.set_draining(&request.node_ids, false, request.options.unwrap_or_default(), context)
+        });
+        Ok(Response::new(CancelDrainResponse { impact: impact_of(forecast.await?).await? }))
     }
 
     async fn remove_nodes(&self, request: Request<RemoveNodesRequest>) -> Reply<RemoveNodesResponse> {
-        self.reseat(request, |cluster, request, context| {
-            Ok(RemoveNodesResponse { impact: Some(cluster.remove_nodes(request, context)?) })
-        })
-        .await
+        let forecast = self.reseat(request, Cluster::remove_nodes).await?;
+        Ok(Response::new(RemoveNodesResponse { impact: impact_of(forecast).await? }))
     }
 
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
@@ -126,7 +120,8 @@ impl AdminService for Front {
     }
 
     async fn mark_out(&self, request: Request<MarkOutRequest>) -> Reply<MarkOutResponse> {
-        self.reseat(request, Cluster::mark_out).await
+        let (nodes, forecast) = self.reseat(request, Cluster::mark_out).await?;
+        Ok(Response::new(MarkOutResponse { impact: impact_of(forecast).await?, nodes }))
     }
 
     async fn list_outages(&self, request: Request<ListOutagesRequest>) -> Reply<ListOutagesResponse> {
@@ -134,37 +129,35 @@ impl AdminService for Front {
     }
 
     async fn create_pool(&self, request: Request<CreatePoolRequest>) -> Reply<CreatePoolResponse> {
-        let PoolOutcome { pool, impact, .. } = self
+        let (PoolChange { pool, .. }, impact) = self
             .plan(request, |cluster, request| {
                 cluster.draft_create(declared(request.pool.as_ref())?, request.options.unwrap_or_default())
             })
             .await?;
-        Ok(Response::new(CreatePoolResponse { pool: Some(pool), impact: Some(impact) }))
+        Ok(Response::new(CreatePoolResponse { pool: Some(pool), impact }))
     }
 
     async fn update_pool(&self, request: Request<UpdatePoolRequest>) -> Reply<UpdatePoolResponse> {
-        let PoolOutcome { pool, previous, impact } = self
+        let (PoolChange { pool, previous }, impact) = self
             .plan(request, |cluster, request| {
                 cluster.draft_update(declared(request.pool.as_ref())?, request.options.unwrap_or_default())
             })
             .await?;
-        Ok(Response::new(UpdatePoolResponse { pool: Some(pool), impact: Some(impact), previous }))
+        Ok(Response::new(UpdatePoolResponse { pool: Some(pool), impact, previous }))
     }
 
     async fn replan_pool(&self, request: Request<ReplanPoolRequest>) -> Reply<ReplanPoolResponse> {
-        let PoolOutcome { pool, previous, impact } = self
+        let (PoolChange { pool, previous }, impact) = self
             .plan(request, |cluster, request| cluster.draft_replan(&request.pool, request.options.unwrap_or_default()))
             .await?;
-        Ok(Response::new(ReplanPoolResponse { pool: Some(pool), impact: Some(impact), previous }))
+        Ok(Response::new(ReplanPoolResponse { pool: Some(pool), impact, previous }))
     }
 
     async fn delete_pool(&self, request: Request<DeletePoolRequest>) -> Reply<DeletePoolResponse> {
-        self.reseat(request, |cluster, request, context| {
-            cluster
-                .delete_pool(&request.name, request.options.unwrap_or_default(), context)
-                .map(|()| DeletePoolResponse {})
-        })
-        .await
+        let deleted = self.reseat(request, |cluster, request, context| {
+            cluster.delete_pool(&request.name, request.options.unwrap_or_default(), context)
+        });
+        deleted.await.map(|()| Response::new(DeletePoolResponse {}))
     }
 
     async fn list_pools(&self, request: Request<ListPoolsRequest>) -> Reply<ListPoolsResponse> {
@@ -183,7 +176,9 @@ impl AdminService for Front {
         let (leader, actor) = (self.leader()?, Caller::name_in(&request));
         let import =
             |cluster: &mut Cluster| cluster.import(request.get_ref(), Context { now: leader.now(), actor: &actor });
-        leader.place(import).await.map(Response::new)
+        let (outcome, forecast) = leader.place(import).await?;
+        let (imported, already_known) = (outcome.imported, outcome.already_known);
+        Ok(Response::new(ImportPlacementsResponse { impact: impact_of(forecast).await?, imported, already_known }))
     }
 
     async fn list_lost_objects(&self, request: Request<ListLostObjectsRequest>) -> Reply<ListLostObjectsResponse> {

@@ -1,9 +1,9 @@
-//! `PlacementService`: what storage nodes call.
+//! `PlacementService` and `SizeService`: what storage nodes call.
 
 use tonic::{Request, Response, Status};
 
 use super::{Caller, Front, watch};
-use crate::proto::{placement_service_server::PlacementService, *};
+use crate::proto::{placement_service_server::PlacementService, size_service_server::SizeService, *};
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
 
@@ -81,5 +81,12 @@ impl PlacementService for Front {
         Caller::check_speaks_for(&request, &request.get_ref().node_id)?;
         let leader = self.leader()?;
         leader.run(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl SizeService for Front {
+    async fn update_sizes(&self, request: Request<UpdateSizesRequest>) -> Reply<UpdateSizesResponse> {
+        self.leader()?.run(|cluster| cluster.update_sizes(request.get_ref())).await.map(Response::new)
     }
 }

@@ -11,8 +11,9 @@ use tonic::{Code, Status};
 
 use super::{Leader, errors};
 use crate::{
-    cluster::{self, Census, Cluster, Context, PoolDraft, PoolOutcome},
+    cluster::{self, Census, Cluster, Context, Forecast, PoolChange, PoolDraft},
     layout::Rng,
+    proto::Impact,
 };
 
 /// How often a plan is made again after a node went out or came back while it was being made.
@@ -23,6 +24,11 @@ const TURN_WAIT: Duration = Duration::from_secs(10);
 #[cfg(not(test))]
 async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
     tokio::task::spawn_blocking(work).await.map_err(errors::internal)
+}
+
+/// Works out the whole cost of a change while other calls go on.
+pub async fn impact_of(forecast: Forecast) -> Result<Option<Impact>, Status> {
+    Ok(Some(if forecast.is_complete() { forecast.complete() } else { off_thread(|| forecast.complete()).await? }))
 }
 
 /// A second thread would make the simulation unrepeatable. The pause lets other calls come in, as they would.
@@ -38,7 +44,7 @@ impl Leader {
         &self,
         actor: &str,
         draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error>,
-    ) -> Result<PoolOutcome, Status> {
+    ) -> Result<(PoolChange, Forecast), Status> {
         let _turn = self.planning.lock().await;
         let mut tries = 1..PLAN_TRIES;
         loop {

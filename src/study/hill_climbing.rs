@@ -8,8 +8,8 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
-use crate::layout::balance::model::{Model, member};
-use crate::layout::balance::rotated;
+use crate::balance::model::{Model, member};
+use crate::layout::assign::rotated;
 use crate::layout::tuning::Tuner;
 use crate::layout::{CopysetId, Edit, NodeIx, Policy, Refusal, Rng, Strategy, TuningAlgorithm, TuningGoal};
 

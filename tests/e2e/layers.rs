@@ -7,8 +7,9 @@ use std::{
 };
 
 /// From the top down.
-const LAYERS: [&str; 9] = ["cli", "operator", "server", "client", "store", "study", "cluster", "risk", "layout"];
-const PURE: [&str; 4] = ["study", "cluster", "risk", "layout"];
+const LAYERS: [&str; 11] =
+    ["cli", "operator", "server", "client", "store", "study", "cluster", "risk", "balance", "layout", "model"];
+const PURE: [&str; 6] = ["study", "cluster", "risk", "balance", "layout", "model"];
 const IMPURE: [&str; 14] = [
     "tokio",
     "tonic",

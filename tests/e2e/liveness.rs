@@ -78,18 +78,21 @@ async fn a_silent_node_goes_down_then_out_is_rebuilt_and_may_return() {
 #[tokio::test]
 async fn half_the_nodes_falling_silent_raises_an_alarm_and_moves_nothing() {
     let fleet = Fleet::start(&[4, 4, 4], 120).await;
-    let before = fleet.daemon.placements("").await;
+    // Primaries pass to the nodes that serve, which copies nothing.
+    let holders = async || {
+        let mut placements = fleet.daemon.placements("").await;
+        placements.iter_mut().for_each(|placement| placement.nodes.sort());
+        placements
+    };
+    let before = holders().await;
     fleet.silence(&["a1", "a2", "b1", "b2", "c1", "c2"]);
     eventually("the alarm is raised", async || fleet.has_problem("MASS_FAILURE").await.then_some(())).await;
     tokio::time::sleep(Duration::from_secs(3)).await;
-    assert_eq!(
-        (fleet.daemon.status().await.nodes.unwrap().out, fleet.daemon.placements("").await),
-        (0, before.clone())
-    );
+    assert_eq!((fleet.daemon.status().await.nodes.unwrap().out, holders().await), (0, before.clone()));
 
     fleet.silence(&[]);
     eventually("all is well", async || fleet.daemon.status().await.problems.is_empty().then_some(())).await;
-    assert_eq!((fleet.daemon.settle().await, fleet.daemon.placements("").await), (0, before));
+    assert_eq!((fleet.daemon.settle().await, holders().await), (0, before));
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod api;
 mod availability;
 mod backup;
+mod balance;
 mod cli;
 mod client;
 mod combo;

@@ -37,16 +37,14 @@ fn node_sets(placements: &[Placement]) -> BTreeSet<BTreeSet<String>> {
     placements.iter().map(|placement| placement.nodes.iter().cloned().collect()).collect()
 }
 
-/// Every object is whole, keeps the zone rule, and is on a copyset of the layout.
+/// Every object is whole, keeps the zone rule, and is on a copyset of the layout or within the slack.
 async fn assert_in_place(daemon: &Daemon, objects: usize, replicas: usize) {
     let placements = daemon.placements("").await;
     assert_eq!(placements.len(), objects);
     assert!(placements.iter().all(|placement| placement.nodes.len() == replicas && zones_differ(&placement.nodes)));
     let copysets = daemon.client.list(ListCopysetsRequest::default()).await.unwrap();
-    assert!(
-        node_sets(&placements)
-            .is_subset(&copysets.into_iter().map(|copyset| copyset.nodes.into_iter().collect()).collect())
-    );
+    let layout = copysets.into_iter().map(|copyset| copyset.nodes.into_iter().collect()).collect();
+    assert!(node_sets(&placements).difference(&layout).count() as u64 <= daemon.pool("default").await.slack);
 }
 
 #[tokio::test]

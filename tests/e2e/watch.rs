@@ -99,7 +99,8 @@ async fn no_holder_leaves_before_the_last_incoming_node_has_reported() {
     let mut stream = open(&daemon, "", daemon.status().await.revision).await;
     daemon.call(ConfigureMovesRequest { paused: Some(false), ..Default::default() }).await;
     let moving = eventually("the move starts", async || daemon.moves().await.pop()).await;
-    assert_eq!((&moving.nodes, &moving.incoming), (&first.nodes, &strings(&["a2", "b2"])));
+    assert_eq!((loads(std::slice::from_ref(&moving)), &moving.incoming), (loads(&[first]), &strings(&["a2", "b2"])));
+    assert_eq!((moving.nodes[0].as_str(), moving.leaving.len()), ("c1", 2));
 
     daemon.call(report("a2", &moving, "")).await;
     let revision = daemon.call(report("b2", &moving, "")).await.revision;
@@ -111,7 +112,13 @@ async fn no_holder_leaves_before_the_last_incoming_node_has_reported() {
         )
     };
     let steps: Vec<_> = placements(&until(&mut stream, revision).await).iter().map(sorted).collect();
-    let expected = [("a1 b1 c1", "a2 b2", moving.move_id), ("a1 a2 b1 c1", "b2", moving.move_id), ("a2 b2 c1", "", 0)];
+    // The first step only takes the primary from a node that is leaving.
+    let expected = [
+        ("a1 b1 c1", "", 0),
+        ("a1 b1 c1", "a2 b2", moving.move_id),
+        ("a1 a2 b1 c1", "b2", moving.move_id),
+        ("a2 b2 c1", "", 0),
+    ];
     assert_eq!(steps, expected.map(|(nodes, incoming, id)| (nodes.to_owned(), incoming.to_owned(), id)));
 
     let repeated = daemon.call(report("b2", &moving, "")).await;

@@ -260,6 +260,15 @@ spec:
                 - Concentrate
                 - Spread
                 type: string
+              atMost:
+                additionalProperties:
+                  format: int64
+                  minimum: 0.0
+                  type: integer
+                description: |-
+                  For each node label, the most replicas of an object that share a value of it. A limit given here for the
+                  label of `failureDomain` takes that rule's place.
+                type: object
               combo:
                 description: Combo only, and required there. Editing it recomputes the plan.
                 nullable: true
@@ -291,6 +300,15 @@ spec:
                 default: zone
                 description: "A node label: no two replicas of an object share a value of it. Empty means no such rule."
                 type: string
+              minReplicas:
+                description: >-
+                  While too few domains take data, a new object may start with this few replicas.
+                  If unset, it is refused.
+                format: int64
+                maximum: 16.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               nodeSelector:
                 additionalProperties:
                   type: string
@@ -319,6 +337,14 @@ spec:
                 minimum: 1.0
                 nullable: true
                 type: integer
+              slack:
+                description: >-
+                  Node sets that may hold data beyond the layout's copysets. If unset, a tenth
+                  more.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               strategy:
                 default: Elastic
                 description: How copysets are chosen.
@@ -329,8 +355,13 @@ spec:
                 - Random
                 type: string
               strictDomains:
-                description: Keeps the nodes that lack that label out of the pool.
+                description: Keeps the nodes that lack a label of those rules out of the pool.
                 type: boolean
+              tolerance:
+                description: How far a node's load may be from its share, as a fraction. If unset, 0.05.
+                format: double
+                nullable: true
+                type: number
               tuning:
                 description: >-
                   Background swaps that even out the availability of objects. If unset, there are

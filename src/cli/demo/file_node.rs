@@ -91,6 +91,10 @@ impl Storage for Files {
         self.replace(self.root.join("checkpoint"), checkpoint.into()).await
     }
 
+    async fn size(&self, object: &ObjectName) -> Option<u64> {
+        tokio::fs::metadata(self.path(object)).await.ok().map(|file| file.len())
+    }
+
     async fn usage(&self) -> Usage {
         rustix::fs::statvfs(&self.root).map_or(Usage::default(), |disk| {
             let used = disk.f_blocks.saturating_sub(disk.f_bfree);

@@ -31,9 +31,21 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     if globals.json {
         return output::json(&Api(&ListNodesResponse { nodes, ..Default::default() }));
     }
-    let headings =
-        ["NODE", "STATE", "HEALTH", ">WEIGHT", ">REPLICAS", ">INCOMING", ">USED", "ADDRESS", "LABELS", "NOTES"];
-    let mut table = Table::new(headings);
+    let headings = [
+        "NODE",
+        "STATE",
+        "HEALTH",
+        ">WEIGHT",
+        ">REPLICAS",
+        ">INCOMING",
+        ">BYTES",
+        ">USED",
+        "ADDRESS",
+        "LABELS",
+        "NOTES",
+    ];
+    let has_sizes = nodes.iter().any(|node| node.bytes > 0);
+    let mut table = Table::with_columns(headings, headings.map(|heading| heading != ">BYTES" || has_sizes));
     nodes.into_iter().for_each(|node| table.row(row(node)));
     table.print_or(if args.labels.is_empty() {
         "There are no nodes: add some with `copyset node add`."
@@ -47,7 +59,7 @@ pub fn get(ids: &[String], globals: &Globals) -> anyhow::Result<Vec<Node>> {
     ids.iter().map(|id| Ok(globals.call(GetNodeRequest { node_id: id.clone() })?.node.unwrap_or_default())).collect()
 }
 
-fn row(mut node: Node) -> [String; 10] {
+fn row(mut node: Node) -> [String; 11] {
     let spec = node.spec.take().unwrap_or_default();
     let used = (node.capacity_bytes > 0).then(|| 100.0 * node.used_bytes as f64 / node.capacity_bytes as f64);
     [
@@ -57,6 +69,7 @@ fn row(mut node: Node) -> [String; 10] {
         spec.weight.to_string(),
         number(node.replicas),
         number(node.incoming),
+        words::bytes_if_any(node.bytes),
         used.map(|percent| format!("{percent:.0}%")).unwrap_or_default(),
         spec.address,
         words::labels(&spec.labels),
@@ -72,6 +85,9 @@ fn notes(node: Node) -> String {
         node.failing_copies.then(|| "failing copies".to_owned()),
         (node.unconfirmed_replicas > 0).then(|| format!("{} unconfirmed", number(node.unconfirmed_replicas))),
         (until > 0).then(|| format!("in maintenance until {}", words::time(until))),
+        (node.weight_factor > 0.0 && node.weight_factor < 1.0)
+            .then(|| format!("weighted down to {:.0}% for its disk", node.weight_factor * 100.0)),
+        (node.drain_seconds_left > 0).then(|| format!("about {} left", words::time_left(node.drain_seconds_left))),
         Some(node.waiting_for).filter(|text| !text.is_empty()),
     ];
     notes.into_iter().flatten().join("; ")

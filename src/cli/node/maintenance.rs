@@ -6,7 +6,7 @@ use super::Targets;
 use crate::{
     cli::{
         Exit, Globals,
-        output::{self, Api, Table, count, number, say},
+        output::{self, Api, Table, count, number, safe, say},
         words::{self, names},
     },
     proto::{CheckStopRequest, CheckStopResponse, EndMaintenanceRequest, StartMaintenanceRequest},
@@ -51,6 +51,11 @@ pub fn check(Check { ids }: Check, globals: &Globals) -> anyhow::Result<()> {
         (false, true) => say!("Yes: every object keeps its quorum without {}.", names(&ids)),
         (false, false) => print_blocking(&answer),
     }
+    answer
+        .warnings
+        .iter()
+        .filter(|_| !globals.json)
+        .for_each(|warning| output::note(format_args!("warning: {}", safe(warning))));
     if answer.ok {
         return Ok(());
     }

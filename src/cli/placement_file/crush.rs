@@ -57,7 +57,7 @@ pub fn parse(text: &Text) -> anyhow::Result<Placement> {
         }
         Some((index, flaw)) => Err(text.error_at(lines[index], flaw)),
         None if placed.is_empty() => anyhow::bail!("{} has no mappings: run crushtool with --show-mappings", text.name),
-        None => Ok(Placement { placed, wanted: rules.iter().map(|rule| places[rule]).collect() }),
+        None => Ok(Placement { placed, wanted: rules.iter().map(|rule| places[rule]).collect(), sizes: Vec::new() }),
     }
 }
 

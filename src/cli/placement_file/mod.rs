@@ -22,6 +22,8 @@ pub struct Placement {
     pub placed: Vec<Placed>,
     /// The replicas that each object should have: those that it has, unless the file shows that some are missing.
     pub wanted: Vec<usize>,
+    /// The size of each object, or zero where that is not known. Empty unless the file has a column for it.
+    pub sizes: Vec<u64>,
 }
 
 /// Reads only who holds what.
@@ -36,8 +38,8 @@ impl Placement {
     }
 
     fn parse(text: &Text) -> anyhow::Result<Self> {
-        let placed = if kafka::recognises(&text.content) {
-            kafka::parse(text)?
+        let (placed, sizes) = if kafka::recognises(&text.content) {
+            (kafka::parse(text)?, Vec::new())
         } else if crush::recognises(&text.content) {
             return crush::parse(text);
         } else {
@@ -45,7 +47,7 @@ impl Placement {
         };
         let remedy = "give each a row with its name, then its nodes";
         anyhow::ensure!(!placed.is_empty(), "{} lists no objects: {remedy}", text.name);
-        Ok(Self { wanted: placed.iter().map(|(_, nodes)| nodes.len()).collect(), placed })
+        Ok(Self { wanted: placed.iter().map(|(_, nodes)| nodes.len()).collect(), placed, sizes })
     }
 }
 

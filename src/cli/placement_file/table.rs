@@ -1,9 +1,12 @@
-//! CSV with a row per object: its name, then its nodes. The header is optional.
+//! CSV with a row per object: its name, then its nodes. The header is optional, and may name a column of sizes.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Placed, first_flaw};
-use crate::cli::input::{Row, Text, column_key};
+use crate::cli::{
+    input::{Row, Text, column_key},
+    words,
+};
 
 const OBJECT_WORDS: [&str; 14] = [
     "object",
@@ -48,9 +51,13 @@ struct Columns {
     plural: bool,
 }
 
-pub fn parse(text: &Text) -> anyhow::Result<Vec<Placed>> {
+/// Also returns the sizes, if there is a column of them.
+pub fn parse(text: &Text) -> anyhow::Result<(Vec<Placed>, Vec<u64>)> {
     let mut rows = text.rows()?;
+    drop_empty_margin(&mut rows);
+    let sizes = take_sizes(text, &mut rows)?;
     let columns = take_header(text, &mut rows)?;
+    let sizes = sizes.map(|sizes| rows.iter().map(|row| sizes.get(&row.line).copied().unwrap_or(0)).collect());
     let listed = rows.iter().all(|row| row.cells.len() <= 2);
     let has_space = |row: &Row| row.cell(1).contains(' ') && !row.cell(1).contains(LIST_MARKS);
     if listed
@@ -63,7 +70,8 @@ pub fn parse(text: &Text) -> anyhow::Result<Vec<Placed>> {
     }
     let lines: Vec<usize> = rows.iter().map(|row| row.line).collect();
     let placed = rows.into_iter().map(|row| place(text, row, &columns, listed)).collect::<anyhow::Result<Vec<_>>>()?;
-    first_flaw(&placed).map_or(Ok(placed), |(index, flaw)| Err(text.error_at(lines[index], flaw)))
+    first_flaw(&placed)
+        .map_or(Ok((placed, sizes.unwrap_or_default())), |(index, flaw)| Err(text.error_at(lines[index], flaw)))
 }
 
 fn place(text: &Text, Row { line, mut cells }: Row, columns: &Columns, listed: bool) -> anyhow::Result<Placed> {
@@ -92,9 +100,43 @@ fn drop_brackets(nodes: &mut [String]) {
     }
 }
 
+/// Removes the column of sizes, if the first full row is a header that names one, and gives the size on each line.
+fn take_sizes(text: &Text, rows: &mut [Row]) -> anyhow::Result<Option<FxHashMap<usize, u64>>> {
+    let Some(first) = rows.iter().position(|row| row.cells.len() > 1) else { return Ok(None) };
+    let header = rows[first].cells.clone();
+    let found = header.iter().enumerate().find_map(|(column, cell)| Some((column, size_unit(cell)?)));
+    let Some((column, unit)) = found.filter(|_| header.iter().any(|cell| names_objects(cell) || names_nodes(cell)))
+    else {
+        return Ok(None);
+    };
+    let mut sizes = FxHashMap::default();
+    for row in rows[first..].iter_mut().filter(|row| column < row.cells.len()) {
+        let (is_header, cell) = (row.cells == header, row.cells.remove(column));
+        if !is_header && !cell.is_empty() {
+            let has_unit = cell.ends_with(char::is_alphabetic);
+            let size = words::size(&format!("{cell}{}", if has_unit { "" } else { &unit }));
+            let size = size.map_err(|remedy| text.error_at(row.line, format!("{cell:?} is no size: {remedy}")))?;
+            // Zero would say that it is not known.
+            sizes.insert(row.line, size.max(1));
+        }
+    }
+    Ok(Some(sizes))
+}
+
+/// For a heading such as `size`, `size_bytes` or `Size (GiB)`: the unit of its plain numbers, which is empty for bytes.
+fn size_unit(heading: &str) -> Option<String> {
+    let key = column_key(heading);
+    let unit = match key.split('_').filter(|word| !OBJECT_WORDS.contains(word) && *word != "in").collect::<Vec<_>>()[..]
+    {
+        ["size" | "bytes"] | ["size", "bytes"] => "",
+        ["size", unit] => unit,
+        _ => return None,
+    };
+    words::size(&format!("1{unit}")).is_ok().then(|| unit.to_owned())
+}
+
 /// Removes the header, the titles above it and the copies of it that joining files leaves.
 fn take_header(text: &Text, rows: &mut Vec<Row>) -> anyhow::Result<Columns> {
-    drop_empty_margin(rows);
     let first = rows.iter().position(|row| row.cells.len() > 1);
     let Some(first) = first.filter(|&first| is_header(&rows[first], &rows[first + 1..])) else {
         return Ok(Columns::default());

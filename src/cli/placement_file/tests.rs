@@ -72,7 +72,7 @@ fn refusals_name_the_line_and_the_remedy() {
         ("a,x\n\na,y", "line 3: \"a\" is listed twice"),
         ("a,x,y,x", "line 1: \"a\" has node \"x\" twice"),
         (&wide, "has 33 nodes, and at most 32"),
-        ("object,size,node\na,4,x", "line 1: column \"size\" does not seem to hold nodes"),
+        ("object,owner,node\na,4,x", "line 1: column \"owner\" does not seem to hold nodes"),
         (
             "CRUSH rule 0 x 0 [1]\nCRUSH rule 0 x 0 [1,2]",
             "line 2: input 0.0 is mapped a second time: run crushtool with --num-rep",

@@ -1,6 +1,6 @@
 //! `copyset pool import`.
 
-use std::{collections::HashSet, path::PathBuf};
+use std::{collections::HashSet, iter, path::PathBuf};
 
 use itertools::Itertools;
 
@@ -11,7 +11,7 @@ use crate::{
         change::Change,
         objects::in_batches,
         output::{self, count, number, safe, say},
-        placement_file::{self, Placed},
+        placement_file::Placement,
         words::names,
     },
     proto::{Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject, ListNodesRequest},
@@ -21,7 +21,7 @@ use crate::{
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// CSV, `crushtool --test --show-mappings` output or Kafka's reassignment JSON, or standard input with -
+    /// CSV with an optional `size` column, `crushtool --test --show-mappings` output or Kafka's reassignment JSON, or standard input with -
     #[arg(long, value_name = "FILE")]
     from: PathBuf,
     /// Believe the file about objects that the pool already has
@@ -30,10 +30,12 @@ pub struct Args {
 }
 
 pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, globals: &Globals) -> anyhow::Result<()> {
-    let (placed, nowhere): (Vec<_>, Vec<_>) =
-        placement_file::read(&from)?.into_iter().partition(|(_, nodes)| !nodes.is_empty());
+    let Placement { placed, sizes, .. } = Placement::read(&from)?;
+    let objects = placed.into_iter().zip(sizes.into_iter().chain(iter::repeat(0)));
+    let objects = objects.map(|((object, nodes), size_bytes)| ImportedObject { object, nodes, size_bytes });
+    let (placed, nowhere): (Vec<_>, Vec<_>) = objects.partition(|object| !object.nodes.is_empty());
     if !nowhere.is_empty() {
-        let objects = names(nowhere.iter().map(|(object, _)| object));
+        let objects = names(nowhere.iter().map(|object| &object.object));
         output::note(format_args!("warning: passing over what the file puts on no node: {objects}"));
     }
     check_nodes(&placed, globals)?;
@@ -41,7 +43,7 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
     let mut all = ImportPlacementsResponse::default();
     let mut options = change.options();
     in_batches("Importing", &placed, |batch| {
-        let objects = batch.iter().cloned().map(|(object, nodes)| ImportedObject { object, nodes }).collect();
+        let objects = batch.to_vec();
         add(&mut all, globals.call(ImportPlacementsRequest { pool: pool.clone(), objects, options, overwrite })?);
         // Once part of the file is in, stopping would help no one.
         options = Change { if_layout_version: None, ..change }.options();
@@ -62,10 +64,10 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
 }
 
 /// Before the first batch, so that a wrong node does not leave half of a file imported.
-fn check_nodes(placed: &[Placed], globals: &Globals) -> anyhow::Result<()> {
+fn check_nodes(placed: &[ImportedObject], globals: &Globals) -> anyhow::Result<()> {
     let nodes = globals.list(ListNodesRequest::default())?;
     let known: HashSet<_> = nodes.into_iter().filter_map(|node| node.spec).map(|spec| spec.id).collect();
-    let unknown = names(placed.iter().flat_map(|(_, nodes)| nodes).filter(|node| !known.contains(*node)).unique());
+    let unknown = names(placed.iter().flat_map(|object| &object.nodes).filter(|node| !known.contains(*node)).unique());
     if unknown.is_empty() {
         return Ok(());
     }
@@ -82,6 +84,7 @@ fn add(all: &mut ImportPlacementsResponse, batch: ImportPlacementsResponse) {
             copysets_before: old.copysets_before,
             copysets_changed: old.copysets_changed + new.copysets_changed,
             replicas_to_move: old.replicas_to_move + new.replicas_to_move,
+            bytes_to_move: old.bytes_to_move + new.bytes_to_move,
             warnings: old.warnings.into_iter().chain(new.warnings).unique().collect(),
             ..new
         },

@@ -1,6 +1,7 @@
 //! The flags that set a pool's policy.
 
 use clap::{ValueEnum, value_parser};
+use itertools::Itertools;
 
 use crate::{
     cli::{Exit, words},
@@ -25,7 +26,15 @@ pub struct Policy {
     /// Have no such rule
     #[arg(long, conflicts_with = "failure_domain")]
     no_failure_domain: bool,
-    /// Keep the nodes that lack the failure domain's label out of the pool
+    /// The most replicas of an object that share a value of each label, such as zone=2,host=1. It replaces the
+    /// failure domain, unless --failure-domain is given too
+    #[arg(long, value_name = "LABEL=REPLICAS", value_delimiter = ',', value_parser = limit, conflicts_with = "no_failure_domain")]
+    at_most: Vec<(String, u32)>,
+    /// While too few domains take data, place new objects with this few replicas and complete them later.
+    /// 0 refuses them [default: 0]
+    #[arg(long, value_name = "REPLICAS")]
+    min_replicas: Option<u32>,
+    /// Keep the nodes that lack a failure domain's label out of the pool
     #[arg(long, conflicts_with = "no_failure_domain")]
     strict_domains: bool,
     /// Take each such node as a domain of its own [default]
@@ -43,6 +52,14 @@ pub struct Policy {
     /// Where objects that share an affinity key go [default: concentrate]
     #[arg(long)]
     affinity: Option<Affinity>,
+
+    /// How far a node's load may be from its share [default: 5%]
+    #[arg(long, value_name = "PERCENT", value_parser = words::percentage, help_heading = "Balance")]
+    tolerance: Option<f64>,
+    /// Node sets that may hold data beyond the layout's copysets, which saves copies and time in repairs. `auto` is a
+    /// tenth more, and at least enough for two repairs [default: auto]
+    #[arg(long, value_name = "SETS", value_parser = slack, help_heading = "Balance")]
+    slack: Option<Slack>,
 
     /// Distinct peers that share each node's data [default: 10]
     #[arg(long, value_name = "PEERS", value_parser = value_parser!(u32).range(1..), help_heading = "Elastic pools")]
@@ -95,14 +112,41 @@ enum Tuning {
     RandRand,
 }
 
+/// `None` leaves it to the daemon.
+#[derive(Clone, Copy, Debug)]
+struct Slack(Option<u32>);
+
+fn slack(text: &str) -> Result<Slack, &'static str> {
+    if text == "auto" {
+        Ok(Slack(None))
+    } else {
+        text.parse().map(|sets| Slack(Some(sets))).or(Err("write a number of node sets, or auto"))
+    }
+}
+
+fn limit(text: &str) -> Result<(String, u32), &'static str> {
+    let limit = words::label(text)
+        .ok()
+        .and_then(|(label, limit)| Some((label, limit.parse().ok().filter(|&limit| limit > 0)?)));
+    limit.ok_or("write a label and a number of replicas, such as zone=2")
+}
+
 impl Policy {
     /// Lays the flags that were given over a policy.
     pub fn apply(&self, old: PoolSpec) -> anyhow::Result<PoolSpec> {
         let mut new = old.clone();
         new.replicas = self.replicas.unwrap_or(old.replicas);
-        if self.no_failure_domain || self.failure_domain.is_some() {
-            new.failure_domain = self.failure_domain.clone().unwrap_or_default();
+        if let Some(label) = self.at_most.iter().map(|(label, _)| label).duplicates().next() {
+            return Err(Exit::Usage.because(format!("--at-most has {label:?} twice: give each label one limit")));
         }
+        // The flags give all of the rules together, so none is left over from before.
+        if self.no_failure_domain || self.failure_domain.is_some() || !self.at_most.is_empty() {
+            new.failure_domain = self.failure_domain.clone().unwrap_or_default();
+            new.at_most = self.at_most.iter().cloned().collect();
+        }
+        new.min_replicas = self.min_replicas.unwrap_or(old.min_replicas);
+        new.tolerance = self.tolerance.unwrap_or(old.tolerance);
+        new.slack = self.slack.map_or(old.slack, |slack| slack.0);
         new.strict_domains =
             self.strict_domains || (old.strict_domains && !self.no_strict_domains && !self.no_failure_domain);
         if self.no_node_selector || !self.node_selector.is_empty() {

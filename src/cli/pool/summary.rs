@@ -8,18 +8,21 @@ use crate::{
         output::{Table, count, number, safe, say},
         words::{self, cell},
     },
+    model::TOLERANCE,
     proto::{Affinity, ComboPlan, Pool, PoolSpec, TuningAlgorithm, pool_spec::Strategy},
 };
 
 pub fn print_table(pools: &[Pool]) {
-    let figures = [">NODES", ">COPYSETS", ">OBJECTS", ">MISPLACED", ">DEGRADED", ">LOST"];
-    let mut table = Table::new(["POOL", "STRATEGY", ">REPLICAS", "DOMAIN"].into_iter().chain(figures));
+    let figures = [">NODES", ">COPYSETS", ">OBJECTS", ">MISPLACED", ">DEGRADED", ">LOST", ">BYTES"];
+    let headings = ["POOL", "STRATEGY", ">REPLICAS", "DOMAIN"].into_iter().chain(figures);
+    let has_sizes = pools.iter().any(|pool| pool.bytes > 0);
+    let mut table = Table::with_columns(headings.clone(), headings.map(|heading| heading != ">BYTES" || has_sizes));
     for pool in pools {
         let spec = pool.spec.clone().unwrap_or_default();
-        let policy = [spec.name.clone(), strategy(&spec).into(), spec.replicas.to_string(), cell(spec.failure_domain)];
+        let policy = [spec.name.clone(), strategy(&spec).into(), spec.replicas.to_string(), cell(domain_rules(&spec))];
         let Pool { nodes, copysets, objects, misplaced_objects, degraded_objects, lost_objects, .. } = *pool;
         let figures = [nodes.into(), copysets, objects, misplaced_objects, degraded_objects, lost_objects];
-        table.row(policy.into_iter().chain(figures.map(number)));
+        table.row(policy.into_iter().chain(figures.map(number)).chain([cell(words::bytes_if_any(pool.bytes))]));
     }
     table.print_or("There are no pools: make one with `copyset pool create`.");
 }
@@ -49,6 +52,12 @@ fn strategy(spec: &PoolSpec) -> &'static str {
     }
 }
 
+/// `zone`, or `host=1,zone=2`.
+fn domain_rules(spec: &PoolSpec) -> String {
+    let limits = spec.at_most.iter().map(|(label, limit)| format!("{label}={limit}"));
+    Some(spec.failure_domain.clone()).filter(|label| !label.is_empty()).into_iter().chain(limits).join(",")
+}
+
 fn facts(pool: &Pool) -> Vec<(&'static str, String)> {
     let spec = pool.spec.clone().unwrap_or_default();
     let or = |text: String, otherwise: &str| if text.is_empty() { otherwise.to_owned() } else { text };
@@ -56,14 +65,25 @@ fn facts(pool: &Pool) -> Vec<(&'static str, String)> {
         ("strategy", strategy(&spec).into()),
         ("replicas", spec.replicas.to_string()),
         ("quorum", if spec.quorum == 0 { default_quorum(&spec) } else { spec.quorum }.to_string()),
-        (
-            "failure domain",
-            or(spec.failure_domain.clone(), "none") + if spec.strict_domains { " (strict)" } else { "" },
-        ),
+        ("failure domain", or(domain_rules(&spec), "none") + if spec.strict_domains { " (strict)" } else { "" }),
         ("node selector", or(words::labels(&spec.node_selector), "every node")),
         ("affinity", if spec.affinity() == Affinity::Spread { "spread" } else { "concentrate" }.into()),
         ("tuning", tuning(&spec)),
+        (
+            "tolerance",
+            format!("{}%", (if spec.tolerance == 0.0 { TOLERANCE } else { spec.tolerance } * 1e4).round() / 1e2),
+        ),
     ];
+    facts.extend((spec.min_replicas > 0).then(|| ("min replicas", spec.min_replicas.to_string())));
+    facts.extend((pool.bytes > 0).then(|| ("bytes", words::bytes(pool.bytes))));
+    if matches!(spec.strategy, None | Some(Strategy::Elastic(_) | Strategy::Partition(_))) {
+        let slack = spec.slack.map_or_else(|| "auto".to_owned(), |slack| number(slack.into()));
+        facts.push(("slack", slack));
+        facts.extend(
+            (pool.handoff_sets > 0)
+                .then(|| ("handoff sets", format!("{} of {}", number(pool.handoff_sets), number(pool.slack)))),
+        );
+    }
     match spec.strategy {
         Some(Strategy::Elastic(elastic)) => facts.push(("scatter width", elastic.scatter_width.to_string())),
         Some(Strategy::Combo(combo)) => facts.extend([

@@ -29,7 +29,7 @@ pub struct PlacementFile {
 impl PlacementFile {
     pub fn read(path: &Path, args: &Args) -> anyhow::Result<Self> {
         let (mut holdings, mut objects) = (Holdings::default(), Vec::new());
-        let Placement { placed, wanted } = Placement::read(path)?;
+        let Placement { placed, wanted, .. } = Placement::read(path)?;
         for ((object, holders), wanted) in placed.into_iter().zip(wanted) {
             holdings.add(&holders, wanted);
             objects.push(object);

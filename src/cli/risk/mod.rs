@@ -32,8 +32,8 @@ pub struct Args {
     /// The file's nodes with their labels and availabilities, as for `node add`
     #[arg(long, value_name = "FILE", requires = "placement")]
     inventory: Option<PathBuf>,
-    /// The inventory's label that names a node's failure domain [default: zone]
-    #[arg(long, value_name = "LABEL", requires = "inventory")]
+    /// The label that names a node's failure domain [default: the pool's outermost, or for an inventory zone]
+    #[arg(long, value_name = "LABEL")]
     failure_domain: Option<String>,
     /// Nodes that fail together [default: a Combo pool's projection, or 1% and at least the replicas]
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u32).range(1..))]
@@ -56,6 +56,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
+    if args.placement.is_some() && args.failure_domain.is_some() && args.inventory.is_none() {
+        return Err(Exit::Usage.because("--failure-domain needs the nodes' labels: give --inventory"));
+    }
     let request = args.request();
     let spinner = output::spinner("Measuring");
     let (title, (risk, curve)) = match &args.placement {
@@ -86,6 +89,7 @@ impl Args {
             fatal_replicas: self.fatal.unwrap_or(0),
             if_down: names.map(str::to_owned).collect(),
             failed_domains: self.domain_failures.unwrap_or(0),
+            domain_label: self.failure_domain.clone().unwrap_or_default(),
             time_limit_ms: self.time_limit.as_millis().try_into().unwrap_or(u32::MAX),
         }
     }

@@ -1,16 +1,18 @@
-//! `copyset simulate movement`: the replicas that joins and leaves copy, against the least possible.
+//! `copyset simulate movement`: what joins, drains and deaths of nodes cost, in copies and in time.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use clap::value_parser;
+use clap::{ValueEnum, value_parser};
+use itertools::Itertools;
 use serde::Serialize;
 
-use crate::cli::output::{self, Table, say};
+use crate::cli::output::{self, Table, number, say};
 use crate::cli::plot::{Axis, Chart, Series};
-use crate::cli::{Exit, Globals};
-use crate::layout::{MAX_REPLICAS, Policy, Strategy};
-use crate::study::movement::{Event, Outcome, Setup, Study};
+use crate::cli::{Exit, Globals, words};
+use crate::layout::MAX_REPLICAS;
+use crate::proto::{ElasticStrategy, PartitionStrategy, PoolSpec, RandomStrategy, pool_spec::Strategy};
+use crate::study::movement::{Event, Outcome, Setup, Study, Trial};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -32,7 +34,16 @@ pub struct Args {
     /// The scatter width of an elastic pool
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..=1_000))]
     scatter_width: u16,
-    /// Trials of a change of one node; a change of many gets a tenth as many
+    /// Node sets that may hold data beyond the layout's copysets [default: as for a pool]
+    #[arg(long, value_name = "SETS")]
+    slack: Option<u32>,
+    /// How far a node's load may be from its share [default: 5%]
+    #[arg(long, value_name = "PERCENT", value_parser = words::percentage)]
+    tolerance: Option<f64>,
+    /// Try only these changes
+    #[arg(long, value_name = "CHANGE,...", value_delimiter = ',')]
+    only: Vec<Event>,
+    /// Trials of a change of one node; a change of many gets a tenth as many, or one by one a fiftieth
     #[arg(long, default_value_t = 50, value_parser = value_parser!(u32).range(1..=10_000))]
     trials: u32,
     /// The same seed gives the same figures
@@ -61,47 +72,55 @@ struct Report {
     zones: u32,
     objects: u64,
     replicas: u8,
+    /// Those that hold data before any change.
+    node_sets: usize,
     events: Vec<Outcome>,
 }
 
 pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     let Args { strategy, nodes, zones, objects, replicas, trials, seed, .. } = args;
     let spinner = output::spinner("Filling the pool");
-    let study = Study::new(Setup { policy: args.policy(), nodes, zones, objects, trials, seed });
+    let study = Study::new(Setup { pool: args.pool(), nodes, zones, objects, trials, seed });
     let study = study.map_err(|error| Exit::Usage.because(error.to_string()))?;
     drop(spinner);
     if let Some(path) = &args.save_placement {
         save_placement(&study, path).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let progress =
-        output::progress("Trying changes", Event::ALL.iter().map(|&event| u64::from(study.trials(event))).sum());
-    let events = Event::ALL.iter().map(|&event| study.measure(event, &|| progress.inc(1))).collect::<Result<_, _>>()?;
+    let events = if args.only.is_empty() { Event::value_variants() } else { &args.only };
+    let progress = output::progress("Trying changes", events.iter().map(|&event| u64::from(study.trials(event))).sum());
+    let events = events.iter().map(|&event| study.measure(event, &|| progress.inc(1))).collect::<Result<_, _>>()?;
     drop(progress);
-    let report = Report { strategy, nodes, zones, objects, replicas, events };
+    let report = Report { strategy, nodes, zones, objects, replicas, node_sets: study.node_sets(), events };
     if globals.json {
         output::json(&report)?;
     } else {
-        print(&report.events);
+        print(&report);
     }
     args.plot.map_or(Ok(()), |path| chart(&report.events).save(&path))
 }
 
 impl Args {
-    fn policy(&self) -> Policy {
+    fn pool(&self) -> PoolSpec {
         let strategy = match self.strategy {
-            Kind::Elastic => Strategy::Elastic { scatter_width: self.scatter_width.into() },
-            Kind::Partition => Strategy::Partition,
-            Kind::Random => Strategy::Random,
+            Kind::Elastic => Strategy::Elastic(ElasticStrategy { scatter_width: self.scatter_width.into() }),
+            Kind::Partition => Strategy::Partition(PartitionStrategy {}),
+            Kind::Random => Strategy::Random(RandomStrategy {}),
         };
-        Policy { replicas: self.replicas.into(), strategy }
+        PoolSpec {
+            replicas: self.replicas.into(),
+            failure_domain: "zone".into(),
+            slack: self.slack,
+            tolerance: self.tolerance.unwrap_or(0.0),
+            strategy: Some(strategy),
+            ..PoolSpec::default()
+        }
     }
 }
 
 fn save_placement(study: &Study, path: &Path) -> anyhow::Result<()> {
     let mut file = csv::Writer::from_path(path)?;
-    for (object, nodes) in study.placement().enumerate() {
-        let nodes = nodes.iter().map(|node| format!("n{}", node.0));
-        file.write_record([format!("o{object}")].into_iter().chain(nodes))?;
+    for placement in study.placements()? {
+        file.write_record([placement.object].into_iter().chain(placement.nodes))?;
     }
     Ok(file.flush()?)
 }
@@ -113,23 +132,39 @@ fn describe(event: Event) -> &'static str {
         Event::TenthJoins => "a tenth join",
         Event::TenthLeaves => "a random tenth leave",
         Event::LastTenthLeaves => "the last tenth leave",
+        Event::OneDies => "one node dies",
+        Event::OneIsReplaced => "a dead node is replaced",
+        Event::TenthLeavesOneByOne => "a tenth leave one by one",
     }
 }
 
-fn print(events: &[Outcome]) {
+fn print(Report { events, node_sets, .. }: &Report) {
     say!("Replicas copied, over the least possible:");
-    let mut table = Table::new(["CHANGE", ">TRIALS", ">REPAIR", ">REBALANCE", ">TOTAL", ">LOAD/SHARE AFTER"]);
+    let mut table =
+        Table::new(["CHANGE", ">TRIALS", ">REPAIR", ">REBALANCE", ">TOTAL", ">NODE SETS", ">LOAD/SHARE AFTER"]);
     for outcome in events {
+        let most_sets = outcome.trials.iter().map(|trial| trial.node_sets).max().unwrap_or(0);
         table.row([
             describe(outcome.event).to_owned(),
             outcome.trials.len().to_string(),
             format!("{:.2}", outcome.repair_ratio),
             format!("{:.2}", outcome.ratio - outcome.repair_ratio),
             format!("{:.2}", outcome.ratio),
+            format!("{:+.1}%", 100.0 * (most_sets as f64 / *node_sets as f64 - 1.0)),
             format!("{:.1}% to {:.1}%", outcome.least_load * 100.0, outcome.most_load * 100.0),
         ]);
     }
     table.print();
+    say!(
+        "\n{} node sets hold data at the start. The column gives the most that any trial added.",
+        number(*node_sets as u64)
+    );
+    let deaths = events.iter().filter(|outcome| outcome.event == Event::OneDies).flat_map(|outcome| &outcome.trials);
+    if let Some((least, most)) = deaths.map(|trial: &Trial| trial.repair_rounds).minmax().into_option() {
+        say!(
+            "A dead node's objects are whole after {least} to {most} rounds. In a round each node sends one replica and receives one."
+        );
+    }
 }
 
 fn chart(events: &[Outcome]) -> Chart {

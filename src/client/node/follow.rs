@@ -72,7 +72,9 @@ impl<S: Storage> StorageNode<S> {
 
     async fn sweep(&self, listed: HashSet<ObjectName>) -> Result<(), StorageError> {
         let here = self.storage.list().await.map_err(|error| format!("cannot list the replicas: {error}"))?;
-        let mut unlisted: Vec<_> = here.iter().map(with_pool).filter(|object| !listed.contains(object)).collect();
+        let (kept, mut unlisted): (Vec<_>, Vec<_>) =
+            here.iter().map(with_pool).partition(|object| listed.contains(object));
+        self.report_sizes_soon(kept);
         let trusted = self.delete_unknown || self.tracker.lock().heard.accounted_for;
         let unknown = if trusted { 0 } else { self.count_unknown(std::mem::take(&mut unlisted)).await? };
         if unknown > 0 {

@@ -57,7 +57,8 @@ impl<S: Storage> StorageNode<S> {
     async fn heartbeat(&self, Usage { used_bytes, capacity_bytes }: Usage) -> Result<Duration, Error> {
         let heard = self.tracker.lock().heard.clone();
         let (node_id, storage_id, cluster_id) = (self.id.clone(), heard.storage_id, heard.cluster_id);
-        let request = HeartbeatRequest { node_id, storage_id, capacity_bytes, used_bytes, cluster_id };
+        let progress = self.progress.take(|object| self.storage.copied_bytes(object));
+        let request = HeartbeatRequest { node_id, storage_id, capacity_bytes, used_bytes, cluster_id, progress };
         let generation = self.client.generation();
         let response = timeout(TIMEOUT, self.client.call(request)).await.map_err(|_| {
             self.client.give_up(generation);

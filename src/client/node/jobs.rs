@@ -1,5 +1,6 @@
 //! Copies and deletes.
 
+use itertools::Itertools;
 use tokio::time::sleep;
 use tonic::Code;
 
@@ -45,7 +46,9 @@ impl<S: Storage> StorageNode<S> {
                 return Ok(None);
             };
             let peer = |id: &String| Peer::new(id, addresses.get(id).cloned().unwrap_or_default());
-            let sources: Vec<_> = placement.nodes.iter().map(peer).collect();
+            // Unconfirmed holders come last, and a daemon that predates `sources` gives no order.
+            let sources: Vec<_> = placement.sources.iter().chain(&placement.nodes).unique().map(peer).collect();
+            let _under_way = self.progress.begin(object, move_id);
             let error = self.storage.copy(object, &sources).await.err().map(describe).unwrap_or_default();
             Ok(Some(MoveReport { pool: placement.pool, object: placement.object, move_id, error }))
         })

@@ -8,6 +8,8 @@ mod follow;
 mod heartbeat;
 mod jobs;
 mod locks;
+mod progress;
+mod sizes;
 mod storage;
 mod tracker;
 
@@ -28,7 +30,7 @@ const DEFAULT_COPIES: usize = 4;
 const DELETES: usize = 32;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Keeps a [`Storage`] in step with the daemon: watches, copies, reports, deletes and sends heartbeats.
+/// Keeps a [`Storage`] in step with the daemon: watches, copies, deletes, and reports moves, sizes and heartbeats.
 ///
 /// Put it in an `Arc`, [`run`](Self::run) it in a task, and take [`lock`](Self::lock) around each write.
 pub struct StorageNode<S> {
@@ -44,6 +46,8 @@ pub struct StorageNode<S> {
     new_jobs: Inbox<Job>,
     /// Each is sent the outcome of the next heartbeat.
     heartbeat_waiters: Inbox<oneshot::Sender<Result<(), String>>>,
+    progress: progress::Progress,
+    unreported_sizes: Mutex<sizes::Unreported>,
     status: Mutex<NodeStatus>,
     running: AsyncMutex<()>,
 }
@@ -78,6 +82,8 @@ impl<S: Storage> StorageNode<S> {
             tracker: Mutex::default(),
             new_jobs: Inbox::default(),
             heartbeat_waiters: Inbox::default(),
+            progress: progress::Progress::default(),
+            unreported_sizes: Mutex::default(),
             status: Mutex::default(),
             running: AsyncMutex::default(),
         }
@@ -107,7 +113,14 @@ impl<S: Storage> StorageNode<S> {
         *self.tracker.lock() = JobTracker::resume(saved.clone());
         self.new_jobs.take();
         // `join!` rotates which loop it polls first. That is as fair as the random order of `select!`, and repeatable.
-        Ok(tokio::join!(self.follow(), self.run_jobs(), self.send_heartbeats(), self.save_checkpoints(saved)).0)
+        Ok(tokio::join!(
+            self.follow(),
+            self.run_jobs(),
+            self.send_heartbeats(),
+            self.report_sizes(),
+            self.save_checkpoints(saved)
+        )
+        .0)
     }
 
     /// Hold this while writing a replica of an object that has been assigned to this node.
@@ -117,6 +130,7 @@ impl<S: Storage> StorageNode<S> {
         let object = with_pool(object);
         let lock = self.locks.lock(&object).await;
         self.new_jobs.extend(self.tracker.lock().written(&object));
+        self.report_sizes_soon([object]);
         lock
     }
 

@@ -12,7 +12,7 @@ pub trait Storage: Send + Sync + 'static {
     /// Every replica that is here. It is asked for after a snapshot, to find those that are no longer wanted.
     fn list(&self) -> impl Future<Output = Result<Vec<ObjectName>, StorageError>> + Send;
 
-    /// Fetches an object from any of `sources`, replacing a replica that is already here, and returns once it is
+    /// Fetches an object from the first of `sources` that has it, replacing a replica that is already here, and returns once it is
     /// durable. An error goes to the daemon, which shows it and tries again later.
     ///
     /// The future is dropped if the move is called off. It must then leave no partial replica in place, and no
@@ -30,6 +30,19 @@ pub trait Storage: Send + Sync + 'static {
     /// Keep it on the same disk as the replicas. It names the data set, so a node that comes back without it
     /// tells the daemon that its replicas are gone.
     fn save_checkpoint(&self, checkpoint: &str) -> impl Future<Output = Result<(), StorageError>> + Send;
+
+    /// The size of a replica in bytes, so that the daemon can balance bytes. It is asked for after each write, and of
+    /// every replica after a snapshot. Unknown unless this is implemented.
+    fn size(&self, _object: &ObjectName) -> impl Future<Output = Option<u64>> + Send {
+        async { None }
+    }
+
+    /// How many bytes a [`copy`](Self::copy) that is under way has fetched. A copy is not timed out while this keeps
+    /// changing. Unless it is implemented, a copy that needs longer than the daemon's `--move-timeout` starts again
+    /// with twice the time.
+    fn copied_bytes(&self, _object: &ObjectName) -> u64 {
+        0
+    }
 
     /// How full the node is, for its heartbeats. Unknown unless this is implemented.
     fn usage(&self) -> impl Future<Output = Usage> + Send {

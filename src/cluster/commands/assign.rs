@@ -1,18 +1,25 @@
 //! Giving objects their nodes, and releasing them.
 
-use super::transaction::{add_objects, check_object_limit};
+use std::cmp::Reverse;
+
+use super::transaction::{all_or_nothing, check_object_limit};
 use crate::{
     cluster::{
         context::Settings,
-        error::Error,
+        error::{Error, quote},
         planners::Planners,
+        selection::Candidates,
         spec,
-        state::{Located, Node, ObjectId, StateMachine},
+        state::{Located, Node, ObjectEdit, ObjectId, State, StateMachine},
     },
-    layout::Wish,
+    layout::{CopysetId, NodeSets, Wish, assign::replicas_wanted},
+    model::Nodes,
     proto::{AssignCopysetRequest, BatchAssignCopysetsRequest, ReleaseObjectsRequest, ReleaseObjectsResponse},
     stored::{ObjectAdded, event::Kind},
 };
+
+/// The copysets of one node that are compared for an object that cannot have a whole one.
+const COMPARED: usize = 64;
 
 /// Zero is for objects without a key.
 fn affinity_hash(key: &str) -> u32 {
@@ -36,14 +43,11 @@ pub fn assign_batch(
     batch: &BatchAssignCopysetsRequest,
 ) -> Result<Located, Error> {
     spec::batch("requests", batch.requests.len())?;
-    let pools = batch.requests.iter().map(|request| request.pool.as_str());
-    let mut located = add_objects(machine, planners, pools, batch.dry_run, |machine, planners| {
+    all_or_nothing(machine, |machine| {
         let ids = batch.requests.iter().map(|request| find_or_add(machine, planners, settings, request));
         let ids = ids.collect::<Result<Vec<_>, _>>()?;
         Ok(Located::of(machine, &ids))
-    })?;
-    located.revision = machine.revision();
-    Ok(located)
+    })
 }
 
 pub fn release(machine: &mut StateMachine, request: &ReleaseObjectsRequest) -> Result<ReleaseObjectsResponse, Error> {
@@ -60,6 +64,7 @@ fn find_or_add(
     request: &AssignCopysetRequest,
 ) -> Result<ObjectId, Error> {
     spec::object_name(&request.object)?;
+    spec::size(request.size_bytes)?;
     spec::affinity_key(&request.affinity_key)?;
     let pool = machine.pool_named(&request.pool)?;
     let replicas = match (request.replicas as usize, pool.policy().replicas) {
@@ -77,18 +82,74 @@ fn find_or_add(
     let preferred = Some(&request.preferred_node).filter(|id| !id.is_empty());
     let preferred = preferred.and_then(|id| machine.nodes().find(id)).map(Node::index);
     let (id, affinity) = (pool.id_of(pool.free_slot()), affinity_hash(&request.affinity_key));
-    let (copyset, primary) =
-        planners.choose(machine, id.pool, Wish { preferred, replicas, ..Wish::default() }, affinity)?;
-    let members = machine.pool(id.pool).map_or(&[][..], |pool| pool.table().nodes(copyset));
-    let primary = members.iter().filter(|&&member| member < primary).count() as u32;
-    machine.emit(Kind::ObjectAdded(ObjectAdded {
+    let chosen = planners.choose(machine, id.pool, Wish { preferred, replicas, ..Wish::default() }, affinity);
+    let pool = machine.pool_named(&request.pool)?;
+    let (copyset, (whereabouts, primary)) = match chosen {
+        Ok((copyset, primary)) if !pool.has_stored_domains() || pool.topology().allows(pool.table().nodes(copyset)) => {
+            (
+                copyset,
+                (None, pool.table().nodes(copyset).iter().filter(|&&member| Some(member) < primary).count() as u32),
+            )
+        }
+        Ok(_) | Err(Error::NoRoom(_) | Error::TooFewDomains { .. }) => {
+            let copyset = chosen.as_ref().ok().map(|&(copyset, _)| copyset);
+            let improvised = improvise(machine, planners, id, copyset, Wish { preferred, replicas, ..Wish::default() });
+            let edit = improvised.ok_or_else(|| chosen.err().unwrap_or_else(|| Error::NoRoom(quote(pool.name()))))?;
+            let (copyset, (whereabouts, primary)) = (edit.copyset, edit.into_stored());
+            (copyset, (Some(whereabouts), primary))
+        }
+        Err(error) => return Err(error),
+    };
+    let (name, size_bytes) = (request.object.clone(), request.size_bytes);
+    let added = ObjectAdded {
         pool: id.pool,
         slot: id.slot,
-        name: request.object.clone(),
+        name,
         copyset: copyset.0,
         primary,
         affinity,
-        whereabouts: None,
-    }));
+        whereabouts,
+        size_bytes,
+    };
+    machine.emit(Kind::ObjectAdded(added));
     Ok(id)
+}
+
+/// Holders for a new object that cannot start on a whole copyset: as much of one as takes data and the topology
+/// allows, and other nodes for the rest. `None` if they are fewer than the pool insists on.
+fn improvise(
+    state: &State,
+    planners: &Planners,
+    id: ObjectId,
+    chosen: Option<CopysetId>,
+    wish: Wish<'_>,
+) -> Option<ObjectEdit> {
+    let pool = state.pool(id.pool)?;
+    let (roster, table, gauges) = (pool.roster(), pool.table(), planners.gauges(state, pool));
+    let (candidates, wanted) = (
+        Candidates { pool, nodes: state.nodes(), seed: id.slot },
+        replicas_wanted(wish.replicas, pool.policy().replicas),
+    );
+    let mut nodes: Nodes = wish.preferred.filter(|&node| roster.accepts(node)).into_iter().collect();
+    let members = |id: CopysetId| table.nodes(id).iter().copied().filter(|&node| roster.accepts(node));
+    let copyset = chosen.or_else(|| {
+        candidates.complete(&mut nodes, 1, &gauges);
+        let own = table.copysets_of(*nodes.first()?).iter().copied().take(COMPARED);
+        let alike = own.filter(|&id| {
+            pool.policy().node_sets() == NodeSets::Pattern && pool.rules(state.nodes()).wanted(id) == wanted
+        });
+        alike.min_by_key(|&id| {
+            (Reverse(members(id).count()), members(id).map(|node| gauges.order(node)).fold(0, i64::saturating_add))
+        })
+    });
+    pool.topology().extend(&mut nodes, copyset.into_iter().flat_map(members), wanted);
+    candidates.complete(&mut nodes, wanted, &gauges);
+    let least = match pool.spec().min_replicas as usize {
+        0 => wanted,
+        least => least.min(wanted),
+    };
+    // A strategy that makes a copyset for each object gives it one later. Until then it has a retired one.
+    let copyset = copyset.or((pool.policy().node_sets() != NodeSets::Pattern).then(|| table.next_id()))?;
+    let primary = wish.preferred.filter(|node| nodes.contains(node)).or(gauges.best_primary(&nodes));
+    (nodes.len() >= least).then(|| ObjectEdit { primary, ..ObjectEdit::at(copyset, &nodes) })
 }

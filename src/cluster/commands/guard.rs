@@ -5,11 +5,15 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use itertools::Itertools;
+
 use crate::{
     cluster::{
         error::quote,
+        labels, spec,
         state::{Node, Pool, State},
     },
+    model::{NodeIx, Nodes},
     proto::NodeState,
 };
 
@@ -77,22 +81,35 @@ pub fn assess(state: &State) -> Option<Guard> {
     let extent = match failed.len() * 4 > of {
         true => Extent::Quarter { failed: failed.len(), of },
         false => {
-            state.pools().filter(|pool| pool.table().objects() > 0).find_map(|pool| failed_domain(pool, &failed))?
+            let pools = state.pools().filter(|pool| pool.table().objects() > 0);
+            pools.unique_by(|pool| pool.class()).find_map(|pool| failed_domain(state, pool, &failed))?
         }
     };
     Some(Guard { extent, any_silent, any_replaced })
 }
 
-/// A domain of one node is guarded only if its pool cannot do without it. Otherwise
-/// no node would ever go out of a pool whose failure domain is the host.
-fn failed_domain(pool: &Pool, failed: &[&Node]) -> Option<Extent> {
-    let mut by_domain = BTreeMap::new();
-    for node in failed.iter().filter(|node| pool.roster().get(node.index()).is_some()) {
-        by_domain.entry(node.domain(pool.spec())).or_insert((0, *node)).0 += 1;
-    }
-    by_domain.retain(|&domain, (count, _)| *count == pool.roster().nodes_in(domain).len());
-    let needed = pool.roster().domain_count() - by_domain.len() < pool.policy().replicas;
-    let mut guarded = by_domain.values().filter(|(count, _)| *count > 1 || needed);
-    let value = guarded.find_map(|(_, node)| node.domain_label(pool.spec()))?;
-    Some(Extent::Domain { label: pool.spec().failure_domain.clone(), value: value.to_owned() })
+/// A domain is guarded if it has several nodes, unless it is of an inner label of nested rules, such as a host. Any
+/// other is guarded only if its pool cannot do without it, or no node would ever go out of a pool whose domain is the host.
+fn failed_domain(state: &State, pool: &Pool, failed: &[&Node]) -> Option<Extent> {
+    let outermost = labels::outermost(state, pool.spec())?;
+    let is_failed = |node: NodeIx| failed.binary_search_by_key(&node, |node| node.index()).is_ok();
+    let members = || state.nodes().iter().filter(|node| pool.roster().get(node.index()).is_some());
+    let mut survivors = Nodes::new();
+    pool.topology().extend(
+        &mut survivors,
+        members().map(Node::index).filter(|&node| !is_failed(node)),
+        pool.policy().replicas,
+    );
+    let needed = survivors.len() < pool.policy().replicas;
+    spec::limits(pool.spec()).find_map(|(label, _)| {
+        let mut by_value = BTreeMap::<_, (usize, usize)>::new();
+        for (node, value) in members().filter_map(|node| Some((node, node.label(label)?))) {
+            let (all, down) = by_value.entry(value).or_default();
+            (*all, *down) = (*all + 1, *down + usize::from(is_failed(node.index())));
+        }
+        let (value, _) = by_value
+            .into_iter()
+            .find(|&(_, (all, down))| down == all && (needed || (all > 1 && label == outermost)))?;
+        Some(Extent::Domain { label: label.to_owned(), value: value.to_owned() })
+    })
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use itertools::Itertools;
 
 use super::{
-    storage,
-    transaction::{add_objects, check_object_limit},
+    sizes, storage,
+    transaction::{all_or_nothing, check_object_limit},
 };
 use crate::{
     cluster::{
@@ -18,17 +18,24 @@ use crate::{
         state::{Holder, ObjectEdit, ObjectId, PlacementState, State, StateMachine, StorageRef},
     },
     layout::{MAX_REPLICAS, NodeIx, Nodes, Wish},
-    proto::{Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject},
+    proto::{Impact, ImportPlacementsRequest, ImportedObject, ObjectSize, UpdateSizesRequest},
     stored::{ObjectAdded, event::Kind},
 };
+
+/// How many objects an import has added or corrected, and how many it has passed over.
+#[derive(Debug)]
+pub struct Imported {
+    pub imported: u64,
+    pub already_known: u64,
+}
 
 /// What an import comes to, apart from the objects that it has added.
 #[derive(Default)]
 struct Outcome {
     added: u64,
     known: u64,
-    copies: u64,
-    copysets_after: u64,
+    /// The sizes that the request gives for known objects.
+    sizes: Vec<ObjectSize>,
     /// Known objects whose holders the request corrects.
     corrections: Vec<(ObjectId, Nodes)>,
     /// The nodes that the request is believed about.
@@ -41,39 +48,34 @@ pub fn import(
     settings: &Settings,
     request: &ImportPlacementsRequest,
     context: Context<'_>,
-) -> Result<ImportPlacementsResponse, Error> {
-    let options = request.options.unwrap_or_default();
-    machine.check_version(options)?;
+) -> Result<(Imported, Impact), Error> {
+    machine.check_version(request.options.unwrap_or_default())?;
     spec::batch("objects", request.objects.len())?;
     let pool = machine.pool_named(&request.pool)?;
     let (name, copysets_before) = (pool.name().clone(), pool.table().open_count() as u64);
-    let outcome = add_objects(machine, planners, [name.as_str()].into_iter(), options.dry_run, |machine, planners| {
+    let outcome = all_or_nothing(machine, |machine| {
         let mut outcome = Outcome::default();
-        for object in &request.objects {
-            outcome.take(machine, planners, settings, request, object)?;
-        }
-        Ok(Outcome { copysets_after: machine.pool_named(&name)?.table().open_count() as u64, ..outcome })
+        request.objects.iter().try_for_each(|object| outcome.take(machine, planners, settings, request, object))?;
+        Ok(outcome)
     })?;
 
+    outcome.holders.iter().for_each(|&node| storage::note_import(machine, node));
     let imported = outcome.added + outcome.corrections.len() as u64;
-    if !options.dry_run {
-        outcome.holders.iter().for_each(|&node| storage::note_import(machine, node));
+    for (id, holders) in &outcome.corrections {
+        machine.edit_object(*id, |edit| correct(edit, holders));
     }
-    if !options.dry_run && imported > 0 {
-        for (id, holders) in &outcome.corrections {
-            machine.edit_object(*id, |edit| correct(edit, holders));
-        }
+    sizes::update(machine, &UpdateSizesRequest { pool: request.pool.clone(), objects: outcome.sizes })?;
+    if imported > 0 {
         recall_drops(machine);
         machine.audit(context, "pool import", &format!("{imported} objects into {}", quote(&name)));
     }
     let impact = Impact {
         layout_version: machine.layout_version(),
         copysets_before,
-        copysets_after: outcome.copysets_after,
-        replicas_to_move: outcome.copies,
+        copysets_after: machine.pool_named(&name)?.table().open_count() as u64,
         ..Impact::default()
     };
-    Ok(ImportPlacementsResponse { impact: Some(impact), imported, already_known: outcome.known })
+    Ok((Imported { imported, already_known: outcome.known }, impact))
 }
 
 fn is_on_former_storage(holder: &Holder) -> bool {
@@ -108,35 +110,42 @@ impl Outcome {
         let pool = machine.pool_named(&request.pool)?;
         let (ObjectId { pool: index, slot }, known) = (pool.id_of(pool.free_slot()), pool.find(&object.object));
         self.holders.extend(holders.iter().filter(|_| known.is_none() || request.overwrite));
-        let copyset = match known {
+        if known.is_some() && request.overwrite && object.size_bytes > 0 {
+            self.sizes.push(ObjectSize { object: object.object.clone(), size_bytes: object.size_bytes });
+        }
+        match known {
             Some(known) if request.overwrite && !agrees(known.placement, &holders) => {
-                self.corrections.push((pool.id_of(known.slot), holders.clone()));
-                known.placement.copyset
+                self.corrections.push((pool.id_of(known.slot), holders));
             }
-            Some(_) => {
-                self.known += 1;
-                return Ok(());
-            }
+            Some(_) => self.known += 1,
             None => {
                 check_object_limit(machine, settings)?;
                 let (copyset, _) = planners.choose(machine, index, Wish { holders: &holders, ..Wish::default() }, 0)?;
-                let (whereabouts, primary) = ObjectEdit::at(copyset, &holders).into_stored();
-                let (name, whereabouts) = (object.object.clone(), Some(whereabouts));
-                let added =
-                    ObjectAdded { pool: index, slot, name, copyset: copyset.0, primary, affinity: 0, whereabouts };
-                machine.emit(Kind::ObjectAdded(added));
+                let mut edit = ObjectEdit::at(copyset, &holders);
+                edit.primary = machine.best_primary(&edit.placement(), edit.primary);
+                let (name, size_bytes, (whereabouts, primary)) =
+                    (object.object.clone(), object.size_bytes, edit.into_stored());
+                let (copyset, whereabouts) = (copyset.0, Some(whereabouts));
+                machine.emit(Kind::ObjectAdded(ObjectAdded {
+                    pool: index,
+                    slot,
+                    name,
+                    copyset,
+                    primary,
+                    affinity: 0,
+                    whereabouts,
+                    size_bytes,
+                }));
                 self.added += 1;
-                copyset
             }
-        };
-        let members = machine.pool_named(&request.pool)?.table().nodes(copyset);
-        self.copies += members.iter().filter(|member| !holders.contains(member)).count() as u64;
+        }
         Ok(())
     }
 }
 
 fn holders_of(state: &State, object: &ImportedObject) -> Result<Nodes, Error> {
     spec::object_name(&object.object)?;
+    spec::size(object.size_bytes)?;
     if !(1..=MAX_REPLICAS).contains(&object.nodes.len()) || !object.nodes.iter().all_unique() {
         let problem = format!("of object {} must be 1 to {MAX_REPLICAS} different nodes", quote(&object.object));
         return Err(Error::invalid("nodes", problem));

@@ -3,7 +3,10 @@
 //! Silence is measured on a clock that runs only while the daemon does, so that
 //! its own restart or pause counts against no node. Only a change of state is stored.
 
+use itertools::Itertools;
+
 use super::{
+    disks,
     guard::{self, Guard},
     reseat::Update,
     storage,
@@ -18,7 +21,7 @@ use crate::{
         state::{Node, StateMachine},
     },
     layout::{NodeIx, NodeMap},
-    proto::{HeartbeatRequest, HeartbeatResponse, MarkOutRequest, MarkOutResponse, NodeState, Outage},
+    proto::{HeartbeatRequest, HeartbeatResponse, Impact, MarkOutRequest, NodeState, Outage},
     stored::{DropsExpired, NodeRecord, event::Kind},
 };
 
@@ -45,7 +48,7 @@ struct Deleting {
 }
 
 /// Watches the nodes. None of this is stored.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Monitor {
     settings: Settings,
     /// Its clock: the time for which it has been watching.
@@ -57,6 +60,8 @@ pub struct Monitor {
     guard: Option<Guard>,
     /// When the guard last held. The last nodes to return from a mass failure get a full `out_after` from then.
     guarded_at: Millis,
+    /// When the disks may next be compared.
+    next_weighing: Millis,
 }
 
 impl Monitor {
@@ -85,6 +90,7 @@ impl Monitor {
         now: Millis,
     ) -> Result<HeartbeatResponse, Error> {
         machine.recognise(&request.cluster_id)?;
+        spec::batch("progress", request.progress.len())?;
         spec::storage_id(&request.storage_id)?;
         let index = machine.nodes().named(&request.node_id)?.index();
         let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
@@ -176,6 +182,39 @@ impl Monitor {
                 guard::silent_nodes(machine).into_iter().filter(|node| self.silence(node).min(calm) >= out_after);
             let out = overdue.map(|node| node.with(|record| record.out = true)).collect();
             observe(machine, planners, out, now);
+            self.weigh_disks(machine, planners, now);
+        }
+    }
+
+    /// The used bytes and the capacity of a node that has reported them.
+    pub fn disk(&self, node: &Node) -> Option<(u64, u64)> {
+        let last = self.last_heartbeat(node);
+        (last.capacity_bytes > 0).then_some((last.used_bytes, last.capacity_bytes))
+    }
+
+    fn weigh_disks(&mut self, machine: &mut StateMachine, planners: &mut Planners, now: Millis) {
+        // While data moves, and until every node has sent a heartbeat since, the disks do not show where it will be.
+        if machine.pools().any(|pool| pool.moves_under_way() > 0) {
+            self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
+        }
+        if self.awake < self.next_weighing {
+            return;
+        }
+        let factors = disks::weight_factors(machine, |node| self.disk(node));
+        let scaled = factors.iter().filter_map(|(&node, &factor)| {
+            Some(machine.nodes().get(node)?.with(|record| record.weight_factor = factor))
+        });
+        let update = Update { forced: true, ..Update::setting(scaled.collect()) };
+        if !update.set.is_empty() {
+            let detail = update
+                .set
+                .iter()
+                .take(20)
+                .map(|node| format!("{} by {:.3}", quote(node.id()), node.weight_factor()))
+                .join(", ");
+            let changed = update.apply(machine, planners, Context::daemon(now), ("weights scaled to disks", &detail));
+            debug_assert!(changed.is_ok(), "a forced change is never refused");
+            self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
         }
     }
 
@@ -225,9 +264,8 @@ impl Monitor {
         planners: &mut Planners,
         request: &MarkOutRequest,
         context: Context<'_>,
-    ) -> Result<MarkOutResponse, Error> {
-        let options = request.options.unwrap_or_default();
-        machine.check_version(options)?;
+    ) -> Result<(u32, Impact), Error> {
+        machine.check_version(request.options.unwrap_or_default())?;
         let (nodes, replaced) = match (request.node_ids.is_empty(), &self.guard) {
             (false, _) => (machine.nodes().all_named(&request.node_ids)?, Vec::new()),
             (true, Some(_)) => (guard::silent_nodes(machine), guard::replaced_nodes(machine)),
@@ -243,14 +281,14 @@ impl Monitor {
         };
         let set: Vec<_> = nodes.iter().filter(|node| !node.record.out).map(take_out).collect();
         let (count, detail) = (set.len() as u32, some_names(set.iter().map(Node::id)));
-        let update = Update { forced: true, ..Update::setting(set, options) };
+        let update = Update { forced: true, ..Update::setting(set) };
         let impact = update.apply(machine, planners, context, ("node out", &detail))?;
-        if !options.dry_run && !accepted.is_empty() {
+        if !accepted.is_empty() {
             accepted.iter().for_each(|node| machine.put_node(node));
             machine.audit(context, "new disks accepted", &some_names(accepted.iter().map(Node::id)));
         }
         self.next_scan = 0;
-        Ok(MarkOutResponse { impact: Some(impact), nodes: count })
+        Ok((count, impact))
     }
 }
 

@@ -6,6 +6,7 @@ use crate::{
     cluster::{
         context::Context,
         error::{Error, quote, some_names},
+        selection,
         state::{Node, State, StateMachine},
     },
     layout::NodeIx,
@@ -42,6 +43,8 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
         }
     }
     verdict.waiting_for_nodes = awaited.into_iter().take(EXAMPLES).map(str::to_owned).collect();
+    verdict.warnings =
+        selection::starved_pools(state, |node| stopping.contains(&node), "would").into_iter().take(EXAMPLES).collect();
     Ok(CheckStopResponse { ok: verdict.blocking_objects == 0, ..verdict })
 }
 

@@ -27,9 +27,8 @@ pub fn add(
     request: &AddNodesRequest,
     context: Context<'_>,
 ) -> Result<Impact, Error> {
-    let options = request.options.unwrap_or_default();
-    machine.check_version(options)?;
-    let mut update = Update::setting(declared_nodes(machine, request)?, options);
+    machine.check_version(request.options.unwrap_or_default())?;
+    let mut update = Update::setting(declared_nodes(machine, request)?);
     let mut detail = some_names(update.set.iter().map(Node::id));
     if !request.replace_node_id.is_empty() {
         replace(machine, request, &mut update)?;
@@ -39,7 +38,7 @@ pub fn add(
     let rejoining: Vec<_> = update.set.iter().filter(is_rejoining).map(Node::index).collect();
     let warnings = label_warnings(machine, &update.set);
     let mut impact = update.apply(machine, planners, context, ("node add", &detail))?;
-    if !options.dry_run && !rejoining.is_empty() {
+    if !rejoining.is_empty() {
         expect_unknown_replicas(machine, &rejoining);
     }
     impact.warnings.extend(warnings);
@@ -67,6 +66,10 @@ fn declared_nodes(state: &State, request: &AddNodesRequest) -> Result<Vec<Node>,
         }
         let record = match state.nodes().find(&spec.id) {
             Some(known) if known.spec == spec => continue,
+            // A new weight is the administrator's answer to whatever the factor was making up for.
+            Some(known) if known.spec.weight != spec.weight => {
+                NodeRecord { weight_factor: 0.0, ..known.record.clone() }
+            }
             Some(known) => known.record.clone(),
             None => {
                 let (limit, remedy) = (spec::MAX_NODES.into(), "remove the nodes that are drained or out");
@@ -117,7 +120,7 @@ pub fn set_draining(
 ) -> Result<Impact, Error> {
     machine.check_version(options)?;
     let nodes = machine.nodes().all_named(ids)?.into_iter().filter(|node| node.record.draining != draining);
-    let update = Update::setting(nodes.map(|node| node.with(|record| record.draining = draining)).collect(), options);
+    let update = Update::setting(nodes.map(|node| node.with(|record| record.draining = draining)).collect());
     let detail = some_names(update.set.iter().map(Node::id));
     update.apply(machine, planners, context, (if draining { "node drain" } else { "node undrain" }, &detail))
 }
@@ -128,8 +131,7 @@ pub fn remove(
     request: &RemoveNodesRequest,
     context: Context<'_>,
 ) -> Result<Impact, Error> {
-    let options = request.options.unwrap_or_default();
-    machine.check_version(options)?;
+    machine.check_version(request.options.unwrap_or_default())?;
     let is_repeat = |id: &String| machine.nodes().find(id).is_none() && was_removed(machine, id);
     let ids: Vec<_> = request.node_ids.iter().filter(|id| !is_repeat(id)).cloned().collect();
     let nodes =
@@ -147,7 +149,7 @@ pub fn remove(
     }
     let action = if request.force { "node remove --force" } else { "node remove" };
     let detail = some_names(nodes.iter().map(|node| node.id()));
-    let update = Update { remove, forced: request.force, dry_run: options.dry_run, ..Update::default() };
+    let update = Update { remove, forced: request.force, ..Update::default() };
     let mut impact = update.apply(machine, planners, context, (action, &detail))?;
     let warning = |(objects, example)| format!("{objects} objects lose their last live replica, such as {example}");
     impact.warnings.extend(endangered.map(warning));

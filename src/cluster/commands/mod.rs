@@ -2,6 +2,7 @@
 
 pub mod adoption;
 pub mod assign;
+mod disks;
 pub mod guard;
 pub mod import;
 pub mod liveness;
@@ -10,5 +11,6 @@ pub mod membership;
 pub mod move_settings;
 pub mod pools;
 mod reseat;
+pub mod sizes;
 mod storage;
 mod transaction;

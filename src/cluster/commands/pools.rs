@@ -10,10 +10,11 @@ use rand::SeedableRng;
 use crate::{
     cluster::{
         context::Context,
+        domains,
         error::{Error, quote},
         impact,
         labels::{self, Spellings},
-        planners::{Planners, describe_layout},
+        planners::Planners,
         spec,
         state::{Directory, Pool, State, StateMachine, roster_for},
     },
@@ -27,6 +28,8 @@ pub struct PoolDraft {
     spec: PoolSpec,
     policy: Policy,
     roster: Roster,
+    /// The members whose stored domain changes.
+    new_domains: Vec<(NodeIx, u32)>,
     table: Table,
     work: Work,
     /// For the audit trail. `None` for a plan that only finishes an earlier change.
@@ -52,10 +55,9 @@ pub struct Plan {
 
 /// What a change to a pool did, or would do.
 #[derive(Debug)]
-pub struct PoolOutcome {
+pub struct PoolChange {
     pub pool: proto::Pool,
     pub previous: Option<proto::Pool>,
-    pub impact: Impact,
 }
 
 impl PoolDraft {
@@ -65,6 +67,16 @@ impl PoolDraft {
             Ok(pool) if *pool.spec() == draft.spec => draft.work = Work::Nothing,
             Ok(pool) => return Err(Error::PoolExists(quote(pool.name()))),
             Err(_) => drop(free_pool_index(state)?),
+        }
+        // A pool may be made before its nodes are there. But with nested rules, nodes that cannot meet them are more
+        // likely a sign of a wrong rule than of a cluster that is still being built.
+        let (needed, found) = (draft.policy.replicas, draft.roster.domain_count());
+        if !draft.spec.at_most.is_empty()
+            && found < needed
+            && draft.roster.len() >= needed
+            && matches!(draft.work, Work::Plan)
+        {
+            return Err(Error::too_few_domains(&draft.spec, needed, found, false));
         }
         Ok(draft)
     }
@@ -76,7 +88,10 @@ impl PoolDraft {
             return Ok(Self { work: Work::Nothing, ..draft });
         }
         let (mut roster, mut change) = (pool.roster().clone(), Change::default());
-        state.nodes().iter().for_each(|node| change.set(&mut roster, node.index(), node.member_of(&draft.spec)));
+        state
+            .nodes()
+            .iter()
+            .for_each(|node| change.set(&mut roster, node.index(), draft.roster.get(node.index()).copied()));
         let (needed, found) = (draft.policy.replicas, draft.roster.domain_count());
         let same_policy = pool.policy() == draft.policy;
         if found < needed && pool.table().objects() > 0 && !(change.is_empty() && same_policy) {
@@ -114,8 +129,18 @@ impl PoolDraft {
         let mut spellings = Spellings::of_state(state);
         spec.failure_domain = spellings.respell(&spec.failure_domain);
         spec.node_selector = spellings.respell_labels(&spec.node_selector);
+        spec.at_most = spec.at_most.iter().map(|(key, &limit)| (spellings.respell(key), limit)).collect();
+        let mut domains = state.pool_named(&spec.name).map(|pool| pool.stored_domains().clone()).unwrap_or_default();
+        let mut new_domains = Vec::new();
+        if spec::has_nested_rules(&spec) {
+            let members = state.nodes().iter().filter(|node| node.member_of(&spec).is_some());
+            new_domains =
+                domains::assign(&spec, &members.map(|node| (node.index(), &node.spec)).collect::<Vec<_>>(), &domains);
+            new_domains.retain(|&(node, domain)| std::mem::replace(&mut domains[node], domain) != domain);
+        }
         Ok(Self {
-            roster: roster_for(&spec, state.nodes()),
+            roster: roster_for(&spec, &domains, state.nodes()),
+            new_domains,
             spec,
             policy,
             table: Table::default(),
@@ -149,13 +174,10 @@ impl PoolDraft {
     }
 
     fn describe(&self) -> String {
-        let PoolSpec { name, replicas, failure_domain, .. } = &self.spec;
-        format!(
-            "{}: {}, {replicas} replicas, failure domain {}",
-            quote(name),
-            self.policy.strategy,
-            quote(failure_domain)
-        )
+        let PoolSpec { name, replicas, failure_domain, at_most, .. } = &self.spec;
+        let limits = at_most.iter().map(|(label, limit)| format!(", at most {limit} for each {}", quote(label)));
+        let (name, strategy, domain) = (quote(name), self.policy.strategy, quote(failure_domain));
+        format!("{name}: {strategy}, {replicas} replicas, failure domain {domain}{}", limits.collect::<String>())
     }
 }
 
@@ -185,7 +207,7 @@ impl Plan {
         machine: &mut StateMachine,
         planners: &mut Planners,
         context: Context<'_>,
-    ) -> Result<PoolOutcome, Error> {
+    ) -> Result<(PoolChange, Impact), Error> {
         let Self { draft, planner } = self;
         if draft.layout_version != machine.layout_version() {
             return Err(Error::StaleVersion { asked: draft.layout_version, current: machine.layout_version() });
@@ -196,28 +218,27 @@ impl Plan {
         let current = existing.unwrap_or(&blank);
         let edits = if planner.is_some() { difference(current.table(), &draft.table) } else { Vec::new() };
         let mut impact = Impact { warnings: draft.warnings(machine), ..Impact::default() };
-        impact::measure(current, &edits, draft.policy.replicas, &mut impact);
+        impact::count_copysets(current, &edits, &mut impact);
 
-        let mut pool = planners.describe(current);
-        let previous = existing.map(|_| pool.clone());
+        let previous = existing.map(|pool| planners.describe(pool));
         let changes = existing.is_none_or(|pool| *pool.spec() != draft.spec) || !edits.is_empty();
-        if let Some(planner) = planner {
-            let view = View { roster: &draft.roster, table: &draft.table };
-            pool = describe_layout(pool, &draft.spec, view, Some(planner.as_ref()));
-            if !draft.dry_run && (changes || draft.action.is_none()) {
-                machine.emit(Kind::PoolSet(Box::new(PoolRecord { index, spec: Some(draft.spec.clone()) })));
-                machine.edit_layout(index, edits);
-                machine.outdate_layout(index, view);
-                planners.insert(index, planner);
-                if let Some(action) = draft.action {
-                    machine.bump_layout_version();
-                    machine.audit(context, action, &draft.describe());
-                }
-                pool = planners.describe(machine.pool_named(&draft.spec.name)?);
+        if let Some(planner) = planner.filter(|_| changes || draft.action.is_none()) {
+            machine.emit(Kind::PoolSet(Box::new(PoolRecord { index, spec: Some(draft.spec.clone()) })));
+            machine.set_domains(index, &draft.new_domains);
+            machine.edit_layout(index, edits);
+            machine.outdate_layout(index, View { roster: &draft.roster, table: &draft.table });
+            planners.insert(index, planner);
+            if let Some(action) = draft.action {
+                machine.bump_layout_version();
+                machine.audit(context, action, &draft.describe());
             }
         }
-        impact.layout_version = machine.layout_version();
-        Ok(PoolOutcome { pool, previous, impact })
+        let pool = planners.describe(machine.pool_named(&draft.spec.name)?);
+        Ok((PoolChange { pool, previous }, Impact { layout_version: machine.layout_version(), ..impact }))
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.draft.dry_run
     }
 }
 

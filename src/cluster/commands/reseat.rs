@@ -7,14 +7,16 @@ use rand::SeedableRng;
 use crate::{
     cluster::{
         context::Context,
+        domains,
         error::Error,
         impact,
         moves::recall_drops,
         planners::Planners,
         state::{Node, Pool, State, StateMachine},
     },
-    layout::{Change, Member, NodeIx, Rng, View},
-    proto::{ChangeOptions, Impact},
+    layout::{Change, CopysetId, NodeSets, Rng},
+    model::{Member, NodeIx},
+    proto::Impact,
 };
 
 /// A change to some nodes that applies as one.
@@ -26,71 +28,42 @@ pub struct Update {
     pub successor: Option<(NodeIx, NodeIx)>,
     /// The nodes go whether the pools can do without them or not.
     pub forced: bool,
-    pub dry_run: bool,
+}
+
+/// What an update means for one pool.
+struct Reseating {
+    pool: u32,
+    /// Each node that it concerns, with what that becomes.
+    members: BTreeMap<NodeIx, Option<Member>>,
+    /// The new domains, in a pool that stores them.
+    domains: Vec<(NodeIx, u32)>,
 }
 
 impl Update {
-    pub fn setting(set: Vec<Node>, options: ChangeOptions) -> Self {
-        Self { set, dry_run: options.dry_run, ..Self::default() }
+    pub fn setting(set: Vec<Node>) -> Self {
+        Self { set, ..Self::default() }
     }
 
-    /// Each node with what it becomes in a pool.
-    fn members<'a>(&'a self, pool: &'a Pool) -> impl Iterator<Item = (NodeIx, Option<Member>)> {
+    fn reseating(&self, state: &State, pool: &Pool) -> Reseating {
         let set = self.set.iter().map(|node| (node.index(), node.member_of(pool.spec())));
-        set.chain(self.remove.iter().map(|&node| (node, None)))
-    }
-
-    /// What it amounts to for a pool.
-    fn change_of(&self, pool: &Pool) -> Change {
-        let mut change = Change::default();
-        self.members(pool).for_each(|(node, member)| change.note(node, pool.roster().get(node).copied(), member));
-        let swaps = |(old, new): &(NodeIx, NodeIx)| {
-            change.joined.contains(new) && change.left.iter().any(|(left, _)| left == old)
-        };
-        change.successor = self.successor.filter(swaps);
-        for &node in &change.joined {
-            let held = pool.groups(pool.cohorts().of_node(node)).filter(|(placement, _)| placement.is_held_by(node));
-            let copysets: BTreeSet<_> = held.map(|(placement, _)| placement.copyset).collect();
-            change.returning.extend((!copysets.is_empty()).then(|| (node, copysets.into_iter().collect())));
-        }
-        change
-    }
-
-    /// The failure domains that a pool would have.
-    fn domains_after(&self, pool: &Pool) -> usize {
-        let mut gains = BTreeMap::new();
-        for (node, member) in self.members(pool) {
-            for (member, sign) in [(pool.roster().get(node).copied(), -1), (member, 1)] {
-                member.into_iter().for_each(|member| *gains.entry(member.domain).or_insert(0_isize) += sign);
+        let mut members: BTreeMap<_, _> = set.chain(self.remove.iter().map(|&node| (node, None))).collect();
+        let mut changed = Vec::new();
+        if pool.has_stored_domains() {
+            let others = state.nodes().iter().filter(|node| !members.contains_key(&node.index()));
+            let after: BTreeMap<_, _> = others.chain(&self.set).map(|node| (node.index(), node)).collect();
+            let inside = after.values().filter(|node| node.member_of(pool.spec()).is_some());
+            let inside: Vec<_> = inside.map(|node| (node.index(), &node.spec)).collect();
+            for (node, domain) in domains::assign(pool.spec(), &inside, pool.stored_domains()) {
+                if members.contains_key(&node) || pool.stored_domains()[node] != domain {
+                    members.insert(node, after[&node].member_in(pool.spec(), domain));
+                    changed.push((node, domain));
+                }
             }
         }
-        let difference = gains.into_iter().map(|(domain, gain)| {
-            let before = pool.roster().nodes_in(domain).len() as isize;
-            isize::from(before + gain > 0) - isize::from(before > 0)
-        });
-        pool.roster().domain_count().saturating_add_signed(difference.sum())
+        Reseating { pool: pool.index(), members, domains: changed }
     }
 
-    /// Refuses to leave a pool that has objects with too few domains. Returns warnings about the other cases.
-    fn check_domains(&self, state: &State) -> Result<Vec<String>, Error> {
-        let mut warnings = Vec::new();
-        for pool in state.pools() {
-            let (needed, before, found) =
-                (pool.policy().replicas, pool.roster().domain_count(), self.domains_after(pool));
-            let has_objects = pool.table().objects() > 0;
-            if found >= needed || (found == before && !has_objects) {
-                continue;
-            }
-            let error = Error::too_few_domains(pool.spec(), needed, found, found < before);
-            if found < before && has_objects && !self.forced {
-                return Err(error);
-            }
-            warnings.push(error.to_string());
-        }
-        Ok(warnings)
-    }
-
-    /// Applies it to the nodes and to every layout, or with `dry_run` to copies of the layouts.
+    /// Applies it to the nodes and to every layout.
     pub fn apply(
         &self,
         machine: &mut StateMachine,
@@ -98,39 +71,106 @@ impl Update {
         context: Context<'_>,
         (action, detail): (&str, &str),
     ) -> Result<Impact, Error> {
-        let mut impact = Impact { warnings: self.check_domains(machine)?, ..Impact::default() };
+        let (mut impact, mut changes) = (Impact::default(), Vec::new());
+        for pool in machine.pools() {
+            let reseating = self.reseating(machine, pool);
+            impact.warnings.extend(check_domains(pool, &reseating, self.forced)?);
+            changes.push((self.change_of(pool, &reseating), reseating));
+        }
+        self.set.iter().for_each(|node| machine.put_node(node));
+        self.remove.iter().for_each(|&node| machine.unseat_node(node));
         // Seeded alike for a preview and for the change that follows it.
         let mut rng = Rng::seed_from_u64(machine.layout_version());
-        let changes: Vec<_> = machine.pools().map(|pool| (pool.index(), self.change_of(pool))).collect();
-        let commits = !(self.dry_run || (self.set.is_empty() && self.remove.is_empty()));
-        if commits {
-            self.set.iter().for_each(|node| machine.put_node(node));
-            self.remove.iter().for_each(|&node| machine.unseat_node(node));
-        }
-        for (index, change) in changes {
+        for (change, Reseating { pool: index, domains, .. }) in changes {
+            machine.set_domains(index, &domains);
             let Some((pool, (planner, _))) = machine.pool(index).zip(planners.get_mut(index)) else { continue };
-            let edits = if change.is_empty() {
-                Vec::new()
-            } else if commits {
-                planner.reseat(pool.view(), &change, &mut rng)
-            } else {
-                let mut roster = pool.roster().clone();
-                self.members(pool).for_each(|(node, member)| _ = roster.set(node, member));
-                planner.fork().reseat(View { roster: &roster, table: pool.table() }, &change, &mut rng)
-            };
-            impact::measure(pool, &edits, pool.policy().replicas, &mut impact);
-            if commits {
-                machine.edit_layout(index, edits);
-            }
+            let edits = if change.is_empty() { Vec::new() } else { planner.reseat(pool.view(), &change, &mut rng) };
+            impact::count_copysets(pool, &edits, &mut impact);
+            impact.replicas_to_move += change.left.iter().map(|&(node, _)| pool.load().of(node).replicas).sum::<u64>();
+            machine.edit_layout(index, edits);
         }
-        if commits {
+        if !self.remove.is_empty() {
             self.remove.iter().for_each(|&node| machine.remove_node(node));
-            if !self.remove.is_empty() {
-                recall_drops(machine);
-            }
+            recall_drops(machine);
+        }
+        if !(self.set.is_empty() && self.remove.is_empty()) {
             machine.bump_layout_version();
             machine.audit(context, action, detail);
         }
         Ok(Impact { layout_version: machine.layout_version(), ..impact })
     }
+
+    fn change_of(&self, pool: &Pool, reseating: &Reseating) -> Change {
+        let mut change = Change::default();
+        reseating
+            .members
+            .iter()
+            .for_each(|(&node, &member)| change.note(node, pool.roster().get(node).copied(), member));
+        let swaps = |(old, new): &(NodeIx, NodeIx)| {
+            change.joined.contains(new) && change.left.iter().any(|(left, _)| left == old)
+        };
+        change.successor = self.successor.filter(swaps);
+        let mut vacancies = None;
+        for &node in change.joined.iter().filter(|&&node| change.successor.is_none_or(|(_, new)| new != node)) {
+            let held = pool.groups(pool.cohorts().of_node(node)).filter(|(placement, _)| placement.is_held_by(node));
+            let mut copysets: BTreeSet<_> = held.map(|(placement, _)| placement.copyset).collect();
+            if copysets.is_empty() {
+                let vacancies = vacancies.get_or_insert_with(|| seats_out_on_handoffs(pool));
+                let domain = |node: NodeIx| pool.roster().get(node).map(|member| member.domain);
+                let own = reseating.members[&node].map(|member| member.domain);
+                let suits = |(absent, ids): &(NodeIx, BTreeSet<CopysetId>)| {
+                    ids.iter()
+                        .flat_map(|&id| pool.table().nodes(id))
+                        .all(|other| other == absent || domain(*other) != own)
+                };
+                copysets = vacancies.iter().position(suits).map(|at| vacancies.remove(at).1).unwrap_or_default();
+            }
+            change.returning.extend((!copysets.is_empty()).then(|| (node, copysets.into_iter().collect())));
+        }
+        change
+    }
+}
+
+/// The members that lack most of their seat's data because it is out on handoffs, each with the copysets of that seat.
+/// A newcomer takes such a seat, and then that data has only one copy to make to be home. The fullest seats come first.
+fn seats_out_on_handoffs(pool: &Pool) -> Vec<(NodeIx, BTreeSet<CopysetId>)> {
+    let mut absent = BTreeMap::<NodeIx, BTreeMap<CopysetId, usize>>::new();
+    let handoffs = pool.cohorts().on_handoffs().filter(|_| pool.policy().node_sets() == NodeSets::Pattern);
+    for (placement, slots) in pool.groups(handoffs) {
+        let nodes = placement.counted();
+        for &member in pool.table().nodes(placement.copyset).iter().filter(|member| !nodes.contains(member)) {
+            *absent.entry(member).or_default().entry(placement.copyset).or_default() += slots.len();
+        }
+    }
+    let mut seats = Vec::new();
+    for (member, mut lacking) in absent {
+        lacking
+            .retain(|&id, objects| pool.table().get(id).is_some_and(|copyset| 2 * *objects > copyset.objects as usize));
+        let objects: usize = lacking.values().sum();
+        seats.extend((objects > 0).then(|| (std::cmp::Reverse(objects), member, lacking.into_keys().collect())));
+    }
+    seats.sort();
+    seats.into_iter().map(|(_, member, copysets)| (member, copysets)).collect()
+}
+
+/// Refuses to leave a pool that has objects with too few domains. Gives a warning in the other cases.
+fn check_domains(pool: &Pool, reseating: &Reseating, forced: bool) -> Result<Option<String>, Error> {
+    let mut gains = BTreeMap::new();
+    for (&node, &member) in &reseating.members {
+        for (member, sign) in [(pool.roster().get(node).copied(), -1), (member, 1)] {
+            member.into_iter().for_each(|member| *gains.entry(member.domain).or_insert(0_isize) += sign);
+        }
+    }
+    let difference = gains.into_iter().map(|(domain, gain)| {
+        let before = pool.roster().nodes_in(domain).len() as isize;
+        isize::from(before + gain > 0) - isize::from(before > 0)
+    });
+    let (needed, before, has_objects) =
+        (pool.policy().replicas, pool.roster().domain_count(), pool.table().objects() > 0);
+    let found = before.saturating_add_signed(difference.sum());
+    if found >= needed || (found == before && !has_objects) {
+        return Ok(None);
+    }
+    let error = Error::too_few_domains(pool.spec(), needed, found, found < before);
+    if found < before && has_objects && !forced { Err(error) } else { Ok(Some(error.to_string())) }
 }

@@ -1,53 +1,56 @@
-//! Takes one object a step further: withdraws copies, changes its copyset, issues copies or drops holders.
+//! Takes one object a step further: withdraws copies, picks targets, issues copies or drops holders.
 
 use super::{
     need::{self, Urgency},
     queue::Blocker,
-    rate_limiter::RateLimiter,
+    repair::{Repair, room},
     stalls::Stalls,
+    throttle::Throttle,
     timers::Timers,
 };
 use crate::{
     cluster::{
         context::Millis,
         planners::Planners,
-        state::{Node, ObjectEdit, ObjectId, PlacementState, Rules, State, StateMachine, StorageRef},
+        state::{Node, ObjectEdit, ObjectId, ObjectView, Rules, StateMachine, StorageRef},
     },
-    layout::{CopysetId, NodeIx, Nodes, Wish},
+    layout::{CopysetId, Wish},
+    model::{NodeIx, Nodes},
     proto::{CopyState, MoveReason},
     stored::{CopyRecord, MoveRecord},
 };
 
-/// The healthy nodes that are compared for one substitute.
-const CANDIDATES: usize = 8;
-/// The failed targets that one repair remembers. With that many, it only goes back to them.
-const MAX_TARGETS: usize = 32;
-
-/// The further copies that a node may be given now.
-pub fn room(state: &State, node: NodeIx) -> usize {
-    let healthy = state.nodes().get(node).is_some_and(Node::can_receive);
-    let free = u64::from(state.move_settings().per_node).saturating_sub(state.nodes().tally(node).incoming);
-    if healthy { free as usize } else { 0 }
-}
-
-/// Drops the holders that [`need::droppable`] names. `heir` becomes the primary if that is among them.
-pub fn drop_holders(edit: &mut ObjectEdit, dropped: &[NodeIx], heir: Option<NodeIx>) {
+/// Drops the holders that the object can do without, and ends its move if that is all. A new holder that would be
+/// dropped at once is left for a later step, so that watchers first hear that it is there.
+pub fn finish(rules: Rules<'_>, edit: &mut ObjectEdit, new_holder: Option<NodeIx>) {
+    let dropped = need::droppable(rules, &edit.placement());
+    if new_holder.is_some_and(|node| dropped.contains(&node)) {
+        return;
+    }
     edit.holders.retain(|holder| !dropped.contains(&holder.node));
-    edit.primary = edit.primary.filter(|primary| !dropped.contains(primary)).or(heir);
+    edit.primary = edit.primary.filter(|primary| !dropped.contains(primary)).or(new_holder);
+    let placement = edit.placement();
+    if rules.live(&placement) > 0 && !placement.destination().is_empty() {
+        edit.set_destination(&need::destination_to_keep(rules, &placement));
+    }
 }
 
 /// A failed move from stored format 1 names no target. It was on its way to the members that lack the object.
-fn name_failed_targets(record: &mut MoveRecord, missing: &[NodeIx]) {
-    if record.copies.is_empty() {
-        let failed = CopyRecord {
-            state: CopyState::Failed.into(),
-            since_unix_ms: record.since_unix_ms,
-            failures: record.failures,
-            last_error: record.last_error.clone(),
-            ..CopyRecord::default()
-        };
-        record.copies = missing.iter().map(|node| CopyRecord { node: node.0, ..failed.clone() }).collect();
-    }
+fn name_failed_targets(rules: Rules<'_>, edit: &mut ObjectEdit) {
+    let Some(record) = edit.record.clone().filter(|record| record.failures > 0) else { return };
+    let members = rules.table.nodes(edit.copyset);
+    let failed = CopyRecord {
+        state: CopyState::Failed.into(),
+        since_unix_ms: record.since_unix_ms,
+        failures: record.failures,
+        last_error: record.last_error.clone(),
+        ..CopyRecord::default()
+    };
+    let lacking =
+        members.iter().filter(|&&node| !edit.holders.iter().any(|holder| holder.node == node && holder.is_confirmed()));
+    let copies = lacking.map(|node| CopyRecord { node: node.0, ..failed.clone() }).collect();
+    edit.record = Some(MoveRecord { copies, ..record });
+    edit.set_destination(members);
 }
 
 /// What is needed to take steps, at one moment.
@@ -55,7 +58,7 @@ pub struct Executor<'a> {
     pub machine: &'a mut StateMachine,
     pub planners: &'a mut Planners,
     pub timers: &'a mut Timers,
-    pub throttle: &'a mut RateLimiter,
+    pub throttle: &'a mut Throttle,
     pub stalls: &'a Stalls,
     pub now: Millis,
 }
@@ -64,83 +67,104 @@ impl Executor<'_> {
     /// Whether the administrator's settings let a move start. Repairs are not throttled.
     pub fn may_start(&mut self, reason: MoveReason) -> bool {
         let settings = self.machine.move_settings();
-        let rate = f64::from(settings.per_second);
-        let throttled = rate > 0.0 && self.throttle.available(self.now, rate / 1_000.0, (rate / 4.0).max(1.0)) < 1.0;
-        !settings.paused && (reason == MoveReason::Repair || !throttled)
+        !settings.paused && (reason == MoveReason::Repair || self.throttle.allows(settings, self.now))
     }
 
     /// Takes the step that the object's urgency calls for. If the object stays as it is, says what it waits for.
-    pub fn step(&mut self, id: ObjectId, urgency: Urgency, reason: MoveReason) -> Result<(), Blocker> {
-        if urgency == Urgency::Cleanup {
-            return self.clean_up(id);
-        }
-        let (_, object) = self.machine.object(id).ok_or(Blocker::Layout)?;
-        let mut edit = ObjectEdit::from(object);
-        edit.copyset = self.better_copyset(id, reason).unwrap_or(edit.copyset);
-        self.send(id, edit, reason)
-    }
-
-    fn clean_up(&mut self, id: ObjectId) -> Result<(), Blocker> {
+    pub fn step(&mut self, id: ObjectId, urgency: Urgency) -> Result<(), Blocker> {
         let (pool, object) = self.machine.object(id).ok_or(Blocker::Layout)?;
         let (rules, mut edit) = (pool.rules(self.machine.nodes()), ObjectEdit::from(object));
-        need::unwanted_copies(rules, object.placement).into_iter().for_each(|node| edit.withdraw(node));
-        let obsolete = need::obsolete_failures(rules, object.placement);
-        edit.record.iter_mut().for_each(|record| record.copies.retain(|copy| !obsolete.contains(&NodeIx(copy.node))));
-        edit.record.iter_mut().for_each(|record| name_failed_targets(record, &rules.missing(object.placement)));
-        self.put(id, edit).then_some(()).ok_or(Blocker::Layout)
+        if urgency == Urgency::Cleanup {
+            need::unwanted_copies(rules, object.placement).into_iter().for_each(|node| edit.withdraw(node));
+            let obsolete = need::obsolete_failures(rules, object.placement);
+            edit.record
+                .iter_mut()
+                .for_each(|record| record.copies.retain(|copy| !obsolete.contains(&NodeIx(copy.node))));
+            edit.set_destination(&need::destination_to_keep(rules, object.placement));
+            if object.placement.destination().is_empty() && object.placement.copies().is_empty() {
+                name_failed_targets(rules, &mut edit);
+            }
+            return self.put(id, edit).then_some(()).ok_or(Blocker::Layout);
+        }
+        if rules.needs_own_copyset(object.placement) {
+            let holders = rules.remaining(object.placement);
+            edit.copyset = self.planners.adopt(self.machine, id, &holders).ok_or(Blocker::Layout)?;
+            self.put(id, edit);
+            return Ok(());
+        }
+        if let Some(copyset) = self.better_copyset(id, urgency.reason()) {
+            edit.copyset = copyset;
+            edit.set_destination(&[]);
+        }
+        self.advance(id, edit, urgency.reason())
     }
 
-    /// Another copyset, if the object's own is retired or has a member that it should not wait for.
+    /// For an object that follows its layout: another copyset, if its own is retired or has a member that it should
+    /// not wait for. A repair waits for no unhealthy node. A drain waits for one that is away, and not for room or a cure.
     fn better_copyset(&mut self, id: ObjectId, reason: MoveReason) -> Option<CopysetId> {
-        // A repair waits for no unhealthy node. A drain waits for one that is away, and not for room or a cure.
+        let (pool, object) = self.machine.object(id)?;
+        let (rules, holders): (_, Nodes) = (pool.rules(self.machine.nodes()), object.placement.confirmed().collect());
         let will_not_do = |node: &Node| match reason {
             MoveReason::Repair => !node.can_receive(),
             MoveReason::Drain => node.record.nearly_full || node.record.failing_copies,
             _ => false,
         };
-        let (pool, object) = self.machine.object(id)?;
-        let (rules, mut placement) = (pool.rules(self.machine.nodes()), object.placement.clone());
-        let retired = rules.is_retired(placement.copyset);
-        if placement.is_copying() || !(retired || rules.nodes.at(rules.missing(&placement)).any(will_not_do)) {
+        let has_obstacle = |rules: Rules<'_>, copyset| {
+            let targets = rules.table.nodes(copyset).iter().copied().filter(|node| !holders.contains(node));
+            rules.count(targets, will_not_do) > 0
+        };
+        let (own, affinity) = (object.placement.copyset, object.affinity);
+        let retired = rules.is_retired(own);
+        if !rules.follows_layout(object.placement)
+            || object.placement.is_copying()
+            || !(retired || has_obstacle(rules, own))
+        {
             return None;
         }
-        let (holders, affinity) = (rules.remaining(&placement), object.affinity);
-        let wish = Wish { holders: &holders, replicas: rules.asked(placement.copyset), ..Wish::default() };
-        (placement.copyset, _) = self.planners.choose(self.machine, id.pool, wish, affinity).ok()?;
-        let rules = self.machine.pool(id.pool)?.rules(self.machine.nodes());
-        (retired || !rules.nodes.at(rules.missing(&placement)).any(will_not_do)).then_some(placement.copyset)
+        let remaining = rules.remaining(object.placement);
+        let wish = Wish { holders: &remaining, ..Wish::default() };
+        let (other, _) = self.planners.choose(self.machine, id.pool, wish, affinity).ok()?;
+        (retired || !has_obstacle(self.machine.pool(id.pool)?.rules(self.machine.nodes()), other)).then_some(other)
     }
 
-    /// Sends an object toward `edit.copyset`, as far as the targets have room.
-    pub fn send(&mut self, id: ObjectId, mut edit: ObjectEdit, reason: MoveReason) -> Result<(), Blocker> {
-        let rules = self.machine.pool(id.pool).ok_or(Blocker::Layout)?.rules(self.machine.nodes());
+    /// Issues the copies that the object is ready for, as far as their targets have room.
+    fn advance(&mut self, id: ObjectId, mut edit: ObjectEdit, reason: MoveReason) -> Result<(), Blocker> {
+        self.planners.refresh_targets(self.machine, id.pool);
+        let (pool, object) = self.machine.object(id).ok_or(Blocker::Layout)?;
+        let rules = pool.rules(self.machine.nodes());
+        finish(rules, &mut edit, None);
         let placement = edit.placement();
-        drop_holders(&mut edit, &need::droppable(rules, &placement), None);
-        let targets = if rules.live(&placement) > 0 { self.targets(rules, &placement, id) } else { Nodes::new() };
-        let (free, busy): (Nodes, Nodes) = targets.into_iter().partition(|&node| room(self.machine, node) > 0);
+        let mut planned = if rules.live(&placement) > 0 { need::planned(rules, &placement) } else { Nodes::new() };
+        if !planned.is_empty() && rules.is_short(&placement) {
+            let (object, gauges) =
+                (ObjectView { placement: &placement, ..object }, self.planners.gauges(self.machine, pool));
+            let repair = Repair { state: self.machine, pool, object, gauges };
+            planned.retain(|node| !(need::is_startable(&placement, *node) && self.is_stuck(*node)));
+            while planned.len() < rules.wanted(placement.copyset)
+                && let Some(target) = repair
+                    .next_target(&planned, &|node| !self.stalls.contains(node))
+                    .or_else(|| repair.next_target(&planned, &|node| !self.is_stuck(node)))
+                    .or_else(|| repair.next_target(&planned, &|_| true))
+            {
+                planned.push(target);
+            }
+        }
+        let targets = need::startable(&placement, &planned).into_iter();
+        let (free, busy): (Nodes, Nodes) = targets.partition(|&node| room(self.machine, node) > 0);
         // A healthy node will have room again soon, and an unhealthy one may never.
         let awaited = rules.nodes.at(busy).min_by_key(|node| (!node.can_receive(), self.is_stuck(node.index())));
         let blocker = awaited.map_or(Blocker::Layout, |node| Blocker::Node(node.index()));
-        free.into_iter().for_each(|node| self.issue(id, &mut edit, node, reason));
+        if !free.is_empty() {
+            // A later try of a planned move keeps the reason that it was planned for.
+            let planned_for =
+                placement.moving.as_ref().filter(|moving| !moving.destination.is_empty()).map(|moving| moving.reason);
+            let reason = planned_for
+                .filter(|&earlier| reason != MoveReason::Repair && earlier != MoveReason::Trial)
+                .unwrap_or(reason);
+            edit.set_destination(&planned);
+            free.into_iter().for_each(|node| self.issue(id, &mut edit, node, reason));
+        }
         self.put(id, edit).then_some(()).ok_or(blocker)
-    }
-
-    /// The nodes that should copy the object next, whether they have room or not.
-    fn targets(&self, rules: Rules<'_>, placement: &PlacementState, id: ObjectId) -> Nodes {
-        let mut targets = need::startable_members(rules, placement);
-        if !need::needs_repair(rules, placement) {
-            return targets;
-        }
-        targets.retain(|node| !need::has_given_up(placement, *node));
-        let mut expected = need::expected_holders(rules, placement);
-        expected.retain(|node| !(targets.contains(node) && self.is_stuck(*node)));
-        if !need::would_be_whole(rules, placement, &expected) {
-            targets.extend(self.substitute(rules, placement, &expected, id));
-        } else if targets.is_empty() {
-            // The repair is in other hands. Trying these again does no harm, and is the only way to the copyset.
-            targets = need::startable_members(rules, placement);
-        }
-        targets
     }
 
     /// Whether a node has no room, and shows no sign of making any.
@@ -148,59 +172,35 @@ impl Executor<'_> {
         self.stalls.contains(node) && room(self.machine, node) == 0
     }
 
-    /// A healthy node in a failure domain that none of the `expected` holders is in. The best is one that is not
-    /// stuck, then one that has not failed this object, then one with room, then the emptiest.
-    fn substitute(
-        &self,
-        rules: Rules<'_>,
-        placement: &PlacementState,
-        expected: &[NodeIx],
-        id: ObjectId,
-    ) -> Option<NodeIx> {
-        let taken = |domain| rules.nodes.at(expected.iter().copied()).any(|node| node.domain(rules.spec) == domain);
-        rules.roster.domains().find(|&(domain, _)| !taken(domain))?;
-        let suits = |node: &&Node| {
-            let index = node.index();
-            let is_free = rules.roster.get(index).is_some_and(|member| !taken(member.domain));
-            is_free && node.can_receive() && !placement.is_held_by(index) && need::is_startable(placement, index)
-        };
-        let untried = rules.nodes.iter_rotated(id.slot.wrapping_mul(0x9e37_79b9)).filter(suits);
-        let untried = untried.filter(|node| placement.copy_to(node.index()).is_none());
-        let untried = untried.take(if placement.copies().len() < MAX_TARGETS { CANDIDATES } else { 0 });
-        // For each replica that is missing, one target that has been given up on is tried again at a time.
-        let retries = placement.incoming().filter(|&node| need::has_given_up(placement, node)).count();
-        let may_retry = expected.len() + retries < rules.wanted(placement.copyset) || retries == 0;
-        let tried = placement.copies().iter().filter(|copy| may_retry || !copy.given_up);
-        let tried = rules.nodes.at(tried.map(|copy| copy.node)).filter(suits);
-        let record = self.machine.object(id).and_then(|(_, object)| object.record);
-        let rank = |node: &&Node| {
-            let (index, tally) = (node.index(), rules.nodes.tally(node.index()));
-            let copy = record.and_then(|record| record.copies.iter().find(|copy| copy.node == index.0));
-            let failures = copy.filter(|copy| copy.given_up).map_or(0, |copy| copy.failures);
-            let fullness = (tally.replicas + tally.incoming) as f64 / node.spec.weight;
-            // The bits of a positive float order as it does.
-            (
-                self.is_stuck(index),
-                failures,
-                room(self.machine, index) == 0,
-                node.record.damped,
-                fullness.to_bits(),
-                index,
-            )
-        };
-        untried.chain(tried).min_by_key(rank).map(Node::index)
+    /// Starts a move that the balancer has planned. Each target has room.
+    pub fn send(&mut self, id: ObjectId, copyset: CopysetId, destination: &[NodeIx], reason: MoveReason) {
+        let Some((pool, object)) = self.machine.object(id) else { return };
+        let (mut edit, targets) =
+            (ObjectEdit { copyset, ..object.into() }, need::startable(object.placement, destination));
+        edit.set_destination(destination);
+        edit.record.iter_mut().for_each(|record| record.set_reason(reason));
+        if targets.is_empty() {
+            finish(pool.rules(self.machine.nodes()), &mut edit, None);
+        }
+        targets.into_iter().for_each(|node| self.issue(id, &mut edit, node, reason));
+        self.put(id, edit);
     }
 
     /// Tells a node to copy the object. The move gets a new id unless another copy of it is under way.
     pub fn issue(&mut self, id: ObjectId, edit: &mut ObjectEdit, node: NodeIx, reason: MoveReason) {
+        edit.holders.retain(|holder| holder.storage != StorageRef::Damaged);
+        let nodes = self.machine.nodes();
+        let confirmed = edit.holders.iter().filter(|holder| holder.is_confirmed()).map(|holder| holder.node);
+        let busy = |source: &&Node| (!source.is_serving(), nodes.outgoing(source.index()), source.index().0 ^ id.slot);
+        let source = nodes.at(confirmed).filter(|node| node.is_live()).min_by_key(busy).map(Node::index);
+
         let record = edit.record.get_or_insert_default();
-        if record.copies.iter().all(|copy| copy.state() != CopyState::Issued) {
+        let is_new = record.copies.iter().all(|copy| copy.state() != CopyState::Issued);
+        if is_new {
             (record.id, record.since_unix_ms) = (self.machine.record().last_move_id + 1, self.now);
-            record.set_reason(reason);
-            if reason != MoveReason::Repair && self.machine.move_settings().per_second > 0 {
-                self.throttle.spend(1.0);
-            }
-        } else if reason == MoveReason::Repair {
+            record.source = source.map(|source| source.0);
+        }
+        if is_new || reason == MoveReason::Repair {
             record.set_reason(reason);
         }
         if record.copies.iter().all(|copy| copy.node != node.0) {
@@ -210,12 +210,9 @@ impl Executor<'_> {
             copy.set_state(CopyState::Issued);
             (copy.since_unix_ms, copy.used_move_id, copy.trial) = (self.now, true, reason == MoveReason::Trial);
         }
-        // The target copies from any holder, the primary first.
-        edit.holders.retain(|holder| holder.storage != StorageRef::Damaged);
-        let confirmed = edit.holders.iter().filter(|holder| holder.is_confirmed()).map(|holder| holder.node);
-        let live: Nodes = self.machine.nodes().at(confirmed).filter(|node| node.is_live()).map(Node::index).collect();
-        if !edit.primary.is_some_and(|primary| live.contains(&primary)) {
-            edit.primary = live.get(id.slot as usize % live.len().max(1)).copied();
+        if reason != MoveReason::Repair {
+            let bytes = self.machine.object(id).map_or(0.0, |(pool, object)| pool.size_or_mean(object));
+            self.throttle.spend(self.machine.move_settings(), is_new, bytes);
         }
     }
 

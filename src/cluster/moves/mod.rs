@@ -1,23 +1,31 @@
-//! Moves: the copies that bring objects from their holders to their copysets.
+//! Moves: the copies that bring objects from where they are to where they should be.
 //!
-//! [`need`] says what one object needs next. The [`Scheduler`] queues those that need something, over all pools,
-//! and has the [`executor`] take each step. [`reports`] takes in how the copies ended.
+//! [`need`] says what one object needs next. The [`Scheduler`] queues those that need something, over all pools, and
+//! has the [`executor`] take each step. [`repair`] picks the targets of missing replicas, and [`rebalance`] has the
+//! balancer plan every other move. [`reports`] takes in how the copies ended.
 
 mod drops;
+mod estimates;
 mod executor;
+mod flows;
 mod need;
+mod node_sets;
+mod primaries;
 mod queue;
-mod rate_limiter;
 mod rebalance;
+mod repair;
 mod reports;
 mod scheduler;
 mod stalls;
 mod targets;
+mod throttle;
 mod timers;
+mod tuning;
 
 pub use self::{
     drops::{expect_unknown_replicas, recall_drops},
-    need::droppable,
+    estimates::Work,
+    need::{droppable, planned},
     reports::report_lost,
-    scheduler::Scheduler,
+    scheduler::{Mode, Scheduler},
 };

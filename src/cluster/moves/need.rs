@@ -1,15 +1,15 @@
 //! What an object needs next, from its placement state alone. Nothing here changes anything.
 
 use crate::{
-    cluster::state::{CopyStatus, Node, PlacementState, Rules},
-    layout::{NodeIx, Nodes},
+    cluster::state::{CopyStatus, Node, PlacementState, Rules, same_nodes},
+    model::{NodeIx, Nodes},
     proto::{CopyState, MoveReason},
 };
 
 /// Why an object needs the scheduler, the most pressing first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
-    /// Its move has a copy that is no longer wanted. Withdrawing that makes room for others.
+    /// Its move is no longer wanted as it stands. Withdrawing a copy makes room for others.
     Cleanup,
     Repair {
         live: u8,
@@ -28,79 +28,120 @@ impl Urgency {
     }
 }
 
-/// `None` if nothing can be done for the object until something else changes.
+/// `None` if nothing can be done for the object until something else changes, or if it is for the balancer to move.
 pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> {
-    let must_leave_copyset = rules.is_retired(placement.copyset) && !placement.is_copying();
+    let needs_copyset =
+        rules.follows_layout(placement) && rules.is_retired(placement.copyset) && !placement.is_copying();
     if rules.live(placement) == 0 {
         // There is no source, and an unreported copy may be the last one. The object
         // still leaves a retired copyset, on paper, so that the copyset can be forgotten.
-        return must_leave_copyset.then(|| priority(rules, placement));
+        return needs_copyset.then(|| priority(rules, placement));
     }
     if has_leftovers(rules, placement) {
         return Some(Urgency::Cleanup);
     }
-    let can_act = must_leave_copyset
-        || !startable_members(rules, placement).is_empty()
-        || needs_substitute(rules, placement)
-        || !droppable(rules, placement).is_empty();
+    let planned = planned(rules, placement);
+    let can_act = needs_copyset
+        || !startable(placement, &planned).is_empty()
+        || (rules.is_short(placement) && planned.len() < rules.wanted(placement.copyset))
+        || !droppable(rules, placement).is_empty()
+        || rules.needs_own_copyset(placement);
     can_act.then(|| priority(rules, placement))
 }
 
-/// How pressing it is to bring the object to its copyset.
+/// How pressing the object's next step is.
 pub fn priority(rules: Rules<'_>, placement: &PlacementState) -> Urgency {
-    if needs_repair(rules, placement) {
+    if rules.is_short(placement) {
         Urgency::Repair { live: rules.live(placement) as u8 }
-    } else if placement.holders.iter().any(|holder| rules.roster.get(holder.node).is_none()) {
+    } else if has_leaver(rules, placement) {
         Urgency::Drain
     } else {
         Urgency::Evacuation
     }
 }
 
-/// It is short of replicas, even if every holder that is only down comes back.
-pub fn needs_repair(rules: Rules<'_>, placement: &PlacementState) -> bool {
-    rules.remaining(placement).len() < rules.wanted(placement.copyset)
+fn has_leaver(rules: Rules<'_>, placement: &PlacementState) -> bool {
+    placement.holders.iter().any(|holder| rules.roster.get(holder.node).is_none())
 }
 
 /// Whether a copy to the node may be issued now, room apart.
 pub fn is_startable(placement: &PlacementState, node: NodeIx) -> bool {
-    placement.copy_to(node).is_none_or(|copy| copy.state == CopyState::Waiting && !copy.used_move_id)
+    let is_free = placement.copy_to(node).is_none_or(|copy| copy.state == CopyState::Waiting && !copy.used_move_id);
+    is_free && !placement.is_held_by(node)
 }
 
-pub fn has_given_up(placement: &PlacementState, node: NodeIx) -> bool {
-    placement.copy_to(node).is_some_and(|copy| copy.given_up)
+pub fn startable(placement: &PlacementState, nodes: &[NodeIx]) -> Nodes {
+    nodes.iter().copied().filter(|&node| is_startable(placement, node)).collect()
 }
 
-/// The members of its copyset that lack it, and have no copy under way or in backoff.
-pub fn startable_members(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
-    let mut members = rules.missing(placement);
-    members.retain(|node| is_startable(placement, *node));
-    members
+/// The nodes that the object is to end up on, as far as that is known. The object has a live holder.
+pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
+    let repair = rules.is_short(placement);
+    let intended = match placement.destination() {
+        // A move from stored format 1 names no destination, and goes to the copyset.
+        [] if placement.is_copying() && placement.copies().iter().all(|copy| !copy.trial) => {
+            rules.table.nodes(placement.copyset).into()
+        }
+        destination if !destination.is_empty() && (repair || !is_pointless(rules, placement)) => destination.into(),
+        _ => rules.resting_place(placement),
+    };
+    if !repair {
+        return intended;
+    }
+    // A repair counts on its remaining holders, and on the targets that it has no reason to doubt.
+    let (remaining, mut nodes) = (rules.remaining(placement), Nodes::new());
+    let reliable =
+        intended.into_iter().filter(|&node| remaining.contains(&node) || is_reliable(rules, placement, node));
+    rules.topology.extend(&mut nodes, reliable, rules.wanted(placement.copyset));
+    rules.keepers(placement, &nodes)
 }
 
-/// The nodes that a repair can count on: the remaining holders, and the healthy targets that it has or will have.
-/// A target that it has given up on is not among them, even while it is being tried again.
-pub fn expected_holders(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
-    let will_finish =
-        |copy: &&CopyStatus| !copy.given_up && matches!(copy.state, CopyState::Issued | CopyState::Failed);
-    let under_way = placement.copies().iter().filter(will_finish).map(|copy| copy.node);
-    let to_come = startable_members(rules, placement).into_iter().filter(|&node| !has_given_up(placement, node));
-    let healthy = rules.nodes.at(under_way.chain(to_come)).filter(|node| node.can_receive());
-    rules.remaining(placement).into_iter().chain(healthy.map(Node::index)).collect()
+/// A target that a repair has given up on is not, even while it is being tried again.
+fn is_reliable(rules: Rules<'_>, placement: &PlacementState, target: NodeIx) -> bool {
+    let will_come = placement.copy_to(target).is_none_or(|copy| match copy.state {
+        CopyState::Issued | CopyState::Failed => !copy.given_up,
+        CopyState::Waiting => !copy.given_up && !copy.used_move_id,
+        _ => false,
+    });
+    will_come && rules.roster.get(target).is_some() && rules.nodes.get(target).is_some_and(Node::can_receive)
 }
 
-/// Whether a repair needs a target outside its copyset, because the members cannot make the object whole.
-pub fn needs_substitute(rules: Rules<'_>, placement: &PlacementState) -> bool {
-    needs_repair(rules, placement) && !would_be_whole(rules, placement, &expected_holders(rules, placement))
+/// Whether the destination of a move that is no repair should be given up. Such a move waits for a target that is
+/// away for a while, and not for room or a cure.
+fn is_pointless(rules: Rules<'_>, placement: &PlacementState) -> bool {
+    let Some(moving) = &placement.moving else { return false };
+    let destination = &moving.destination[..];
+    if rules.count(destination.iter().copied(), Node::is_gone) > 0 {
+        return true;
+    }
+    if rules.follows_layout(placement) {
+        return !same_nodes(destination, rules.table.nodes(placement.copyset));
+    }
+    let targets = || rules.nodes.at(destination.iter().copied().filter(|&node| !placement.is_held_by(node)));
+    let is_cancelled = match moving.reason {
+        MoveReason::Repair => rules.settled_holders(placement).len() == rules.wanted(placement.copyset),
+        MoveReason::Drain => !has_leaver(rules, placement),
+        _ => false,
+    };
+    let is_unfit = !rules.topology.allows(destination)
+        || destination.iter().any(|&node| rules.roster.get(node).is_none())
+        || targets().any(|node| node.record.nearly_full || node.record.failing_copies);
+    targets().next().is_some() && (is_cancelled || is_unfit)
 }
 
-pub fn would_be_whole(rules: Rules<'_>, placement: &PlacementState, holders: &[NodeIx]) -> bool {
-    count_domains(rules, holders) >= rules.wanted(placement.copyset)
-}
-
-fn count_domains(rules: Rules<'_>, nodes: &[NodeIx]) -> usize {
-    let is_first = |(at, node): &(usize, &Node)| rules.may_join(node, &nodes[..*at]);
-    rules.nodes.at(nodes.iter().copied()).enumerate().filter(is_first).count()
+/// What the move's record should have as its destination. Nothing, once that is reached or given up.
+pub fn destination_to_keep(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
+    let repair = rules.is_short(placement);
+    if placement.destination().is_empty() || (!repair && is_pointless(rules, placement)) {
+        return Nodes::new();
+    }
+    let planned = planned(rules, placement);
+    let is_reached = !placement.is_copying() && planned.iter().all(|&node| placement.is_held_by(node));
+    let is_trimmed = || {
+        let kept = rules.keepers(placement, &planned);
+        placement.holders.iter().all(|holder| kept.contains(&holder.node))
+    };
+    if is_reached && (repair || is_trimmed()) { Nodes::new() } else { planned }
 }
 
 /// The targets of issued copies that should be withdrawn. The object has a live holder.
@@ -108,57 +149,57 @@ pub fn unwanted_copies(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     if !placement.is_copying() {
         return Nodes::new();
     }
-    let (members, remaining) = (rules.table.nodes(placement.copyset), rules.remaining(placement));
-    let (wanted, repair) = (rules.wanted(placement.copyset), needs_repair(rules, placement));
-    let is_wanted = |target: &Node| {
-        let in_pool = rules.roster.get(target.index()).is_some();
-        if placement.copy_to(target.index()).is_some_and(|copy| copy.trial) {
-            in_pool && target.can_store()
-        } else if members.contains(&target.index()) {
-            // Only a repair is in too much of a hurry to wait for a target that is away for a while.
-            if repair { target.can_receive() } else { !target.record.nearly_full }
-        } else {
-            let adds_a_domain = count_domains(rules, &remaining) < wanted && rules.may_join(target, &remaining);
-            in_pool && target.can_receive() && adds_a_domain
-        }
+    let planned = planned(rules, placement);
+    // Nothing counts on these two kinds, and they may work all the same.
+    let is_extra = |copy: &CopyStatus| copy.trial || (copy.given_up && rules.is_short(placement));
+    let is_wanted = |target: &Node| match placement.copy_to(target.index()).is_some_and(is_extra) {
+        true => target.can_store() && rules.roster.get(target.index()).is_some(),
+        false => planned.contains(&target.index()) && !target.record.nearly_full,
     };
     rules.nodes.at(placement.incoming()).filter(|target| !is_wanted(target)).map(Node::index).collect()
 }
 
 /// The targets of copies that have failed, and that the object no longer has a use for.
 pub fn obsolete_failures(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
-    if placement.copies.is_none() || placement.is_copying() {
+    if placement.copies().is_empty() || placement.is_copying() {
         return Nodes::new();
     }
     // A repair remembers whom it has tried.
-    let (missing, repair) = (rules.missing(placement), needs_repair(rules, placement));
-    let is_of_use = |node: NodeIx| missing.contains(&node) || (repair && rules.roster.get(node).is_some());
+    let (planned, repair) = (planned(rules, placement), rules.is_short(placement));
+    let is_of_use =
+        |node| !placement.is_held_by(node) && (planned.contains(&node) || (repair && rules.roster.get(node).is_some()));
     placement.copies().iter().map(|copy| copy.node).filter(|&node| !is_of_use(node)).collect()
 }
 
 fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
-    let Some(copies) = &placement.copies else { return false };
-    copies.is_empty()
+    let Some(moving) = &placement.moving else { return false };
+    (moving.copies.is_empty() && moving.destination.is_empty())
+        || !same_nodes(&destination_to_keep(rules, placement), &moving.destination)
         || !unwanted_copies(rules, placement).is_empty()
         || !obsolete_failures(rules, placement).is_empty()
 }
 
 /// The holders that the object can do without now, and should.
 ///
-/// None goes while a copy is under way. A live one goes only once every member of the copyset has the object, and
-/// not while that would take it below its quorum. An unconfirmed one goes only if the object is whole without it.
+/// None goes while a copy is under way. A live one goes only once the object is on every node that it is to end up on,
+/// and not while that would take it below its quorum. An unconfirmed one goes only if the object is whole without it.
 pub fn droppable(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     if placement.is_copying() || rules.live(placement) == 0 {
         return Nodes::new();
     }
-    let members = rules.table.nodes(placement.copyset);
-    let others = placement.named().into_iter().filter(|node| !members.contains(node));
-    if members.is_empty() || !rules.missing(placement).is_empty() {
-        // Substitutes may have made it whole, and then those who are no use to it need not wait for the members.
+    let planned = planned(rules, placement);
+    let others = placement.named().into_iter().filter(|node| !planned.contains(node));
+    let is_decided = if rules.is_short(placement) {
+        !rules.has_room_beside(placement, &rules.settled_holders(placement))
+    } else {
+        same_nodes(&planned, placement.destination()) || !rules.must_move(placement)
+    };
+    if planned.is_empty() || !is_decided || !planned.iter().all(|&node| placement.is_held_by(node)) {
+        // If it is whole all the same, those who are no use to it need not wait.
         let (whole, remaining) = (rules.live(placement) >= rules.wanted(placement.copyset), rules.remaining(placement));
         return others.filter(|node| whole && !remaining.contains(node)).collect();
     }
-    let kept = rules.keepers(placement);
+    let kept = rules.keepers(placement, &planned);
     let count = |test: fn(&Node) -> bool| rules.count(kept.iter().copied(), test);
     let least_serving = rules.quorum(placement.copyset).min(rules.count(placement.confirmed(), Node::is_serving));
     let safe = count(Node::is_serving) >= least_serving && count(Node::is_live) > 0;

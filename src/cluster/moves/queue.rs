@@ -87,6 +87,11 @@ impl Queue {
         Some((CohortId { pool: entry.pool, cohort: entry.cohort }, entry.urgency))
     }
 
+    /// Whether some cohort waits for something that passes the test.
+    pub fn waits_for(&self, test: impl Fn(Blocker) -> bool) -> bool {
+        self.blocked.iter().any(|(&blocker, line)| !line.entries.is_empty() && test(blocker))
+    }
+
     pub fn block(&mut self, id: CohortId, blocker: Blocker) {
         if let Some(entry) = self.remove(id) {
             self.insert(entry, Some(blocker));

@@ -1,154 +1,231 @@
-//! The moves that nothing forces: evening out load, then availability.
+//! Runs the balancer beside the daemon's other work: survey, read, search, and carry the plan out.
 
-use std::{cmp::Reverse, collections::BTreeMap};
-
-use super::{
-    executor::{Executor, room},
-    need,
-    rate_limiter::RateLimiter,
-};
+use super::{executor::Executor, flows::Flows, node_sets::Reader};
 use crate::{
+    balance::{Backlog, Flow, Plan, Search, Survey, Trigger},
     cluster::{
         context::Millis,
-        impact,
-        state::{ObjectEdit, Pool, Slot, State},
+        state::{Node, Pool, State},
     },
-    layout::{self, CopysetId, Edit, Rebalance, TuningGoal},
-    proto::{Affinity, Impact, MoveReason, TuningAlgorithm},
+    layout::NodeSets,
 };
 
-/// How many cohorts of a copyset, and objects of a cohort, are considered for a shift.
-const CANDIDATES: usize = 32;
-/// The pause after a search for a swap that found none.
-const TUNING_PAUSE_MS: Millis = 1_000;
+/// The node sets that one call reads, and that it looks at in a search: about two milliseconds' worth of each.
+const READ_BUDGET: usize = 4_000;
+const SEARCH_BUDGET: usize = 30_000;
+/// The nodes that may be surveyed for each millisecond that passes.
+const SURVEYED_PER_MS: usize = 200;
+/// A plan is made afresh once one object in this many has come or gone.
+const DRIFT: u64 = 50;
+/// The pause after a search that found nothing, and before one that only
+/// changing sizes call for. Each doubles while it keeps coming up, to these limits.
+const FIRST_PAUSE_MS: Millis = 1_000;
+const LONGEST_RETRY_MS: Millis = 60_000;
+const LONGEST_SIZE_PAUSE_MS: Millis = 3_600_000;
+
+/// What the balancer may do now.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    Everything,
+    /// Repairs are waiting for room, so the load is not yet known. Only a drain is reason for a search.
+    WhileRepairing,
+    /// The mass-failure guard holds, so only what must move does.
+    Forced,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Idle,
+    Reading(Box<(Reader, Survey)>),
+    Searching(Box<Search>),
+    Moving(Box<(Flows, Option<Survey>)>),
+}
+
+/// A wait that doubles each time, and starts small again after a calm spell.
+#[derive(Clone, Copy, Default)]
+struct Pause {
+    until: Millis,
+    length: Millis,
+}
+
+impl Pause {
+    fn begin(&mut self, now: Millis, longest: Millis) {
+        let was_calm = now > self.until + 4 * self.length;
+        self.length = if was_calm { FIRST_PAUSE_MS } else { (2 * self.length).clamp(FIRST_PAUSE_MS, longest) };
+        self.until = now + self.length;
+    }
+}
+
+/// The counters of a state that the balancer compares with later ones.
+#[derive(Clone, Copy, Default)]
+struct Seen {
+    layout_version: u64,
+    epoch: u64,
+    objects: u64,
+    resizes: u64,
+}
 
 #[derive(Default)]
 pub struct Rebalancer {
-    by_pool: BTreeMap<u32, Progress>,
+    stage: Stage,
+    trigger: Trigger,
+    seen: Seen,
+    /// The revision at which there was last nothing to do.
+    quiet_at: Option<u64>,
+    next_survey: Millis,
+    /// Set if the last search found nothing while objects were moving, which it could not count on.
+    retry_due: bool,
+    retry: Pause,
+    size_pause: Pause,
+    searches: usize,
 }
 
-/// What a pool's background work remembers between calls.
-#[derive(Default)]
-struct Progress {
-    /// The pool's fingerprint when its planner last had nothing to do.
-    balanced_at: Option<(u64, u64, u64)>,
-    tuning: RateLimiter,
-    next_tuning: Millis,
-}
-
-fn fingerprint(pool: &Pool) -> (u64, u64, u64) {
-    (pool.roster().version(), pool.table().version(), pool.table().objects())
-}
-
-/// The object of one copyset that is best sent to another: one without a move, that
-/// needs the fewest copies, and that leaves its affinity group least.
-fn cheapest_to_shift(pool: &Pool, from: CopysetId, to: CopysetId) -> Option<Slot> {
-    let cohorts = pool.groups(pool.cohorts().of_copyset(from).take(CANDIDATES));
-    let (_, slots) = cohorts.min_by_key(|(placement, _)| {
-        let there = pool.table().nodes(to).iter().filter(|&&node| placement.is_held_by(node)).count();
-        let at_home = pool.table().nodes(from).iter().all(|&node| placement.is_held_by(node));
-        (placement.copies.is_some(), Reverse(there), at_home)
-    })?;
-    let spread = pool.spec().affinity() == Affinity::Spread;
-    let regret = |slot: &Slot| {
-        let group = pool.records().get(*slot).map_or(&[][..], |object| pool.affinity_group(object.affinity));
-        let count = |id| group.iter().find(|entry| entry.0 == id).map_or(0, |entry| i64::from(entry.1));
-        match (spread, count(to)) {
-            (true, there) => there - count(from),
-            (false, 0) => count(from),
-            (false, _) => -1,
-        }
-    };
-    slots.iter().rev().take(CANDIDATES).copied().min_by_key(regret)
+pub fn backlog(state: &State) -> Backlog {
+    let beyond = |pool: &Pool| pool.cohorts().handoff_sets().saturating_sub(pool.slack()) as u64;
+    let objects = state.pools().map(|pool| pool.cohorts().totals().must_move).sum();
+    Backlog { objects, node_sets: state.pools().map(beyond).sum() }
 }
 
 impl Rebalancer {
-    /// Nothing is misplaced, and the planner has seen the pool as it is and found nothing to do.
-    pub fn is_settled(&self, pool: &Pool) -> bool {
-        let balanced_at = self.by_pool.get(&pool.index()).and_then(|progress| progress.balanced_at);
-        pool.cohorts().totals().misplaced == 0 && balanced_at == Some(fingerprint(pool))
+    pub fn starting(state: &State) -> Self {
+        let seen = Seen { layout_version: state.layout_version(), resizes: state.resizes(), ..Seen::default() };
+        Self { seen, ..Self::default() }
     }
 
-    pub fn run(&mut self, executor: &mut Executor<'_>, steps: &mut usize) {
-        self.by_pool.retain(|&index, _| executor.machine.pool(index).is_some());
-        let housed = executor.machine.pools().filter(|pool| pool.table().homeless() == 0);
-        for index in housed.map(Pool::index).collect::<Vec<_>>() {
-            while *steps > 0 && executor.may_start(MoveReason::Rebalance) && self.step(executor, index).is_some() {
-                *steps -= 1;
-            }
-            if executor.may_start(MoveReason::Rebalance) {
-                self.tune(executor, index);
+    /// It has seen the state as it is, and found nothing to do.
+    pub fn is_settled(&self, state: &State) -> bool {
+        matches!(self.stage, Stage::Idle) && self.quiet_at == Some(state.revision()) && !self.retry_due
+    }
+
+    /// Whether it is working out a plan, and should be called again at once.
+    pub fn is_planning(&self) -> bool {
+        matches!(self.stage, Stage::Reading(_) | Stage::Searching(_))
+    }
+
+    pub fn is_idle(&self) -> bool {
+        matches!(self.stage, Stage::Idle)
+    }
+
+    /// The copies of its plan that are still to start, and their bytes.
+    pub fn remaining(&self) -> (u64, f64) {
+        if let Stage::Moving(moving) = &self.stage { moving.0.remaining() } else { (0, 0.0) }
+    }
+
+    /// Takes on flows that were planned for another reason than load.
+    pub fn carry_out(&mut self, state: &State, flows: Vec<Flow>) {
+        self.seen = Seen { layout_version: state.layout_version(), objects: state.object_count(), ..self.seen };
+        self.stage = Stage::Moving(Box::new((Flows::new(flows, None), None)));
+    }
+
+    pub fn run(&mut self, executor: &mut Executor<'_>, scope: Scope, steps: &mut usize) {
+        self.follow_changes(executor.machine, executor.now);
+        if self.is_idle() {
+            self.stage = self.survey(executor, scope);
+        }
+        if let Stage::Reading(reading) = &mut self.stage
+            && let Some(snapshots) = reading.0.advance(executor.machine, READ_BUDGET)
+        {
+            let search = Search::new(reading.1.clone(), snapshots, self.trigger.is_exact(), scope != Scope::Forced);
+            self.stage = Stage::Searching(Box::new(search));
+        }
+        if let Stage::Searching(search) = &mut self.stage {
+            let (state, planners): (&State, _) = (executor.machine, &*executor.planners);
+            let allowed = |pool, id, giver, taker| {
+                let found = planners.get(pool).zip(state.pool(pool));
+                found.is_some_and(|(planner, pool)| planner.may_substitute(pool.view(), id, giver, taker))
+            };
+            if let Some(plan) = search.advance(SEARCH_BUDGET, &allowed) {
+                let survey = search.survey().clone();
+                self.stage = self.adopt(executor, plan, survey);
             }
         }
-    }
-
-    /// `None` if the pool has nothing to do now.
-    fn step(&mut self, executor: &mut Executor<'_>, index: u32) -> Option<()> {
-        let state: &State = executor.machine;
-        let (pool, (planner, rng)) = state.pool(index).zip(executor.planners.get_mut(index))?;
-        let step = planner.rebalance(pool.view(), &|node| room(state, node) > 0, rng);
-        self.by_pool.entry(index).or_default().balanced_at = (step == Rebalance::Done).then(|| fingerprint(pool));
-        match step {
-            Rebalance::Done | Rebalance::Wait => return None,
-            Rebalance::Rewrite(edits) => rewrite(executor, index, edits),
-            Rebalance::Shift { from, to } => {
-                let object = pool.records().get(cheapest_to_shift(pool, from, to)?)?;
-                let (id, edit) = (pool.id_of(object.slot), ObjectEdit { copyset: to, ..object.into() });
-                if edit.record.is_some() {
-                    executor.put(id, edit);
-                } else {
-                    // If it has to wait, the queue has it from here on.
-                    let _ = executor.send(id, edit, MoveReason::Rebalance);
+        if let Stage::Moving(moving) = &mut self.stage {
+            let (flows, survey) = &mut **moving;
+            flows.run(executor, steps);
+            if flows.is_empty() {
+                match survey.take().filter(|_| flows.started == 0) {
+                    Some(survey) => self.give_up(executor.machine, &survey, executor.now),
+                    None => self.trigger.note_progress(),
                 }
+                self.stage = Stage::Idle;
             }
         }
-        Some(())
     }
 
-    /// Makes one swap for availability, in a settled and healthy pool, within its hourly budget.
-    fn tune(&mut self, executor: &mut Executor<'_>, index: u32) -> Option<()> {
-        let (state, now): (&State, _) = (executor.machine, executor.now);
-        let (pool, (planner, rng)) = state.pool(index).zip(executor.planners.get_mut(index))?;
-        let tuning = pool.spec().tuning.filter(|_| self.is_settled(pool) && pool.cohorts().totals().degraded == 0)?;
-        let progress = self.by_pool.get_mut(&index).filter(|progress| now >= progress.next_tuning)?;
-        let per_hour = f64::from(tuning.moves_per_hour);
-        let goal = TuningGoal {
-            algorithm: match tuning.algorithm() {
-                TuningAlgorithm::MinMax => layout::TuningAlgorithm::MinMax,
-                TuningAlgorithm::MinRand => layout::TuningAlgorithm::MinRand,
-                TuningAlgorithm::RandRand | TuningAlgorithm::Unspecified => layout::TuningAlgorithm::RandRand,
-            },
-            min_gain: tuning.min_gain_nines,
-            budget: progress.tuning.available(now, per_hour / 3_600_000.0, per_hour) as u64,
-            nines: &|node| state.nodes().get(node).map_or(0.0, |node| node.nines(now)),
-        };
-        let Some(edits) = planner.tune(pool.view(), &goal, rng) else {
-            progress.next_tuning = now + TUNING_PAUSE_MS;
-            return None;
-        };
-        let mut cost = Impact::default();
-        impact::measure(pool, &edits, pool.policy().replicas, &mut cost);
-        progress.tuning.spend(cost.replicas_to_move as f64);
-        rewrite(executor, index, edits);
-        executor.machine.bump_layout_version();
-        Some(())
-    }
-}
-
-/// Edits copysets and starts their first moves, so that the planner sees the room that they take.
-fn rewrite(executor: &mut Executor<'_>, index: u32, edits: Vec<Edit>) {
-    let ids: Vec<_> =
-        edits.iter().filter_map(|edit| if let Edit::Set { id, .. } = edit { Some(*id) } else { None }).collect();
-    executor.machine.edit_layout(index, edits);
-    for id in ids {
-        let first = executor.machine.pool(index).and_then(|pool| {
-            let (placement, slots) = pool.groups(pool.cohorts().of_copyset(id)).next()?;
-            Some((pool.id_of(*slots.last()?), need::urgency(pool.rules(executor.machine.nodes()), placement)?))
-        });
-        if let Some((object, urgency)) = first.filter(|_| executor.may_start(MoveReason::Rebalance)) {
-            let reason = if urgency == need::Urgency::Evacuation { MoveReason::Rebalance } else { urgency.reason() };
-            // If it has to wait, the queue has it from here on.
-            let _ = executor.step(object, urgency, reason);
+    fn follow_changes(&mut self, state: &State, now: Millis) {
+        if std::mem::replace(&mut self.seen.layout_version, state.layout_version()) != state.layout_version() {
+            self.trigger.note_layout_change();
+            (self.stage, self.next_survey) = (Stage::Idle, 0);
         }
+        let nodes_changed = std::mem::replace(&mut self.seen.epoch, state.epoch()) != state.epoch();
+        let may_retry = self.retry_due && now >= self.retry.until;
+        if nodes_changed || may_retry {
+            self.trigger.note_chance();
+            (self.quiet_at, self.retry_due) = (None, false);
+        }
+        let has_drifted = state.object_count().abs_diff(self.seen.objects) > self.seen.objects / DRIFT;
+        if has_drifted && matches!(self.stage, Stage::Moving(_)) {
+            self.stage = Stage::Idle;
+        }
+    }
+
+    fn survey(&mut self, executor: &mut Executor<'_>, scope: Scope) -> Stage {
+        let now = executor.now;
+        if self.quiet_at == Some(executor.machine.revision()) || now < self.next_survey {
+            return Stage::Idle;
+        }
+        executor.planners.retire_crowded(executor.machine);
+        let (state, backlog): (&State, _) = (executor.machine, backlog(executor.machine));
+        if scope != Scope::Everything && backlog.objects == 0 {
+            return Stage::Idle;
+        }
+        let pools = state.loaded_pools();
+        let visits: usize = pools.iter().map(|pool| pool.roster.len().min(pool.load.total().replicas as usize)).sum();
+        self.next_survey = now + ((visits + state.nodes().len()) / SURVEYED_PER_MS) as Millis;
+        let survey = Survey::take(&pools, state.load(), &|node| state.nodes().get(node).is_some_and(Node::is_serving));
+        if !self.trigger.calls_for_search(&survey, backlog, state.load().total().replicas) {
+            self.quiet_at = Some(state.revision());
+            return Stage::Idle;
+        }
+        if !self.trigger.is_exact() && now < self.retry.until {
+            return Stage::Idle;
+        }
+        // Following every change of sizes at once would copy the same data to and fro.
+        if backlog == Backlog::default() && !self.trigger.is_exact() && self.seen.resizes != state.resizes() {
+            if now < self.size_pause.until {
+                return Stage::Idle;
+            }
+            self.size_pause.begin(now, LONGEST_SIZE_PAUSE_MS);
+        }
+        (self.seen.resizes, self.searches) = (state.resizes(), self.searches + 1);
+        let reader = Reader::new(pools.iter().map(|pool| pool.index), survey.unit, self.searches);
+        Stage::Reading(Box::new((reader, survey)))
+    }
+
+    fn adopt(&mut self, executor: &mut Executor<'_>, plan: Plan, survey: Survey) -> Stage {
+        // Copysets that cannot be loaded evenly would have every new object placed badly, and then moved. So if
+        // assignment alone has called for handoffs, or they are not enough, the layout is mended before any data moves.
+        let from_assignment = !self.trigger.is_exact() && plan.flows.iter().all(|flow| !flow.forced);
+        let opens_handoff = |flow: &&Flow| from_assignment && flow.copyset.is_none();
+        let mut pools: Vec<_> =
+            plan.flows.iter().filter(opens_handoff).map(|flow| flow.pool).chain(plan.uneven_pools).collect();
+        pools.sort_unstable();
+        pools.dedup();
+        pools.retain(|&index| {
+            executor.machine.pool(index).is_some_and(|pool| pool.policy().node_sets() == NodeSets::Pattern)
+        });
+        if pools.into_iter().filter(|&pool| executor.planners.mend(executor.machine, pool)).count() > 0 {
+            self.trigger.note_chance();
+            return Stage::Idle;
+        }
+        self.seen.objects = executor.machine.object_count();
+        Stage::Moving(Box::new((Flows::new(plan.flows, Some(&survey)), Some(survey))))
+    }
+
+    fn give_up(&mut self, state: &State, survey: &Survey, now: Millis) {
+        self.trigger.note_stuck(survey, backlog(state), state.load().total().replicas);
+        self.retry_due = state.pools().any(|pool| pool.records().moving_from(0).next().is_some());
+        self.retry.begin(now, LONGEST_RETRY_MS);
     }
 }

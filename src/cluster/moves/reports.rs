@@ -1,6 +1,6 @@
 //! How copies end: by a node's report, or by the lack of one.
 
-use super::{drops::recall_drops, executor::drop_holders, need, targets::Targets, timers::Timers};
+use super::{drops::recall_drops, executor::finish, targets::Targets, timers::Timers};
 use crate::{
     cluster::{
         context::Millis,
@@ -63,11 +63,7 @@ impl Recorder<'_> {
         copy.set_state(CopyState::Done);
         let position = copy.position as u8;
         edit.holders.push(Holder { node, storage: StorageRef::Current, position });
-        // If the object has no use for the new replica, watchers first hear that it is there, and then that it goes.
-        let dropped = need::droppable(pool.rules(self.machine.nodes()), &edit.placement());
-        if !dropped.contains(&node) {
-            drop_holders(&mut edit, &dropped, Some(node));
-        }
+        finish(pool.rules(self.machine.nodes()), &mut edit, Some(node));
         self.machine.put_object(id, edit);
         self.targets.note_success(self.machine, node);
     }
@@ -118,7 +114,7 @@ impl Recorder<'_> {
     pub fn expire(&mut self, id: ObjectId) {
         let due = self.machine.object(id).and_then(|(pool, object)| {
             let record = object.record?;
-            let is_due = |copy: &&_| self.timers.due(record, copy).is_some_and(|due| due <= self.now);
+            let is_due = |copy: &&_| self.timers.due(id, record, copy).is_some_and(|due| due <= self.now);
             let due = record.copies.iter().filter(is_due).map(|copy| (NodeIx(copy.node), copy.state()));
             Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).live(object.placement) > 0))
         });

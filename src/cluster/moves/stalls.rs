@@ -1,4 +1,4 @@
-//! Nodes that keep others waiting for room, and finish no copy.
+//! Nodes that keep others waiting for room or let a copy time out, and finish none.
 //!
 //! Such a node may look healthy for a long time: it is not monitored, or its room is taken by a copy whose timeout
 //! has doubled many times. A repair does not wait for it.
@@ -27,6 +27,10 @@ impl Stalls {
 
     pub fn contains(&self, node: NodeIx) -> bool {
         self.stalled.contains(&node)
+    }
+
+    pub fn note_timeout(&mut self, node: NodeIx) {
+        self.stalled.insert(node);
     }
 
     pub fn note_success(&mut self, node: NodeIx) {

@@ -88,8 +88,11 @@ impl Targets {
             trials.count += 1;
             trials.next = executor.now + doubled(FIRST_TRIAL_MS, trials.count).min(LONGEST_TRIAL_MS);
             let chosen = trial_object(executor.machine, node, trials.count as usize);
-            if let Some((id, (_, object))) = chosen.and_then(|id| Some((id, executor.machine.object(id)?))) {
+            if let Some((id, (pool, object))) = chosen.and_then(|id| Some((id, executor.machine.object(id)?))) {
                 let mut edit = ObjectEdit::from(object);
+                if pool.cohorts().health(object.cohort).is_at_rest() {
+                    edit.set_destination(&object.placement.counted());
+                }
                 executor.issue(id, &mut edit, node, MoveReason::Trial);
                 executor.put(id, edit);
             } else if lacks_nothing(executor.machine, node) {
@@ -128,8 +131,8 @@ struct Drawbacks {
     /// The node has failed on it before.
     failed_here: bool,
     has_move: bool,
-    /// The node is not in its copyset, so the copy may be dropped again.
-    extra: bool,
+    /// A trial that hangs would keep its repair from ending.
+    is_short: bool,
 }
 
 /// An object to try a node on. `round` varies the choice among the best.
@@ -138,18 +141,15 @@ fn trial_object(state: &State, node: NodeIx, round: usize) -> Option<ObjectId> {
     let candidates = pools_of(state, node).flat_map(|pool| {
         let rules = pool.rules(state.nodes());
         let suits = move |(placement, _): &(&PlacementState, _)| {
-            !placement.is_held_by(node) && need::is_startable(placement, node) && rules.live(placement) > 0
+            need::is_startable(placement, node) && rules.live(placement) > 0
         };
-        let own = pool.table().copysets_of(node).iter().flat_map(|&id| pool.cohorts().of_copyset(id));
-        let all = pool.records().placements().map(|(cohort, _)| cohort);
-        let compared =
-            pool.groups(own).filter(suits).take(COMPARED).chain(pool.groups(all).filter(suits).take(COMPARED));
+        let compared = pool.groups(pool.records().placements().map(|(cohort, _)| cohort)).filter(suits).take(COMPARED);
         compared.map(move |(placement, slots)| {
             let drawbacks = Drawbacks {
                 doubtful_source: rules.count(placement.confirmed(), |node| node.is_monitored() && node.is_live()) == 0,
                 failed_here: placement.copy_to(node).is_some(),
-                has_move: placement.copies.is_some(),
-                extra: !pool.table().nodes(placement.copyset).contains(&node),
+                has_move: placement.moving.is_some(),
+                is_short: rules.is_short(placement),
             };
             (drawbacks, pool.id_of(slots[round % slots.len()]))
         })

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::{
     cluster::{
         context::{Millis, Settings, millis},
         state::{ObjectId, State},
     },
+    model::NodeIx,
     proto::CopyState,
     stored::{CopyRecord, MoveRecord},
 };
@@ -20,11 +22,16 @@ pub fn doubled(first: Millis, times: u32) -> Millis {
     first.saturating_mul(1 << times.min(10))
 }
 
+/// For some copies of one object: the target, the move id, and when the copy last got further.
+type LastProgress = SmallVec<[(NodeIx, u64, Millis); 1]>;
+
 /// For each object that has a move, the next time at which one of its copies needs attention.
 #[derive(Default)]
 pub struct Timers {
     by_time: BTreeSet<(Millis, ObjectId)>,
     by_object: FxHashMap<ObjectId, Millis>,
+    /// When the copies of an object last got further, each with its target and the move's id.
+    progress: FxHashMap<ObjectId, LastProgress>,
     move_timeout: Millis,
     /// When this daemon took charge. Its downtime counts against no copy.
     started: Millis,
@@ -43,7 +50,7 @@ impl Timers {
     ///
     /// The timeout doubles each time that it passes, so an object that is merely large gets there in the end. The
     /// backoff doubles with each failure on this target, and with each further target that the repair gives up on.
-    pub fn due(&self, record: &MoveRecord, copy: &CopyRecord) -> Option<Millis> {
+    pub fn due(&self, id: ObjectId, record: &MoveRecord, copy: &CopyRecord) -> Option<Millis> {
         let given_up = record.copies.iter().filter(|copy| copy.given_up).count() as u32;
         let wait = match copy.state() {
             // A new target does not pay for the timeouts that others have had again and again.
@@ -54,13 +61,27 @@ impl Timers {
             }
             _ => return None,
         };
-        Some(copy.since_unix_ms.max(self.started).saturating_add(wait))
+        let mut progress = self.progress.get(&id).into_iter().flatten();
+        let last = progress
+            .find(|&&(node, move_id, _)| (node.0, move_id) == (copy.node, record.id))
+            .map_or(0, |entry| entry.2);
+        Some(copy.since_unix_ms.max(self.started).max(last).saturating_add(wait))
+    }
+
+    /// Has the timeout of an issued copy start afresh.
+    pub fn note_progress(&mut self, id: ObjectId, node: NodeIx, move_id: u64, now: Millis) {
+        let progress = self.progress.entry(id).or_default();
+        progress.retain(|entry| entry.0 != node && entry.1 == move_id);
+        progress.push((node, move_id, now));
     }
 
     /// Sets or clears an object's timer, by its copies as they are now.
     pub fn arm(&mut self, state: &State, id: ObjectId) {
         let record = state.object(id).and_then(|(_, object)| object.record);
-        let due = record.and_then(|record| record.copies.iter().filter_map(|copy| self.due(record, copy)).min());
+        let due = record.and_then(|record| record.copies.iter().filter_map(|copy| self.due(id, record, copy)).min());
+        if due.is_none() {
+            self.progress.remove(&id);
+        }
         self.set(id, due);
     }
 

@@ -9,7 +9,7 @@ use crate::layout::CopysetId;
 const MAX_COPYSETS: usize = 256;
 
 /// For each hash of an affinity key, the copysets of its objects and how many each has.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct AffinityGroups(FxHashMap<u32, SmallVec<[(CopysetId, u32); 2]>>);
 
 impl AffinityGroups {

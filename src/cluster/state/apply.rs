@@ -1,6 +1,6 @@
 //! Turns events into state. An event is checked first, and one that does not fit changes nothing.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, num::NonZeroU64, sync::Arc};
 
 use itertools::Itertools;
 
@@ -9,7 +9,7 @@ use super::{
     drops::PendingDrop,
     nodes::Node,
     notice::{Notice, PlacementNotice, Route},
-    pool::{Pool, roster_for},
+    pool::Pool,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure, known_node, object_state},
 };
@@ -17,8 +17,8 @@ use crate::{
     cluster::spec,
     layout::{CopysetId, Edit, MAX_REPLICAS, NodeIx},
     stored::{
-        CopysetSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, PoolRecord,
-        event::Kind,
+        CopysetSet, DomainsSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased,
+        PoolRecord, SizesSet, event::Kind,
     },
 };
 
@@ -57,6 +57,8 @@ pub fn apply(state: &mut State, event: &Kind, notices: Notices<'_>) -> Result<()
                 .drops
                 .push(known_node(node, &state.nodes)?, PendingDrop { revision, object: ObjectId { pool, slot } });
         }
+        Kind::SizesSet(set) => set_sizes(state, set)?,
+        Kind::DomainsSet(set) => set_domains(state, set)?,
         Kind::DropsExpired(expired) => state.drops.expire(NodeIx(expired.node), expired.revision),
     }
     Ok(())
@@ -89,7 +91,7 @@ fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> R
     ensure(pool.records().get(added.slot).is_none() && pool.find(&added.name).is_none(), "adds an object twice")?;
     let new = object_state(pool, &state.nodes, (added.copyset, added.primary), added.whereabouts.as_deref())?;
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
-    pool.add_object(added.slot, &added.name, added.affinity, new, &mut state.nodes);
+    pool.add_object(added, new, &mut state.nodes);
     state.objects += 1;
     state.name_bytes += added.name.len();
     if notices.is_some()
@@ -133,6 +135,29 @@ fn release_object(state: &mut State, released: &ObjectReleased, notices: Notices
     Ok(())
 }
 
+fn set_sizes(state: &mut State, set: &SizesSet) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, set.pool)?;
+    let sizes: Vec<_> = set.sizes.iter().filter_map(|&size| NonZeroU64::new(size)).collect();
+    ensure(sizes.len() == set.slots.len(), "lacks a size")?;
+    ensure(set.slots.iter().all(|&slot| pool.records().get(slot).is_some()), "names an unknown object")?;
+    set.slots.iter().zip(sizes).for_each(|(&slot, size)| pool.resize_object(slot, size, &mut state.nodes));
+    state.resizes += 1;
+    Ok(())
+}
+
+fn set_domains(state: &mut State, set: &DomainsSet) -> Result<(), Corrupt> {
+    let pool = pool_at(&mut state.pools, set.pool)?;
+    let nodes: Vec<_> = set.nodes.iter().map(|&node| known_node(node, &state.nodes)).try_collect()?;
+    ensure(
+        nodes.len() == set.domains.len() && set.domains.iter().all(|&domain| domain < 1 << 31),
+        "lacks a valid domain",
+    )?;
+    nodes.iter().zip(&set.domains).for_each(|(&node, &domain)| Arc::make_mut(&mut pool.domains)[node] = domain);
+    pool.follow_nodes(&nodes, &state.nodes);
+    state.epoch += 1;
+    Ok(())
+}
+
 fn set_copyset(state: &mut State, set: &CopysetSet) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, set.pool)?;
     ensure(set.nodes.len().max(set.replicas as usize) <= MAX_REPLICAS, "has too large a copyset")?;
@@ -151,13 +176,10 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     let same = state.nodes.find(&spec.id).map(Node::index) == state.nodes.get(index).map(Node::index);
     ensure(same, "gives a node another's index")?;
     let node = Arc::new(Node::new(spec, NodeRecord { spec: None, ..record.clone() }));
-    if let (None, Some(notices)) = (state.nodes.insert(node.clone()), notices) {
+    if let (None, Some(notices)) = (state.nodes.insert(node), notices) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
-    for pool in state.pools.values_mut() {
-        pool.roster.set(index, node.member_of(&pool.spec));
-        pool.rejudge(pool.cohorts.of_node(index).collect(), &state.nodes);
-    }
+    state.pools.values_mut().for_each(|pool| pool.follow_nodes(&[index], &state.nodes));
     state.epoch += 1;
     Ok(())
 }
@@ -170,7 +192,10 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     state.drops.expire(node, u64::MAX);
     notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
     for pool in state.pools.values_mut() {
-        pool.roster.set(node, None);
+        pool.follow_nodes(&[node], &state.nodes);
+        if pool.domains[node] != 0 {
+            Arc::make_mut(&mut pool.domains)[node] = 0;
+        }
     }
     state.epoch += 1;
     Ok(())
@@ -183,9 +208,7 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
     let same = state.pools_by_name.get(&spec.name).copied() == state.pools.get(&record.index).map(Pool::index);
     ensure(same, "gives a pool another's index")?;
     if let Some(pool) = state.pools.get_mut(&record.index) {
-        pool.roster = roster_for(&spec, &state.nodes);
-        (pool.spec, pool.policy) = (spec, policy);
-        pool.rejudge_all(&state.nodes);
+        pool.set_spec(spec, policy, &state.nodes);
     } else {
         state.pools_by_name.insert(spec.name.clone(), record.index);
         state.pools.insert(record.index, Pool::new(record.index, spec, policy, &state.nodes));

@@ -9,7 +9,7 @@ use crate::proto::AuditEntry;
 const ENTRIES: usize = 1_000;
 const DEPARTED: usize = 10_000;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct AuditTrail {
     /// Oldest first.
     pub(super) entries: VecDeque<Arc<AuditEntry>>,

@@ -6,7 +6,7 @@
 use std::{collections::BTreeSet, hash::BuildHasher};
 
 use hashbrown::HashTable;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::{
     health::Health,
@@ -14,14 +14,14 @@ use super::{
     placement::PlacementState,
 };
 use crate::{
-    layout::{CopysetId, NodeIx},
+    layout::{CopysetId, NodeIx, Nodes},
     paged::Paged,
 };
 
 /// Free for reuse once the cohort's last object has left.
 pub type CohortIx = u32;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Cohort {
     slots: Vec<Slot>,
     health: Health,
@@ -33,7 +33,10 @@ struct Cohort {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Totals {
     pub misplaced: u64,
+    pub must_move: u64,
+    pub on_handoff: u64,
     pub degraded: u64,
+    pub short: u64,
     pub unavailable: u64,
     pub lost: u64,
 }
@@ -42,6 +45,9 @@ impl Totals {
     fn add(&mut self, health: Health, objects: i64) {
         for (total, applies) in [
             (&mut self.misplaced, health.misplaced),
+            (&mut self.must_move, health.must_move),
+            (&mut self.on_handoff, health.on_handoff),
+            (&mut self.short, health.short),
             (&mut self.degraded, health.degraded),
             (&mut self.unavailable, health.unavailable),
             (&mut self.lost, health.lost),
@@ -52,7 +58,7 @@ impl Totals {
 }
 
 /// The placement states themselves are kept apart, with the stored records.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Cohorts {
     all: Vec<Cohort>,
     free: Vec<CohortIx>,
@@ -60,6 +66,9 @@ pub struct Cohorts {
     by_copyset: BTreeSet<(CopysetId, CohortIx)>,
     by_node: BTreeSet<(NodeIx, CohortIx)>,
     lost: BTreeSet<CohortIx>,
+    /// The cohorts that are on handoffs, and how many of them each node set has.
+    on_handoffs: BTreeSet<CohortIx>,
+    handoff_sets: FxHashMap<Nodes, u32>,
     totals: Totals,
     /// Those that may need another step than they did at the last [`Self::take_changed`].
     changed: Vec<CohortIx>,
@@ -89,6 +98,22 @@ impl Cohorts {
     /// Those that have the node as a holder, or as the target of a copy in any state.
     pub fn of_node(&self, node: NodeIx) -> impl Iterator<Item = CohortIx> {
         self.by_node.range((node, 0)..=(node, CohortIx::MAX)).map(|&(_, cohort)| cohort)
+    }
+
+    /// The same, starting at one that `seed` picks.
+    pub fn of_node_from(&self, node: NodeIx, seed: usize) -> impl Iterator<Item = CohortIx> {
+        let first = (node, (seed % self.all.len().max(1)) as CohortIx);
+        let (after, before) = (self.by_node.range(first..=(node, CohortIx::MAX)), self.by_node.range((node, 0)..first));
+        after.chain(before).map(|&(_, cohort)| cohort)
+    }
+
+    pub fn on_handoffs(&self) -> impl Iterator<Item = CohortIx> {
+        self.on_handoffs.iter().copied()
+    }
+
+    /// How many node sets hold data that is off its copyset.
+    pub fn handoff_sets(&self) -> usize {
+        self.handoff_sets.len()
     }
 
     pub fn lost(&self) -> impl Iterator<Item = CohortIx> {
@@ -140,15 +165,15 @@ impl Cohorts {
         self.by_copyset.insert((placement.copyset, index));
         self.by_node.extend(placement.referenced().map(|node| (node, index)));
         placements.insert(index, placement.clone());
-        self.set_health(index, health);
+        self.set_health(index, placement, health);
         index
     }
 
     fn close(&mut self, placements: &mut Paged<PlacementState>, index: CohortIx) {
-        self.set_health(index, Health::default());
         self.all[index as usize].slots = Vec::new();
         self.free.push(index);
         let Some(placement) = placements.remove(index) else { return };
+        self.set_health(index, &placement, Health::default());
         if let Ok(entry) = self.by_placement.find_entry(widen(hash(&placement)), |&(_, other)| other == index) {
             entry.remove();
         }
@@ -158,7 +183,7 @@ impl Cohorts {
         }
     }
 
-    pub(super) fn set_health(&mut self, index: CohortIx, health: Health) {
+    pub(super) fn set_health(&mut self, index: CohortIx, placement: &PlacementState, health: Health) {
         let cohort = &mut self.all[index as usize];
         let old = std::mem::replace(&mut cohort.health, health);
         if (old, health) == Default::default() {
@@ -168,6 +193,14 @@ impl Cohorts {
         self.totals.add(health, cohort.slots.len() as i64);
         if !std::mem::replace(&mut cohort.changed, true) {
             self.changed.push(index);
+        }
+        if health.on_handoff && self.on_handoffs.insert(index) {
+            *self.handoff_sets.entry(placement.counted()).or_default() += 1;
+        } else if !health.on_handoff && self.on_handoffs.remove(&index) {
+            match self.handoff_sets.get_mut(&placement.counted()) {
+                Some(cohorts) if *cohorts > 1 => *cohorts -= 1,
+                _ => _ = self.handoff_sets.remove(&placement.counted()),
+            }
         }
         if health.lost {
             self.lost.insert(index);

@@ -11,17 +11,18 @@ use super::{
     records::{ObjectId, ObjectView},
 };
 use crate::{
+    balance::PoolView,
     cluster::{
         error::{Error, quote},
         spec,
     },
-    layout::NodeIx,
+    model::{Load, NodeIx},
     proto::{ChangeOptions, MoveSettings},
     stored::ClusterRecord,
 };
 
 /// All that is stored, and the indexes that follow from it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State {
     /// The number of events so far.
     pub(super) revision: u64,
@@ -37,6 +38,8 @@ pub struct State {
     pub(super) drops: PendingDrops,
     /// Counts the changes to any node's or pool's record. Not stored.
     pub(super) epoch: u64,
+    /// Counts the changes of sizes. Not stored.
+    pub(super) resizes: u64,
 }
 
 impl State {
@@ -59,6 +62,30 @@ impl State {
     /// Changes whenever a node or a pool's policy does.
     pub fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    /// Changes whenever the size of an object does.
+    pub fn resizes(&self) -> u64 {
+        self.resizes
+    }
+
+    /// Over all pools.
+    pub fn load(&self) -> &Load {
+        &self.nodes.load
+    }
+
+    /// The pools that have objects, as the balancer sees them.
+    pub fn loaded_pools(&self) -> Vec<PoolView<'_>> {
+        let loaded = self.pools().filter(|pool| pool.table().objects() > 0);
+        let views = loaded.map(|pool| PoolView {
+            index: pool.index(),
+            class: pool.class(),
+            replicas: pool.policy().replicas,
+            tolerance: pool.tolerance(),
+            roster: pool.roster(),
+            load: pool.load(),
+        });
+        views.collect()
     }
 
     pub fn nodes(&self) -> &Directory {

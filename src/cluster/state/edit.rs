@@ -1,7 +1,7 @@
 //! An object's next state, while it is being decided.
 
 use super::{
-    placement::{Holder, Holders, PlacementState, StorageRef},
+    placement::{Holder, Holders, MoveStatus, PlacementState, StorageRef},
     records::ObjectView,
 };
 use crate::{
@@ -50,17 +50,33 @@ impl ObjectEdit {
         }
     }
 
+    /// No nodes clear it.
+    pub fn set_destination(&mut self, nodes: &[NodeIx]) {
+        if self.record.is_some() || !nodes.is_empty() {
+            let destination = &mut self.record.get_or_insert_default().destination;
+            *destination = nodes.iter().map(|node| node.0).collect();
+            destination.sort_unstable();
+        }
+    }
+
     /// Leaves no mention of a node.
     pub fn forget(&mut self, node: NodeIx) {
         self.holders.retain(|holder| holder.node != node);
-        self.record.iter_mut().for_each(|record| record.copies.retain(|copy| copy.node != node.0));
+        if let Some(record) = &mut self.record {
+            record.copies.retain(|copy| copy.node != node.0);
+            record.destination.retain(|&other| other != node.0);
+            record.source.take_if(|source| *source == node.0);
+        }
     }
 
     /// The state that the edit amounts to.
     pub fn placement(&mut self) -> PlacementState {
         self.normalise();
-        let copies = self.record.as_ref().map(|record| record.copies.iter().map(Into::into).collect());
-        PlacementState { copyset: self.copyset, holders: self.holders.clone(), copies }
+        PlacementState {
+            copyset: self.copyset,
+            holders: self.holders.clone(),
+            moving: self.record.as_ref().map(MoveStatus::of),
+        }
     }
 
     /// Gives equal states one form, and drops what no longer says anything.
@@ -76,7 +92,7 @@ impl ObjectEdit {
             // The next copy starts a move with a new id, so only failures are worth remembering.
             record.copies.retain(|copy| copy.state() != CopyState::Done && copy.failures > 0);
             record.copies.iter_mut().for_each(|copy| copy.used_move_id = false);
-            self.record.take_if(|record| record.copies.is_empty());
+            self.record.take_if(|record| record.copies.is_empty() && record.destination.is_empty());
         }
     }
 

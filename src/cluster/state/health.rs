@@ -1,11 +1,14 @@
-//! How safe an object is, and how far it is from its copyset.
+//! How safe an object is, and where it is to end up.
+
+use itertools::Itertools;
 
 use super::{
     nodes::{Directory, Node},
     placement::PlacementState,
 };
 use crate::{
-    layout::{CopysetId, NodeIx, Nodes, Policy, Roster, Table},
+    layout::{CopysetId, NodeSets, Policy, Table},
+    model::{NodeIx, Nodes, Roster, Topology},
     proto::PoolSpec,
 };
 
@@ -13,8 +16,14 @@ use crate::{
 pub struct Health {
     /// It has a move under way or still to come.
     pub misplaced: bool,
+    /// A holder may not stay, and the balancer has to say where the object goes.
+    pub must_move: bool,
+    /// It is, or will be, on a node set that is not its copyset. That counts against its pool's slack.
+    pub on_handoff: bool,
     /// It has fewer live holders than it should.
     pub degraded: bool,
+    /// It has too few even if those that are only down come back.
+    pub short: bool,
     /// It has no live holder.
     pub unavailable: bool,
     /// Every holder is out or unconfirmed.
@@ -23,12 +32,25 @@ pub struct Health {
     pub has_move: bool,
 }
 
+impl Health {
+    /// It is whole, and nothing is to be done for it.
+    pub fn is_at_rest(self) -> bool {
+        Self { on_handoff: false, ..self } == Self::default()
+    }
+}
+
+/// Whether two lists have the same nodes.
+pub fn same_nodes(these: &[NodeIx], those: &[NodeIx]) -> bool {
+    these.len() == those.len() && these.iter().all(|node| those.contains(node))
+}
+
 /// What the objects of one pool are judged by.
 #[derive(Clone, Copy)]
 pub struct Rules<'a> {
     pub spec: &'a PoolSpec,
     pub policy: Policy,
     pub roster: &'a Roster,
+    pub topology: &'a Topology,
     pub table: &'a Table,
     pub nodes: &'a Directory,
 }
@@ -64,60 +86,116 @@ impl Rules<'_> {
         self.count(placement.confirmed(), Node::is_live)
     }
 
-    /// The confirmed holders that have not been given up.
+    /// The confirmed holders that have not been given up, in order.
     pub fn remaining(&self, placement: &PlacementState) -> Nodes {
         self.nodes.at(placement.confirmed()).filter(|node| !node.is_gone()).map(Node::index).collect()
+    }
+
+    /// It is short of replicas, even if every holder that is only down comes back.
+    pub fn is_short(&self, placement: &PlacementState) -> bool {
+        self.remaining(placement).len() < self.wanted(placement.copyset)
     }
 
     pub fn is_retired(&self, copyset: CopysetId) -> bool {
         self.table.nodes(copyset).is_empty()
     }
 
-    /// The members of the object's copyset that are not yet confirmed holders, in order of index.
-    pub fn missing(&self, placement: &PlacementState) -> Nodes {
-        let members = self.table.nodes(placement.copyset).iter().copied();
-        let mut missing: Nodes = members.filter(|&node| !placement.is_held_by(node)).collect();
-        missing.sort_unstable();
-        missing
+    /// Whether the object belongs on its copyset and nowhere else. In other pools data may lag behind the layout.
+    pub fn follows_layout(&self, placement: &PlacementState) -> bool {
+        self.policy.node_sets() == NodeSets::Packing && self.topology.allows(self.table.nodes(placement.copyset))
     }
 
-    /// Whether a node is in another failure domain than each of the others.
-    pub fn may_join(&self, node: &Node, others: &[NodeIx]) -> bool {
-        let domain = node.domain(self.spec);
-        self.nodes.at(others.iter().copied()).all(|other| other.domain(self.spec) != domain)
+    /// The remaining holders, the most worth keeping first: members of the copyset, then live ones.
+    fn by_worth(&self, placement: &PlacementState) -> Nodes {
+        let (members, mut holders) = (self.table.nodes(placement.copyset), self.remaining(placement));
+        holders.sort_by_key(|&node| (!members.contains(&node), !self.nodes.get(node).is_some_and(Node::is_live)));
+        holders
     }
 
-    /// The holders that stay once every member of the copyset is one. While the
-    /// copyset is short of nodes, old holders in the domains that it lacks stay too.
-    pub fn keepers(&self, placement: &PlacementState) -> Nodes {
-        let mut kept = Nodes::from_slice(self.table.nodes(placement.copyset));
-        let wanted = self.wanted(placement.copyset);
-        if kept.len() >= wanted {
-            return kept;
+    /// The holders that could stay for good: members of the pool, as many as the topology allows together.
+    pub fn settled_holders(&self, placement: &PlacementState) -> Nodes {
+        let in_pool = self.by_worth(placement).into_iter().filter(|&node| self.roster.get(node).is_some());
+        let mut settled = Nodes::new();
+        self.topology.extend(&mut settled, in_pool, self.wanted(placement.copyset));
+        settled
+    }
+
+    /// Whether the pool has a failure domain for one more replica than these.
+    pub fn has_room_beside(&self, placement: &PlacementState, settled: &[NodeIx]) -> bool {
+        settled.len() < self.wanted(placement.copyset).min(self.roster.domain_count())
+    }
+
+    /// Where the object would be if it had no move.
+    pub fn resting_place(&self, placement: &PlacementState) -> Nodes {
+        if self.follows_layout(placement) {
+            self.table.nodes(placement.copyset).into()
+        } else {
+            self.settled_holders(placement)
         }
-        let holders = |live: bool| self.nodes.at(placement.confirmed()).filter(move |node| node.is_live() == live);
-        for holder in holders(true).chain(holders(false)) {
-            if kept.len() < wanted && self.may_join(holder, &kept) {
-                kept.push(holder.index());
-            }
+    }
+
+    /// The holders that stay once the object is on these nodes. If those are too few, others stay as the topology allows.
+    pub fn keepers(&self, placement: &PlacementState, destination: &[NodeIx]) -> Nodes {
+        let (mut kept, wanted) = (Nodes::from_slice(destination), self.wanted(placement.copyset));
+        if kept.len() < wanted {
+            self.topology.extend(&mut kept, self.by_worth(placement), wanted);
         }
         kept
     }
 
+    /// Whether it has a holder that may not stay, and there is a choice to make about where it goes instead.
+    pub fn must_move(&self, placement: &PlacementState) -> bool {
+        if self.follows_layout(placement) {
+            return false;
+        }
+        let (settled, wanted) = (self.settled_holders(placement), self.wanted(placement.copyset));
+        let is_home =
+            self.policy.node_sets() == NodeSets::Pattern && same_nodes(&settled, self.table.nodes(placement.copyset));
+        let has_choice = self.has_room_beside(placement, &settled) || (settled.len() == wanted && !is_home);
+        self.remaining(placement).len() > settled.len() && has_choice
+    }
+
+    /// Whether it is whole on nodes that its strategy would make a copyset of, and its own copyset has others.
+    pub fn needs_own_copyset(&self, placement: &PlacementState) -> bool {
+        let is_whole_elsewhere = || {
+            let settled = self.settled_holders(placement);
+            let members = settled.iter().filter_map(|&node| self.roster.get(node));
+            let fits_layout = settled.len() == self.policy.replicas && members.map(|member| member.domain).all_unique();
+            fits_layout
+                && placement.named().len() == settled.len()
+                && !same_nodes(&settled, self.table.nodes(placement.copyset))
+        };
+        self.policy.node_sets() == NodeSets::Any && placement.destination().is_empty() && is_whole_elsewhere()
+    }
+
     pub fn health(&self, placement: &PlacementState) -> Health {
-        let live = self.live(placement);
-        let lost = live == 0 && self.remaining(placement).is_empty();
-        let needs_copies = self.is_retired(placement.copyset) || !self.missing(placement).is_empty();
+        let (live, remaining, wanted) =
+            (self.live(placement), self.remaining(placement), self.wanted(placement.copyset));
+        let resting = self.resting_place(placement);
+        let is_moving = placement.is_copying() || !placement.destination().is_empty();
+        let lacks_replicas = match self.follows_layout(placement) {
+            true => resting.is_empty() || resting.iter().any(|&node| !placement.is_held_by(node)),
+            false => self.has_room_beside(placement, &resting),
+        };
         let has_surplus = || {
-            let kept = self.keepers(placement);
+            let kept = self.keepers(placement, &resting);
             placement.holders.iter().any(|holder| !kept.contains(&holder.node))
         };
+        let misplaced = is_moving
+            || (!remaining.is_empty() && (lacks_replicas || has_surplus() || self.needs_own_copyset(placement)));
+        let is_off_layout = || !same_nodes(&placement.counted(), self.table.nodes(placement.copyset));
         Health {
-            misplaced: placement.is_copying() || (!lost && (needs_copies || has_surplus())),
-            degraded: live < self.wanted(placement.copyset),
+            misplaced,
+            must_move: misplaced && !is_moving && live > 0 && self.must_move(placement),
+            on_handoff: self.policy.node_sets() == NodeSets::Pattern
+                && live > 0
+                && (is_moving || !misplaced)
+                && is_off_layout(),
+            degraded: live < wanted,
+            short: (1..wanted).contains(&remaining.len()),
             unavailable: live == 0,
-            lost,
-            has_move: placement.copies.is_some(),
+            lost: remaining.is_empty(),
+            has_move: placement.moving.is_some(),
         }
     }
 }

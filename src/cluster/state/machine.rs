@@ -10,15 +10,15 @@ use super::{
     log_entry::{LogEntry, NodeChange},
     nodes::Node,
     notice::Notice,
-    placement::{Holder, StorageRef},
+    placement::{Holder, PlacementState, StorageRef},
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure},
 };
 use crate::{
     cluster::{context::Context, error::clip},
-    layout::{CopysetId, Edit, NodeIx, Table, View},
+    layout::{Edit, NodeIx, View},
     proto::{AuditEntry, NodeState},
-    stored::{ClusterRecord, Event, Events, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind},
+    stored::{ClusterRecord, DomainsSet, Event, Events, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind},
 };
 
 /// Events to store as one, and what to tell watchers and the operator once they are stored.
@@ -73,6 +73,11 @@ impl StateMachine {
         ensure(part.revision < MAX_COUNTER, "has an impossible revision")?;
         self.state.revision = part.revision;
         part.events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))
+    }
+
+    /// A copy to try something on. It shares most of its memory with this one until either writes.
+    pub fn fork(&self) -> Self {
+        Self { state: self.state.clone(), ..Self::default() }
     }
 
     /// Leaves a gap in the revisions. Only a snapshot can store the state after that.
@@ -143,6 +148,13 @@ impl StateMachine {
         edits.into_iter().for_each(|edit| self.emit(edit_event(pool, edit)));
     }
 
+    pub fn set_domains(&mut self, pool: u32, domains: &[(NodeIx, u32)]) {
+        let (nodes, domains): (Vec<_>, _) = domains.iter().map(|&(node, domain)| (node.0, domain)).unzip();
+        if !nodes.is_empty() {
+            self.emit(Kind::DomainsSet(Box::new(DomainsSet { pool, nodes, domains })));
+        }
+    }
+
     /// If this takes the node into or out of a pool, the caller edits that pool's layout next.
     pub fn put_node(&mut self, node: &Node) {
         let changes: Vec<_> = match self.state.nodes.get(node.index()) {
@@ -193,7 +205,7 @@ impl StateMachine {
     /// Gives an object its next state. Returns whether that differs from the last.
     ///
     /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left with no
-    /// live holder goes on naming every node that it named.
+    /// live holder goes on naming every node that it named. And its primary is a fit one, if it has such a holder.
     pub fn put_object(&mut self, id: ObjectId, mut next: ObjectEdit) -> bool {
         let Some((pool, object)) = self.state.object(id) else { return false };
         let mut placement = next.placement();
@@ -203,13 +215,24 @@ impl StateMachine {
             next.holders.extend(leaving.drain(..).map(|node| Holder::replica(node, StorageRef::Unknown)));
             placement = next.placement();
         }
-        let primary = next.primary.filter(|&node| placement.is_held_by(node)).or(placement.confirmed().next());
-        if (&placement, primary, next.record.as_ref()) == (object.placement, object.primary_node(), object.record) {
+        next.primary = self.best_primary(&placement, next.primary);
+        if (&placement, next.primary, next.record.as_ref()) == (object.placement, object.primary_node(), object.record)
+        {
             return false;
         }
         self.emit_object(id, next);
         leaving.into_iter().for_each(|node| self.log_if_drained(node));
         true
+    }
+
+    /// The wanted one, unless another holder is fitter. Among equals, the one that has the fewest for its weight.
+    pub fn best_primary(&self, placement: &PlacementState, wanted: Option<NodeIx>) -> Option<NodeIx> {
+        let rank = |node: &&Node| {
+            let busy = self.state.load().of(node.index()).primaries as f64 / node.weight();
+            // The bits of a positive float order as it does.
+            (!node.is_fit_primary(), !node.is_serving(), !node.is_live(), Some(node.index()) != wanted, busy.to_bits())
+        };
+        self.state.nodes.at(placement.confirmed()).min_by_key(rank).map(Node::index)
     }
 
     fn emit_object(&mut self, ObjectId { pool, slot }: ObjectId, edit: ObjectEdit) {
@@ -244,37 +267,15 @@ impl StateMachine {
 
     /// Takes back the objects that were added since a savepoint. Copysets that were made for them stay, unused.
     pub fn undo_additions(&mut self, savepoint: Savepoint) {
-        let layout_edits = self.rewind(savepoint);
-        self.state.revision += layout_edits.len() as u64;
-        self.events.extend(layout_edits);
-    }
-
-    /// Takes back the objects and the layout edits since a savepoint. `tables` are copies from then, by pool.
-    pub fn undo_all(&mut self, savepoint: Savepoint, tables: impl IntoIterator<Item = (u32, Table)>) {
-        let layout_edits = self.rewind(savepoint);
-        for (index, table) in tables {
-            self.state.pools.entry(index).and_modify(|pool| pool.table = table);
-        }
-        for event in layout_edits {
-            if let Some(Kind::CopysetSet(set)) = event.kind
-                && let Some(pool) = self.state.pools.get_mut(&set.pool)
-            {
-                pool.rejudge(pool.cohorts.of_copyset(CopysetId(set.id)).collect(), &self.state.nodes);
+        self.notices.truncate(savepoint.notices);
+        for event in self.events.split_off(savepoint.events) {
+            if let Some(Kind::ObjectAdded(ObjectAdded { pool, slot, .. })) = event.kind {
+                let released = apply(&mut self.state, &Kind::ObjectReleased(ObjectReleased { pool, slot }), None);
+                debug_assert_eq!(released, Ok(()));
+                self.state.revision -= 1;
+            } else {
+                self.events.push(event);
             }
         }
-    }
-
-    /// Releases the objects added since the savepoint and winds the pending events back. Returns the other events.
-    fn rewind(&mut self, savepoint: Savepoint) -> Vec<Event> {
-        let mut undone = self.events.split_off(savepoint.events);
-        self.state.revision -= undone.len() as u64;
-        self.notices.truncate(savepoint.notices);
-        undone.retain(|event| {
-            let Some(Kind::ObjectAdded(ObjectAdded { pool, slot, .. })) = event.kind else { return true };
-            let released = apply(&mut self.state, &Kind::ObjectReleased(ObjectReleased { pool, slot }), None);
-            debug_assert_eq!(released, Ok(()));
-            false
-        });
-        undone
     }
 }

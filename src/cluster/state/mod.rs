@@ -28,7 +28,7 @@ pub use self::{
     data::State,
     drops::PendingDrop,
     edit::ObjectEdit,
-    health::Rules,
+    health::{Rules, same_nodes},
     located::Located,
     log_entry::{LogEntry, NodeChange},
     machine::{Commit, StateMachine},

@@ -14,6 +14,7 @@ use crate::{
         spec,
     },
     layout::{DomainIx, Member, NodeIx, NodeMap},
+    model::Load,
     paged::Paged,
     proto::{NodeHealth, NodeSpec, NodeState, PoolSpec},
     stored::NodeRecord,
@@ -121,24 +122,42 @@ impl Node {
         }
     }
 
-    /// Its value of a pool's failure domain label. `None` makes it a domain of its own.
-    pub fn domain_label(&self, pool: &PoolSpec) -> Option<&str> {
-        self.spec.labels.get(&pool.failure_domain).map(String::as_str)
+    /// It should be listed first, if it is a holder.
+    pub fn is_fit_primary(&self) -> bool {
+        self.is_serving() && self.is_active()
     }
 
-    /// A label's domain is its checksum, with the top bit set to tell it from a node's
-    /// own. Two labels that collide act as one domain, which errs on the safe side.
-    pub fn domain(&self, pool: &PoolSpec) -> DomainIx {
-        DomainIx(self.domain_label(pool).map_or(self.record.index, |label| crc32fast::hash(label.as_bytes()) | 1 << 31))
+    pub fn weight_factor(&self) -> f64 {
+        if self.record.weight_factor > 0.0 { self.record.weight_factor.min(1.0) } else { 1.0 }
     }
 
-    /// Its place in a pool's layout, if it has one.
+    /// What its share follows.
+    pub fn weight(&self) -> f64 {
+        (self.spec.weight * self.weight_factor()).max(*spec::WEIGHTS.start())
+    }
+
+    pub fn label(&self, key: &str) -> Option<&str> {
+        self.spec.labels.get(key).map(String::as_str)
+    }
+
+    /// A number for its value of a label: the value's checksum, with the top bit set to tell it from the index that
+    /// a node without the label has instead. Two values that collide act as one, which errs on the safe side.
+    pub fn value_number(&self, key: &str) -> u32 {
+        self.label(key).map_or(self.record.index, |value| crc32fast::hash(value.as_bytes()) | 1 << 31)
+    }
+
+    /// Its place in a pool's layout, if it has one, where its domain is its value of the pool's one label.
     pub fn member_of(&self, pool: &PoolSpec) -> Option<Member> {
+        self.member_in(pool, spec::limits(pool).next().map_or(self.record.index, |(key, _)| self.value_number(key)))
+    }
+
+    /// The same with a given domain.
+    pub fn member_in(&self, pool: &PoolSpec, domain: u32) -> Option<Member> {
         let NodeRecord { damped, failing_copies, indispensable, .. } = self.record;
-        let labelled = !pool.strict_domains || self.domain_label(pool).is_some();
+        let labelled = !pool.strict_domains || spec::limits(pool).all(|(key, _)| self.label(key).is_some());
         (spec::selects(pool, &self.spec) && labelled && self.is_active()).then(|| Member {
-            domain: self.domain(pool),
-            weight: self.spec.weight,
+            domain: DomainIx(domain),
+            weight: self.weight(),
             accepts: self.can_store() && !damped && (!failing_copies || indispensable),
         })
     }
@@ -169,7 +188,7 @@ pub struct Tally {
 }
 
 /// All nodes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Directory {
     all: NodeTable,
     by_id: HashMap<String, NodeIx>,
@@ -177,6 +196,10 @@ pub struct Directory {
     free: BTreeSet<u32>,
     end: u32,
     pub(super) tallies: NodeMap<Tally>,
+    /// The copies under way that try each node first.
+    pub(super) outgoing: NodeMap<u64>,
+    /// Over all pools.
+    pub(super) load: Load,
 }
 
 impl Directory {
@@ -193,9 +216,18 @@ impl Directory {
         self.all.iter().map(|(_, node)| node.as_ref())
     }
 
+    /// An index among those in use, or free between them, that `seed` picks.
+    pub fn index_at(&self, seed: u32) -> NodeIx {
+        NodeIx(((u64::from(seed) * u64::from(self.end)) >> 32) as u32)
+    }
+
+    pub fn outgoing(&self, index: NodeIx) -> u64 {
+        self.outgoing[index]
+    }
+
     /// All nodes, starting at one that `seed` picks.
     pub fn iter_rotated(&self, seed: u32) -> impl Iterator<Item = &Node> {
-        let first = seed % self.end.max(1);
+        let first = self.index_at(seed).0;
         let before = self.all.iter().take_while(move |(index, _)| *index < first);
         self.all.iter_from(first).chain(before).map(|(_, node)| node.as_ref())
     }

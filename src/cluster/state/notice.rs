@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
 use prost::Message;
 use smallvec::SmallVec;
 
@@ -32,7 +33,10 @@ pub struct PlacementNotice {
 impl PlacementNotice {
     /// About the memory that keeping it takes.
     pub fn bytes(&self) -> usize {
-        size_of::<Self>() + self.object.len() + 16 * self.route.peers.len()
+        size_of::<Self>()
+            + self.object.len()
+            + 16 * self.route.peers.len()
+            + self.route.copying.as_ref().map_or(0, |_| size_of::<Copying>())
     }
 }
 
@@ -45,7 +49,30 @@ pub struct Route {
     peers: SmallVec<[Arc<Peer>; 3]>,
     /// Where the first three of those groups end.
     ends: [u32; 3],
+    /// Zero without a size.
+    size: u64,
+    copying: Option<Box<Copying>>,
+}
+
+/// A move under way.
+#[derive(Clone, Debug, PartialEq)]
+struct Copying {
     move_id: u64,
+    /// Both as places in [`Route::peers`].
+    leaving: SmallVec<[u32; 4]>,
+    sources: SmallVec<[u32; 4]>,
+}
+
+impl Copying {
+    fn new(object: ObjectView<'_>, holders: &[Arc<Peer>], confirmed: usize, nodes: &NodeTable) -> Box<Self> {
+        let (destination, first) = (object.placement.destination(), object.record.and_then(|record| record.source));
+        let places = || (0..).zip(holders.iter().map(|peer| peer.index));
+        let leaving = places().filter(|(_, node)| !destination.is_empty() && !destination.contains(node));
+        let is_live = |node: NodeIx| nodes.get(node.0).is_some_and(|node| node.is_live());
+        let sources = places().take(confirmed).sorted_by_key(|&(_, node)| (!is_live(node), Some(node.0) != first));
+        let (leaving, sources) = (leaving.map(|(at, _)| at).collect(), sources.map(|(at, _)| at).collect());
+        Box::new(Self { move_id: object.move_id(), leaving, sources })
+    }
 }
 
 impl Route {
@@ -62,12 +89,13 @@ impl Route {
         let holders = peers.len();
         peers.extend(placement.incoming().filter_map(peer));
         let ends = [confirmed, holders, peers.len()].map(|end| end as u32);
-        Self { pool: pool.clone(), peers, ends, move_id: object.move_id() }
+        let copying = placement.is_copying().then(|| Copying::new(object, &peers[..holders], confirmed, nodes));
+        Self { pool: pool.clone(), peers, ends, size: object.size.unwrap_or(0), copying }
     }
 
     /// What this placement becomes when its object is released.
     pub(super) fn released(self) -> Self {
-        Self { ends: [0; 3], move_id: 0, ..self }
+        Self { ends: [0; 3], size: 0, copying: None, ..self }
     }
 
     /// Adds the nodes that only an earlier placement names, so that they hear of this one.
@@ -98,13 +126,20 @@ impl Route {
     pub fn placement(&self, object: String) -> Placement {
         let [confirmed, holders, named] = self.ends.map(|end| end as usize);
         let ids = |peers: &[Arc<Peer>]| peers.iter().map(|peer| peer.id.clone()).collect();
+        let at = |places: &[u32]| places.iter().map(|&at| self.peers[at as usize].id.clone()).collect();
+        let copying =
+            self.copying.as_ref().map(|copying| (copying.move_id, at(&copying.leaving), at(&copying.sources)));
+        let (move_id, leaving, sources) = copying.unwrap_or_default();
         Placement {
             pool: String::clone(&self.pool),
             object,
             nodes: ids(&self.peers[..holders]),
             unconfirmed: ids(&self.peers[confirmed..holders]),
             incoming: ids(&self.peers[holders..named]),
-            move_id: self.move_id,
+            move_id,
+            leaving,
+            sources,
+            size_bytes: self.size,
         }
     }
 

@@ -123,10 +123,11 @@ impl Slab {
 }
 
 /// Finds the objects of a [`Slab`] by name, and its free slots.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Index {
     /// Many small tables, so that growing one is quick. Each entry keeps its hash for the same reason.
-    shards: Vec<HashTable<(u32, Slot)>>,
+    /// A copy shares each table until one side writes to it.
+    shards: Vec<Arc<HashTable<(u32, Slot)>>>,
     hasher: DefaultHashBuilder,
     pages_with_room: BTreeSet<usize>,
 }
@@ -166,15 +167,15 @@ impl Index {
         if page.first_free == PAGE {
             self.pages_with_room.remove(&number);
         }
-        self.shards.resize_with(SHARDS, HashTable::new);
+        self.shards.resize_with(SHARDS, Arc::default);
         let (shard, hash) = self.locate(name);
-        self.shards[shard].insert_unique(widen(hash), (hash, slot), |&(hash, _)| widen(hash));
+        Arc::make_mut(&mut self.shards[shard]).insert_unique(widen(hash), (hash, slot), |&(hash, _)| widen(hash));
     }
 
     pub fn remove(&mut self, slab: &mut Slab, slot: Slot) {
         let Some((name, _)) = slab.get(slot) else { return };
         let (shard, hash) = self.locate(name);
-        if let Ok(entry) = self.shards[shard].find_entry(widen(hash), |&(_, other)| other == slot) {
+        if let Ok(entry) = Arc::make_mut(&mut self.shards[shard]).find_entry(widen(hash), |&(_, other)| other == slot) {
             entry.remove();
         }
         let (page, offset) = split(slot);

@@ -5,8 +5,8 @@ use smallvec::SmallVec;
 
 use crate::{
     layout::{CopysetId, NodeIx, Nodes},
-    proto::CopyState,
-    stored::CopyRecord,
+    proto::{CopyState, MoveReason},
+    stored::{CopyRecord, MoveRecord},
 };
 
 /// Which storage of its node a replica is on. A node has one at a time, and names it in its heartbeats.
@@ -60,14 +60,29 @@ impl From<&CopyRecord> for CopyStatus {
     }
 }
 
+/// What decides the next step of a move. Its [`MoveRecord`] describes the fields.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct MoveStatus {
+    pub reason: MoveReason,
+    /// Both in order of node.
+    pub destination: Nodes,
+    pub copies: SmallVec<[CopyStatus; 2]>,
+}
+
+impl MoveStatus {
+    pub(super) fn of(record: &MoveRecord) -> Box<Self> {
+        let destination = record.destination.iter().copied().map(NodeIx).collect();
+        Box::new(Self { reason: record.reason(), destination, copies: record.copies.iter().map(Into::into).collect() })
+    }
+}
+
 /// Objects that agree on all of this need the same next step, and form a cohort.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PlacementState {
     pub copyset: CopysetId,
     /// Sorted. A node appears once for each of its storages that has the object.
     pub holders: Holders,
-    /// In order of node. `None` without a move.
-    pub copies: Option<Box<[CopyStatus]>>,
+    pub moving: Option<Box<MoveStatus>>,
 }
 
 impl PlacementState {
@@ -75,7 +90,7 @@ impl PlacementState {
     pub fn at(copyset: CopysetId, nodes: &[NodeIx]) -> Self {
         let mut holders: Holders = nodes.iter().map(|&node| Holder::replica(node, StorageRef::Current)).collect();
         holders.sort_unstable();
-        Self { copyset, holders, copies: None }
+        Self { copyset, holders, moving: None }
     }
 
     /// The nodes whose current storage has the object, in order.
@@ -95,7 +110,17 @@ impl PlacementState {
     }
 
     pub fn copies(&self) -> &[CopyStatus] {
-        self.copies.as_deref().unwrap_or_default()
+        self.moving.as_ref().map_or(&[], |moving| &moving.copies)
+    }
+
+    /// Empty unless a move has one.
+    pub fn destination(&self) -> &[NodeIx] {
+        self.moving.as_ref().map_or(&[], |moving| &moving.destination)
+    }
+
+    /// The nodes whose load it counts toward, in order: where it is going, or else where it is.
+    pub fn counted(&self) -> Nodes {
+        if self.destination().is_empty() { self.confirmed().collect() } else { self.destination().into() }
     }
 
     pub fn copy_to(&self, node: NodeIx) -> Option<&CopyStatus> {
@@ -121,8 +146,9 @@ impl PlacementState {
         self.holders.iter().map(|holder| holder.node).merge(self.incoming()).dedup().collect()
     }
 
-    /// The named nodes, and the targets of copies that wait or have ended. Some may come twice.
+    /// The named nodes, and the targets of copies that are to come or have ended. Some may come twice.
     pub fn referenced(&self) -> impl Iterator<Item = NodeIx> {
-        self.holders.iter().map(|holder| holder.node).chain(self.copies().iter().map(|copy| copy.node))
+        let targets = self.copies().iter().map(|copy| copy.node).chain(self.destination().iter().copied());
+        self.holders.iter().map(|holder| holder.node).chain(targets)
     }
 }

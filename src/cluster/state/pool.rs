@@ -1,29 +1,39 @@
 //! One pool: its policy, its layout and its objects, with the indexes that tie them together.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, hash::BuildHasher, num::NonZeroU64, sync::Arc};
+
+use rustc_hash::FxBuildHasher;
 
 use super::{
     affinity::AffinityGroups,
     cohorts::{CohortIx, Cohorts},
     health::Rules,
-    nodes::Directory,
+    nodes::{Directory, Node},
     objects::{Index, Object, Slot},
     placement::PlacementState,
     records::{ObjectId, ObjectView, Records},
 };
 use crate::{
-    layout::{CopysetId, NodeIx, Policy, Roster, Table, View},
+    balance,
+    cluster::spec,
+    layout::{CopysetId, NodeSets, Policy, Table, View},
+    model::{Load, Member, NodeIx, NodeMap, Roster, TOLERANCE, Topology},
     proto::PoolSpec,
-    stored::MoveRecord,
+    stored::{MoveRecord, ObjectAdded},
 };
 
+#[derive(Clone)]
 pub struct Pool {
     index: u32,
     name: Arc<String>,
     pub(super) spec: PoolSpec,
     pub(super) policy: Policy,
     pub(super) roster: Roster,
+    topology: Topology,
+    /// Each member's domain in the layout, in a pool with nested rules.
+    pub(super) domains: Arc<NodeMap<u32>>,
     pub(super) table: Table,
+    load: Load,
     records: Records,
     pub(super) cohorts: Cohorts,
     /// The objects whose move has failed at least once.
@@ -41,11 +51,15 @@ pub struct ObjectState {
     pub record: Option<MoveRecord>,
 }
 
-/// The members of a pool with this spec.
-pub fn roster_for(spec: &PoolSpec, nodes: &Directory) -> Roster {
+fn member(spec: &PoolSpec, domains: &NodeMap<u32>, node: &Node) -> Option<Member> {
+    if spec::has_nested_rules(spec) { node.member_in(spec, domains[node.index()]) } else { node.member_of(spec) }
+}
+
+/// The members of a pool with this spec, and if it has nested rules, with these domains.
+pub fn roster_for(spec: &PoolSpec, domains: &NodeMap<u32>, nodes: &Directory) -> Roster {
     let mut roster = Roster::default();
     for node in nodes.iter() {
-        roster.set(node.index(), node.member_of(spec));
+        roster.set(node.index(), member(spec, domains, node));
     }
     roster
 }
@@ -53,20 +67,93 @@ pub fn roster_for(spec: &PoolSpec, nodes: &Directory) -> Roster {
 impl Pool {
     /// A pool with no layout and no objects.
     pub fn new(index: u32, spec: PoolSpec, policy: Policy, nodes: &Directory) -> Self {
-        Self {
+        let mut pool = Self {
             index,
             name: Arc::new(spec.name.clone()),
-            roster: roster_for(&spec, nodes),
-            spec,
+            spec: PoolSpec::default(),
             policy,
+            roster: Roster::default(),
+            topology: Topology::default(),
+            domains: Arc::default(),
             table: Table::default(),
+            load: Load::default(),
             records: Records::default(),
             cohorts: Cohorts::default(),
             failing: BTreeSet::new(),
             copying: 0,
             names: Index::default(),
             affinity_groups: AffinityGroups::default(),
+        };
+        pool.set_spec(spec, policy, nodes);
+        pool
+    }
+
+    pub(super) fn set_spec(&mut self, spec: PoolSpec, policy: Policy, nodes: &Directory) {
+        self.roster = roster_for(&spec, &self.domains, nodes);
+        self.topology = Topology::new(spec::limits(&spec).map(|(_, limit)| limit));
+        for node in nodes.iter() {
+            self.topology.set(node.index(), spec::limits(&spec).map(|(key, _)| node.value_number(key)));
         }
+        (self.spec, self.policy) = (spec, policy);
+        self.rejudge_all(nodes);
+    }
+
+    /// Takes in the records of some nodes as they are now, or that they are gone.
+    pub(super) fn follow_nodes(&mut self, changed: &[NodeIx], nodes: &Directory) {
+        let places = |pool: &Self| pool.roster.domain_count().min(pool.policy.replicas);
+        let before = places(self);
+        for &index in changed {
+            let node = nodes.get(index);
+            self.roster.set(index, node.and_then(|node| member(&self.spec, &self.domains, node)));
+            self.topology.set(index, spec::limits(&self.spec).filter_map(|(key, _)| Some(node?.value_number(key))));
+        }
+        if places(self) == before {
+            self.rejudge(changed.iter().flat_map(|&node| self.cohorts.of_node(node)).collect(), nodes);
+        } else {
+            self.rejudge_all(nodes);
+        }
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub fn has_stored_domains(&self) -> bool {
+        spec::has_nested_rules(&self.spec)
+    }
+
+    pub fn stored_domains(&self) -> &NodeMap<u32> {
+        &self.domains
+    }
+
+    /// The same for pools that have the same members, domains and replicas.
+    pub fn class(&self) -> u64 {
+        let PoolSpec { replicas, failure_domain, at_most, node_selector, strict_domains, .. } = &self.spec;
+        // Stored domains depend on a pool's history.
+        let own = self.has_stored_domains().then_some(self.index);
+        FxBuildHasher.hash_one((replicas, failure_domain, at_most, node_selector, strict_domains, own))
+    }
+
+    pub fn load(&self) -> &Load {
+        &self.load
+    }
+
+    pub fn tolerance(&self) -> f64 {
+        if self.spec.tolerance > 0.0 { self.spec.tolerance } else { TOLERANCE }
+    }
+
+    /// How many node sets may hold data beyond the layout's copysets.
+    pub fn slack(&self) -> usize {
+        match (self.policy.node_sets(), self.spec.slack) {
+            (NodeSets::Pattern, None) => balance::default_slack(self.view(), self.policy.replicas),
+            (NodeSets::Pattern, Some(slack)) => slack as usize,
+            _ => 0,
+        }
+    }
+
+    /// Zero in a pool without sizes.
+    pub fn size_or_mean(&self, object: ObjectView<'_>) -> f64 {
+        object.size.map(|size| size as f64).or(self.load.total().mean_size()).unwrap_or(0.0)
     }
 
     pub fn index(&self) -> u32 {
@@ -106,7 +193,8 @@ impl Pool {
     }
 
     pub fn rules<'a>(&'a self, nodes: &'a Directory) -> Rules<'a> {
-        Rules { spec: &self.spec, policy: self.policy, roster: &self.roster, table: &self.table, nodes }
+        let Self { spec, policy, roster, topology, table, .. } = self;
+        Rules { spec, policy: *policy, roster, topology, table, nodes }
     }
 
     pub fn id_of(&self, slot: Slot) -> ObjectId {
@@ -163,34 +251,44 @@ impl Pool {
     /// Judges cohorts again after their nodes or their copyset changed.
     pub(super) fn rejudge(&mut self, cohorts: Vec<CohortIx>, nodes: &Directory) {
         for cohort in cohorts {
-            if let Some(health) = self.placement(cohort).map(|placement| self.rules(nodes).health(placement)) {
-                self.cohorts.set_health(cohort, health);
+            if let Some(placement) = self.records.placements.get(cohort) {
+                let health = self.rules(nodes).health(placement);
+                self.cohorts.set_health(cohort, placement, health);
             }
         }
     }
 
-    pub(super) fn rejudge_all(&mut self, nodes: &Directory) {
+    fn rejudge_all(&mut self, nodes: &Directory) {
         self.rejudge(self.records.placements().map(|(cohort, _)| cohort).collect(), nodes);
     }
 
     /// The slot is free and the name is new.
-    pub(super) fn add_object(
-        &mut self,
-        slot: Slot,
-        name: &str,
-        affinity: u32,
-        state: ObjectState,
-        nodes: &mut Directory,
-    ) {
-        self.names.insert(&mut self.records.slab, slot, name, Object::new(affinity));
-        self.attach(slot, state, nodes);
+    pub(super) fn add_object(&mut self, added: &ObjectAdded, state: ObjectState, nodes: &mut Directory) {
+        self.names.insert(&mut self.records.slab, added.slot, &added.name, Object::new(added.affinity));
+        NonZeroU64::new(added.size_bytes).into_iter().for_each(|size| _ = self.records.sizes.insert(added.slot, size));
+        self.attach(added.slot, state, nodes);
     }
 
     pub(super) fn remove_object(&mut self, slot: Slot, nodes: &mut Directory) {
         if let Some(copyset) = self.detach(slot, nodes) {
             self.table.remove_object(copyset);
         }
+        self.records.sizes.remove(slot);
         self.names.remove(&mut self.records.slab, slot);
+    }
+
+    pub(super) fn resize_object(&mut self, slot: Slot, size: NonZeroU64, nodes: &mut Directory) {
+        let Some((counted, old)) = self.records.get(slot).map(|object| (object.placement.counted(), object.size))
+        else {
+            return;
+        };
+        self.records.sizes.insert(slot, size);
+        for load in [&mut self.load, &mut nodes.load] {
+            for &node in &counted {
+                load.count(node, old, -1);
+                load.count(node, Some(size.get()), 1);
+            }
+        }
     }
 
     pub(super) fn change_object(&mut self, slot: Slot, state: ObjectState, nodes: &mut Directory) {
@@ -205,17 +303,18 @@ impl Pool {
     /// Gives a placement state to an object that has none.
     fn attach(&mut self, slot: Slot, ObjectState { placement, primary, record }: ObjectState, nodes: &mut Directory) {
         self.table.add_object(placement.copyset);
-        let rules = Rules { spec: &self.spec, policy: self.policy, roster: &self.roster, table: &self.table, nodes };
+        let Self { spec, policy, roster, topology, table, .. } = self;
+        let rules = Rules { spec, policy: *policy, roster, topology, table, nodes };
         let judge = || rules.health(&placement);
         let (cohort, position) = self.cohorts.join(&mut self.records.placements, &placement, slot, judge);
         let Some(object) = self.records.slab.get_mut(slot) else { return };
         (object.cohort, object.position, object.primary) = (cohort, position, primary);
-        let affinity = object.affinity;
-        self.count(&placement, affinity, 1, nodes);
+        let object = *object;
         if let Some(record) = record {
             self.failing.extend((record.failures > 0).then_some(slot));
             self.records.moves.insert(slot, Arc::new(record));
         }
+        self.count(slot, object, &placement, 1, nodes);
     }
 
     /// Takes an object from its cohort, and returns the copyset that still counts it.
@@ -226,22 +325,33 @@ impl Pool {
         if let Some(moved) = moved.and_then(|moved| self.records.slab.get_mut(moved)) {
             moved.position = object.position;
         }
-        self.count(&placement, object.affinity, -1, nodes);
-        if placement.copies.is_some() {
+        self.count(slot, object, &placement, -1, nodes);
+        if placement.moving.is_some() {
             self.records.moves.remove(slot);
             self.failing.remove(&slot);
         }
         Some(placement.copyset)
     }
 
-    fn count(&mut self, placement: &PlacementState, affinity: u32, sign: i64, nodes: &mut Directory) {
+    /// Counts an object into every sum, or with a negative sign out of them.
+    fn count(&mut self, slot: Slot, object: Object, placement: &PlacementState, sign: i64, nodes: &mut Directory) {
         let add = |total: &mut u64| *total = total.wrapping_add_signed(sign);
         placement.confirmed().for_each(|node| add(&mut nodes.tallies[node].replicas));
         placement.unconfirmed().for_each(|node| add(&mut nodes.tallies[node].unconfirmed));
-        placement.incoming().for_each(|node| add(&mut nodes.tallies[node].incoming));
         if placement.is_copying() {
             add(&mut self.copying);
+            let source = self.records.moves.get(slot).and_then(|record| record.source);
+            for node in placement.incoming() {
+                add(&mut nodes.tallies[node].incoming);
+                source.into_iter().for_each(|source| add(&mut nodes.outgoing[NodeIx(source)]));
+            }
         }
-        self.affinity_groups.count(affinity, placement.copyset, sign);
+        let (counted, size) = (placement.counted(), self.records.sizes.get(slot).map(|size| size.get()));
+        let primary = placement.confirmed().nth(object.primary.into());
+        for load in [&mut self.load, &mut nodes.load] {
+            counted.iter().for_each(|&node| load.count(node, size, sign));
+            primary.into_iter().for_each(|node| load.count_primary(node, sign));
+        }
+        self.affinity_groups.count(object.affinity, placement.copyset, sign);
     }
 }

@@ -1,6 +1,6 @@
 //! What is stored about the objects of one pool, in a form that is cheap to copy.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use super::{
     objects::{Slab, Slot},
@@ -25,6 +25,7 @@ pub struct ObjectView<'a> {
     /// Which of the confirmed holders is the primary.
     pub primary: u8,
     pub affinity: u32,
+    pub size: Option<u64>,
     pub record: Option<&'a MoveRecord>,
 }
 
@@ -47,15 +48,26 @@ pub struct Records {
     pub(super) placements: Paged<PlacementState>,
     /// By slot.
     pub(super) moves: Paged<Arc<MoveRecord>>,
+    /// By slot. Objects without a size take no memory here.
+    pub(super) sizes: Paged<NonZeroU64>,
 }
 
 impl Records {
     pub fn get(&self, slot: Slot) -> Option<ObjectView<'_>> {
         let (name, object) = self.slab.get(slot)?;
         let placement = self.placements.get(object.cohort)?;
-        let record = placement.copies.as_ref().and_then(|_| self.moves.get(slot)).map(Arc::as_ref);
+        let record = placement.moving.as_ref().and_then(|_| self.moves.get(slot)).map(Arc::as_ref);
         let (cohort, primary, affinity) = (object.cohort, object.primary, object.affinity);
-        Some(ObjectView { slot, name, cohort, placement, primary, affinity, record })
+        Some(ObjectView {
+            slot,
+            name,
+            cohort,
+            placement,
+            primary,
+            affinity,
+            size: self.sizes.get(slot).map(|size| size.get()),
+            record,
+        })
     }
 
     /// The objects from a slot on, in order.
@@ -76,5 +88,13 @@ impl Records {
     /// Each cohort with its placement state, in order.
     pub fn placements(&self) -> impl Iterator<Item = (u32, &PlacementState)> {
         self.placements.iter()
+    }
+
+    pub fn placements_from(&self, first: u32) -> impl Iterator<Item = (u32, &PlacementState)> {
+        self.placements.iter_from(first)
+    }
+
+    pub fn cohort_count(&self) -> usize {
+        self.placements.len()
     }
 }

@@ -15,9 +15,10 @@ use super::{
 };
 use crate::{
     layout::{Copyset, CopysetId, Edit},
+    model::NodeMap,
     paged::Paged,
     proto::AuditEntry,
-    stored::{ClusterRecord, DropPending, Event, Events, ObjectAdded, PoolRecord, event::Kind},
+    stored::{ClusterRecord, DomainsSet, DropPending, Event, Events, ObjectAdded, PoolRecord, event::Kind},
 };
 
 const PART_BYTES: usize = 256 << 10;
@@ -39,6 +40,7 @@ struct FrozenPool {
     record: PoolRecord,
     copysets: Paged<Copyset>,
     memos: Paged<Vec<u64>>,
+    domains: Arc<NodeMap<u32>>,
     records: Records,
 }
 
@@ -47,7 +49,7 @@ impl Frozen {
         let pools = state.pools().map(|pool| {
             let (copysets, memos) = pool.table.freeze();
             let record = PoolRecord { index: pool.index(), spec: Some(pool.spec.clone()) };
-            FrozenPool { record, copysets, memos, records: pool.records().clone() }
+            FrozenPool { record, copysets, memos, domains: pool.domains.clone(), records: pool.records().clone() }
         });
         Self {
             revision: state.revision,
@@ -121,9 +123,12 @@ impl FrozenPool {
         let memos =
             self.memos.iter().map(move |(key, words)| edit_event(pool, Edit::Memo { key, words: words.clone() }));
         let objects = self.records.iter_from(0).map(|object| self.object_event(object));
+        let (nodes, domains): (Vec<_>, _) =
+            self.domains.iter().filter(|(_, domain)| **domain > 0).map(|(node, &domain)| (node.0, domain)).unzip();
+        let domains = (!nodes.is_empty()).then(|| Kind::DomainsSet(Box::new(DomainsSet { pool, nodes, domains })));
         // A retired copyset exists only while it has objects, so it comes after them.
         let contents = copysets(true).chain(memos).chain(objects).chain(copysets(false));
-        [Kind::PoolSet(Box::new(self.record.clone()))].into_iter().chain(contents)
+        [Kind::PoolSet(Box::new(self.record.clone()))].into_iter().chain(domains).chain(contents)
     }
 
     fn object_event(&self, object: ObjectView<'_>) -> Kind {
@@ -137,6 +142,7 @@ impl FrozenPool {
             copyset: copyset.0,
             primary: object.primary.into(),
             affinity: object.affinity,
+            size_bytes: object.size.unwrap_or(0),
             whereabouts: (!settled).then(|| stored(&placement.holders, None, object.record.cloned()).0),
         })
     }

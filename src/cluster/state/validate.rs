@@ -2,10 +2,11 @@
 
 use super::{
     nodes::Directory,
-    placement::{Holder, Holders, PlacementState, StorageRef},
+    placement::{Holder, Holders, MoveStatus, PlacementState, StorageRef},
     pool::{ObjectState, Pool},
 };
 use crate::{
+    cluster::spec,
     layout::{CopysetId, NodeIx},
     proto::CopyState,
     stored::{MoveRecord, UnconfirmedHolder, Whereabouts},
@@ -43,8 +44,7 @@ pub fn object_state(
     let placement = match whereabouts {
         None => PlacementState::at(copyset, pool.table().nodes(copyset)),
         Some(stored) => {
-            let copies = record.as_ref().map(|record| record.copies.iter().map(Into::into).collect());
-            PlacementState { copyset, holders: holders(stored, nodes)?, copies }
+            PlacementState { copyset, holders: holders(stored, nodes)?, moving: record.as_ref().map(MoveStatus::of) }
         }
     };
     if let Some(record) = &record {
@@ -78,6 +78,9 @@ fn holders(stored: &Whereabouts, nodes: &Directory) -> Result<Holders, Corrupt> 
 fn check_move(record: &MoveRecord, nodes: &Directory) -> Result<(), Corrupt> {
     ensure(record.id < MAX_COUNTER, "has an impossible move id")?;
     ensure(record.copies.is_sorted_by(|a, b| a.node < b.node), "names a node twice")?;
+    ensure(record.destination.is_sorted_by(|a, b| a < b), "names a node twice")?;
+    ensure(record.source.is_none_or(|source| source < spec::MAX_NODES), "names an unknown node")?;
+    record.destination.iter().try_for_each(|&node| known_node(node, nodes).map(drop))?;
     record.copies.iter().try_for_each(|copy| {
         ensure(copy.state() != CopyState::Unspecified, "has a copy in an unknown state")?;
         byte(copy.position)?;

@@ -3,6 +3,7 @@
 mod bench;
 mod compound_faults;
 mod liveness;
+mod load;
 mod moves;
 mod properties;
 mod storage;

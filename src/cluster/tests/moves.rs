@@ -86,7 +86,7 @@ fn a_repair_leaves_a_target_that_fails_or_hangs_whichever_node_that_is() {
             bench.kill(&["a1"]);
             bench.run(seconds, &["a1"]);
             assert_eq!(bench.pool("default").degraded_objects, 0, "{bad} {copies:?} {objects}");
-            assert_eq!(bench.describe("a1").replicas, 0);
+            assert_eq!(bench.describe("a1").replicas, 0, "{bad} {copies:?} {objects}: {:?}", bench.moves());
         }
     }
 }

@@ -110,7 +110,8 @@ fn a_restored_cluster_believes_disks_that_followed_the_old_cluster_and_not_empty
 #[test]
 fn an_import_into_a_restored_cluster_is_about_the_disks_that_nodes_have_now() {
     let mut bench = restored_with_stale_ids();
-    let imported = |placement: Placement| ImportedObject { object: placement.object, nodes: placement.nodes };
+    let imported =
+        |placement: Placement| ImportedObject { object: placement.object, nodes: placement.nodes, size_bytes: 0 };
     let objects = bench.placements("").into_iter().map(imported).collect();
     let request = ImportPlacementsRequest { objects, overwrite: true, ..Default::default() };
     bench.cluster.import(&request, bench.context()).unwrap();
@@ -156,7 +157,7 @@ fn removing_the_last_live_holder_needs_consent_and_the_node_may_rejoin_safely() 
     bench.run(30, &["b1", "c1"]);
     let mut request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
     let refusal = bench.cluster.remove_nodes(&request, bench.context());
-    assert!(matches!(refusal, Err(Error::WouldLoseData { objects: 5, .. })), "{refusal:?}");
+    assert!(matches!(refusal, Err(Error::WouldLoseData { objects: 5, .. })), "{:?}", refusal.err());
     request.accept_data_loss = true;
     bench.cluster.remove_nodes(&request, bench.context()).unwrap();
     bench.add(&strings(&["a1"]));

@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use itertools::Itertools;
+
 use crate::{
     cluster::{
         error::quote,
@@ -23,7 +25,7 @@ pub enum Violation {
     CopysetHasOutsider { pool: String, copyset: u64 },
     #[error("copyset {copyset} of pool {} has {nodes} nodes where {wanted} are wanted", quote(.pool))]
     CopysetSize { pool: String, copyset: u64, nodes: usize, wanted: usize },
-    #[error("object {} of pool {} has two replicas in one failure domain and no move to come", quote(.object), quote(.pool))]
+    #[error("object {} of pool {} has too many replicas in one failure domain and no move to come", quote(.object), quote(.pool))]
     ObjectSharesDomain { pool: String, object: String },
     #[error("object {} of pool {} cannot be found by its name", quote(.object), quote(.pool))]
     ObjectUnreachable { pool: String, object: String },
@@ -47,7 +49,7 @@ pub fn check(state: &State) -> Vec<Violation> {
         for object in pool.records().iter_from(0) {
             check_object(state, pool, object, &mut violations);
             tally(object, &mut tallies);
-            let id = object.record.map(|record| record.id);
+            let id = object.record.map(|record| record.id).filter(|&id| id > 0);
             let reused = id.filter(|&id| !move_ids.insert(id) || id > state.record().last_move_id);
             violations.extend(reused.map(|id| Violation::MoveId { id }));
         }
@@ -68,10 +70,22 @@ fn holders<'a>(state: &'a State, object: ObjectView<'a>) -> impl Iterator<Item =
     current.filter_map(|holder| state.nodes().get(holder.node))
 }
 
-/// How many failure domains some nodes are in, by label or else by id.
+/// Whether more of these nodes share a value of some label than the pool allows.
+fn breaks_rule<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> bool {
+    let (spec, nodes) = (pool.spec(), nodes.collect::<Vec<_>>());
+    let mut limits = spec.at_most.iter().map(|(key, &limit)| (key, limit as usize)).chain([(&spec.failure_domain, 1)]);
+    limits.any(|(key, limit)| {
+        nodes.iter().filter_map(|node| node.spec.labels.get(key)).counts().values().any(|&count| count > limit)
+    })
+}
+
+/// The domains that a pool's layout keeps apart, among some nodes: stored ones, or else by label, or else by id.
 fn domains_of<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> usize {
-    let label = |node: &'a Node| node.spec.labels.get(&pool.spec().failure_domain);
-    nodes.map(|node| label(node).map_or((false, node.id()), |label| (true, label))).collect::<BTreeSet<_>>().len()
+    if pool.has_stored_domains() {
+        return nodes.map(|node| pool.stored_domains()[node.index()]).unique().count();
+    }
+    let key = pool.spec().at_most.keys().next().unwrap_or(&pool.spec().failure_domain);
+    nodes.map(|node| node.label(key).ok_or(node.id())).unique().count()
 }
 
 fn wanted(pool: &Pool, id: CopysetId) -> usize {
@@ -82,9 +96,10 @@ fn wanted(pool: &Pool, id: CopysetId) -> usize {
 
 fn check_copysets(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
     let spec = pool.spec();
+    let keys = || spec.at_most.keys().chain([&spec.failure_domain]).filter(|key| !key.is_empty());
     let belongs = |node: &Node| {
         let selected = spec.node_selector.iter().all(|(key, value)| node.spec.labels.get(key) == Some(value));
-        let labelled = !spec.strict_domains || node.spec.labels.contains_key(&spec.failure_domain);
+        let labelled = !spec.strict_domains || keys().all(|key| node.spec.labels.contains_key(key));
         selected && labelled && !node.record.draining && !node.record.out
     };
     let enough = domains_of(pool, state.nodes().iter().filter(|node| belongs(node))) >= spec.replicas as usize;
@@ -112,7 +127,7 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
         report(|pool, object| Violation::ObjectUnreachable { pool, object });
     }
     let health = pool.cohorts().health(object.cohort);
-    if !health.misplaced && !health.lost && domains_of(pool, holders(state, object)) < holders(state, object).count() {
+    if !health.misplaced && !health.lost && breaks_rule(pool, holders(state, object)) {
         report(|pool, object| Violation::ObjectSharesDomain { pool, object });
     }
     let remembers =
@@ -147,6 +162,22 @@ fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
         *by_copyset.entry(copyset).or_default() += 1;
         degraded += u64::from(holders(state, object).filter(|node| !node.record.down).count() < wanted(pool, copyset));
         lost += u64::from(holders(state, object).all(|node| node.record.down && node.record.out));
+    }
+    let mut loads = BTreeMap::<NodeIx, (u64, u128)>::new();
+    for object in pool.records().iter_from(0) {
+        let planned = object.record.iter().flat_map(|record| &record.destination).map(|&node| NodeIx(node));
+        let is_at_rest = planned.clone().next().is_none();
+        for node in planned.chain(holders(state, object).map(Node::index).filter(|_| is_at_rest)) {
+            let (replicas, bytes) = loads.entry(node).or_default();
+            (*replicas, *bytes) = (*replicas + 1, *bytes + u128::from(object.size.unwrap_or(0)));
+        }
+    }
+    for node in state.nodes().iter() {
+        let (reported, (replicas, bytes)) =
+            (pool.load().of(node.index()), loads.remove(&node.index()).unwrap_or_default());
+        let what = |kind: &str| format!("the {kind} of {} in pool {}", quote(node.id()), quote(pool.name()));
+        violations.extend(miscount(|| what("load"), reported.replicas, replicas));
+        violations.extend(miscount(|| what("bytes"), reported.bytes as u64, bytes as u64));
     }
     let (totals, of_pool) = (pool.cohorts().totals(), |what: &str| format!("{what} of pool {}", quote(pool.name())));
     violations.extend(miscount(|| of_pool("the object count"), pool.table().objects(), by_copyset.values().sum()));

@@ -1,9 +1,13 @@
 //! What a drain waits for, in plain words.
 
-use crate::cluster::{
-    error::{counted, quote},
-    moves::droppable,
-    state::{Node, PlacementState, Pool, Slot, State},
+use crate::{
+    cluster::{
+        error::{counted, quote},
+        moves::{droppable, planned},
+        spec,
+        state::{Node, PlacementState, Pool, Slot, State},
+    },
+    model::Nodes,
 };
 
 /// How many of a draining node's cohorts are looked at for an obstacle.
@@ -47,14 +51,17 @@ fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slo
     if roster.domain_count() < replicas && !placement.is_copying() {
         return Some(stuck(format!("a node in another failure domain of pool {}", quote(pool.name())), "Add one."));
     }
-    let mut needed = rules.missing(placement);
-    if rules.is_retired(placement.copyset) {
-        // Any copyset would do, unless a whole domain takes nothing.
-        let domains = roster.domains().take(replicas).map(|(domain, _)| roster.nodes_in(domain));
-        let mut closed = domains.filter(|nodes| nodes.iter().all(|&node| !roster.accepts(node)));
-        needed.extend(closed.next().and_then(|nodes| nodes.first().copied()));
+    let planned = planned(rules, placement);
+    let mut needed: Nodes = planned.iter().copied().filter(|&node| !placement.is_held_by(node)).collect();
+    if planned.len() < rules.wanted(placement.copyset) {
+        // Any node that may join would do, unless none of them takes data.
+        let mut joiners = roster.iter().map(|(node, _)| node).filter(|&node| pool.topology().admits(&planned, node));
+        let first = joiners.next();
+        needed.extend(first.filter(|&first| {
+            !joiners.chain([first]).any(|node| state.nodes().get(node).is_some_and(Node::can_receive))
+        }));
     } else if needed.is_empty() && droppable(rules, placement).is_empty() {
-        needed.extend_from_slice(pool.table().nodes(placement.copyset));
+        needed = planned;
     }
     if let Some(node) = state.nodes().at(needed).find(|node| !node.can_receive()) {
         return Some(wait_for(pool, node));
@@ -72,8 +79,8 @@ fn wait_for(pool: &Pool, node: &Node) -> Wait {
     if !node.record.nearly_full {
         return stuck(format!("node {id} to be back"), "Bring it back, or end its maintenance.");
     }
-    let place = match node.domain_label(pool.spec()) {
-        Some(value) => format!("in {} {}", pool.spec().failure_domain.escape_debug(), value.escape_debug()),
+    let place = match spec::limits(pool.spec()).find_map(|(key, _)| Some((key, node.label(key)?))) {
+        Some((key, value)) => format!("in {} {}", key.escape_debug(), value.escape_debug()),
         None => format!("in pool {}", quote(pool.name())),
     };
     stuck(format!("room {place}: {id} is nearly full"), "Free some space or add a node there.")

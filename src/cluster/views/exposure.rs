@@ -4,7 +4,7 @@ use crate::{
     cluster::{
         context::Millis,
         error::Error,
-        labels::Doubt,
+        labels::{self, Doubt},
         state::{NodeTable, Records, State},
     },
     layout::{NodeIx, NodeMap, Policy, Rng},
@@ -24,6 +24,8 @@ pub struct Census {
     cohorts: Vec<(u32, u8)>,
     /// In a Combo pool, the layer of the plan that each cohort is in.
     layers: Vec<u8>,
+    /// The label whose values fail as whole domains, unless a request names another.
+    domain_label: String,
     warnings: Vec<String>,
     now: Millis,
 }
@@ -41,6 +43,7 @@ impl Census {
             records: pool.records().clone(),
             cohorts: placements().map(|(cohort, each)| (size(cohort), rules.wanted(each.copyset) as u8)).collect(),
             layers: placements().map_while(|(_, each)| pool.policy().layer_of(pool.table(), each.copyset)).collect(),
+            domain_label: labels::outermost(state, pool.spec()).unwrap_or_default().to_owned(),
             warnings: doubts.iter().map(Doubt::to_string).collect(),
             now,
         })
@@ -53,7 +56,8 @@ impl Census {
         used: &dyn Fn() -> f64,
         rng: &mut Rng,
     ) -> Result<GetRiskResponse, risk::Error> {
-        let subject = self.subject();
+        let subject =
+            self.subject(if request.domain_label.is_empty() { &self.domain_label } else { &request.domain_label });
         let mut request = request.clone();
         if let Some(projection) = self.policy.projection()
             && request.failed_nodes == 0
@@ -82,18 +86,18 @@ impl Census {
 
     /// The chance of a loss against the number of failed nodes.
     pub fn loss_curve(&self, used: &dyn Fn() -> f64, rng: &mut Rng) -> Vec<CurvePoint> {
-        risk::loss_curve(&self.subject(), self.policy.fatal_replicas(), used, rng)
+        risk::loss_curve(&self.subject(&self.domain_label), self.policy.fatal_replicas(), used, rng)
     }
 
     /// Failures are drawn from the live nodes that are in the layout or hold a replica.
-    fn subject(&self) -> Subject {
+    fn subject(&self, domain_label: &str) -> Subject {
         let mut holds = NodeMap::<bool>::default();
         self.records.placements().flat_map(|(_, placement)| placement.confirmed()).for_each(|node| holds[node] = true);
         let (mut position, mut nodes) = (NodeMap::<Option<u32>>::default(), Vec::new());
         for (index, node) in self.nodes.iter() {
             if node.is_live() && (holds[NodeIx(index)] || node.member_of(&self.spec).is_some()) {
                 position[NodeIx(index)] = Some(nodes.len() as u32);
-                let domain = node.domain_label(&self.spec).map(str::to_owned);
+                let domain = node.label(domain_label).map(str::to_owned);
                 nodes.push(SubjectNode { name: node.id().to_owned(), domain, nines: Some(node.nines(self.now)) });
             }
         }

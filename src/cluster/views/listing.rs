@@ -9,11 +9,13 @@ use crate::{
         commands::liveness::Monitor,
         context::Millis,
         error::{Error, quote},
+        moves::{Scheduler, Work},
         planners::Planners,
         spec,
-        state::{CohortIx, Located, Node, ObjectView, Pool, Route, Slot, State},
+        state::{CohortIx, Located, Node, ObjectView, PlacementState, Pool, Route, Slot, State},
     },
     layout::{self, CopysetId},
+    model::NodeMap,
     proto::{self, *},
 };
 
@@ -67,8 +69,20 @@ pub fn lost(state: &State, request: &ListLostObjectsRequest) -> Result<ListLostO
     Ok(ListLostObjectsResponse { placements, next_page_token })
 }
 
-pub fn node(state: &State, monitor: &Monitor, node: &Node, now: Millis) -> proto::Node {
+/// What describing nodes needs beside the state.
+pub struct NodeFacts<'a> {
+    pub state: &'a State,
+    pub monitor: &'a Monitor,
+    pub scheduler: &'a Scheduler,
+    /// Each node's part of the cluster's load.
+    pub targets: &'a NodeMap<f64>,
+    pub now: Millis,
+}
+
+pub fn node(&NodeFacts { state, monitor, scheduler, targets, now }: &NodeFacts<'_>, node: &Node) -> proto::Node {
     let (tally, heartbeat) = (state.nodes().tally(node.index()), monitor.last_heartbeat(node));
+    let (usage, total) = (state.load().of(node.index()), state.load().total());
+    let (load, share) = (usage.in_units_of(total.mean_size()), targets[node.index()] * total.replicas as f64);
     proto::Node {
         spec: Some(node.spec.clone()),
         state: state.nodes().state(node).into(),
@@ -83,18 +97,18 @@ pub fn node(state: &State, monitor: &Monitor, node: &Node, now: Millis) -> proto
         waiting_for: drains::wait_of(state, node).map(|wait| wait.what).unwrap_or_default(),
         maintenance_until_unix_ms: node.record.maintenance.map_or(0, |grant| grant.until_unix_ms),
         availability_nines: node.nines(now),
+        bytes: (load * total.mean_size().unwrap_or(0.0)).round() as u64,
+        primaries: usage.primaries,
+        load_over_share: if share > 0.0 { load / share } else { 0.0 },
+        weight_factor: node.weight_factor(),
+        drain_seconds_left: scheduler.seconds_left(Work::Drain(node.index())),
     }
 }
 
-pub fn nodes(
-    state: &State,
-    monitor: &Monitor,
-    request: &ListNodesRequest,
-    now: Millis,
-) -> Result<ListNodesResponse, Error> {
+pub fn nodes(facts: &NodeFacts<'_>, request: &ListNodesRequest) -> Result<ListNodesResponse, Error> {
     let page = Page::new(request.page_size, &request.page_token)?;
-    let all = state.nodes().all().iter_from(page.first_u32());
-    let (nodes, next_page_token) = page.fill(all.map(|(index, each)| (index, node(state, monitor, each, now))));
+    let all = facts.state.nodes().all().iter_from(page.first_u32());
+    let (nodes, next_page_token) = page.fill(all.map(|(index, each)| (index, node(facts, each))));
     Ok(ListNodesResponse { nodes, next_page_token })
 }
 
@@ -109,8 +123,17 @@ pub fn outages(state: &State, request: &ListOutagesRequest, now: Millis) -> Resu
 }
 
 /// In order of name.
-pub fn pools(state: &State, planners: &Planners) -> Vec<proto::Pool> {
-    state.pools_by_name().map(|pool| planners.describe(pool)).collect()
+pub fn pools(state: &State, planners: &Planners, scheduler: &Scheduler) -> Vec<proto::Pool> {
+    let seconds_left = |pool: &Pool| scheduler.seconds_left(Work::Repair(pool.index()));
+    state
+        .pools_by_name()
+        .map(|pool| proto::Pool { repair_seconds_left: seconds_left(pool), ..planners.describe(pool) })
+        .collect()
+}
+
+pub fn node_set_count(pool: &Pool) -> usize {
+    let sorted = |(_, placement): (_, &PlacementState)| placement.confirmed().sorted().collect::<layout::Nodes>();
+    pool.records().placements().map(sorted).unique().count()
 }
 
 pub fn copysets(state: &State, request: &ListCopysetsRequest) -> Result<ListCopysetsResponse, Error> {
@@ -170,9 +193,11 @@ fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<M
         failures: copy.failures,
         last_error: copy.last_error.clone(),
     });
-    // A member that has yet to get its turn has no record.
-    let to_come =
-        pool.rules(state.nodes()).missing(placement).into_iter().filter(|&node| placement.copy_to(node).is_none());
+    // A target that has yet to get its turn has no record.
+    let to_come = placement
+        .destination()
+        .iter()
+        .filter(|&&node| !placement.is_held_by(node) && placement.copy_to(node).is_none());
     let waiting = |node_id| ReplicaCopy { node_id, state: CopyState::Waiting.into(), ..ReplicaCopy::default() };
     Some(Move {
         placement: Some(placement_of(state, pool, object)),

@@ -8,6 +8,7 @@ use crate::{
         commands::guard::{self, Guard},
         error::{Error, counted, quote, some_names},
         labels::Doubt,
+        selection,
         state::{Node, Pool, State},
     },
     layout::NodeIx,
@@ -26,6 +27,10 @@ pub fn all(state: &State, guard: Option<&Guard>, doubts: &BTreeMap<String, Vec<D
     let mut problems = of_cluster(state, guard);
     problems.extend(of_nodes(state).chain(of_disks(state)).chain(of_drains(state)));
     problems.extend(state.pools().flat_map(of_pool).take(200));
+    let remedy =
+        "Bring back the nodes that are down, full or under maintenance, or use `copyset pool update --min-replicas`.";
+    let starved = selection::starved_pools(state, |_| false, "must").into_iter().take(NAMED);
+    problems.extend(starved.map(|summary| problem(Severity::Warning, "NEW_OBJECTS_REFUSED", summary, remedy)));
     let of_labels = |doubt: &Doubt| problem(Severity::Warning, "DOMAIN_LABELS", doubt.summary.clone(), &doubt.remedy);
     problems.extend(doubts.values().flatten().take(NAMED).map(of_labels));
     problems.extend(of_moves(state));
@@ -62,7 +67,7 @@ struct Condition {
     remedy: &'static str,
 }
 
-const CONDITIONS: [Condition; 6] = [
+const CONDITIONS: [Condition; 7] = [
     Condition {
         severity: Severity::Warning,
         code: "NODES_DOWN",
@@ -97,6 +102,13 @@ const CONDITIONS: [Condition; 6] = [
         applies: |node| node.record.failing_copies && node.is_active(),
         words: "failing copies",
         remedy: "Look at their logs, or drain them. They get data again once a trial copy works.",
+    },
+    Condition {
+        severity: Severity::Info,
+        code: "NODES_SHEDDING",
+        applies: |node| node.weight_factor() < 1.0 && node.is_active(),
+        words: "given less data because their disks are fuller than their peers'",
+        remedy: "Look for what else fills them, or make it permanent with `copyset node add ID --weight`.",
     },
     Condition {
         severity: Severity::Info,
@@ -174,16 +186,12 @@ fn of_moves(state: &State) -> impl Iterator<Item = Problem> {
     failing.take(NAMED).filter_map(|(pool, object)| {
         let record = object.record?;
         let failed = record.copies.iter().filter(|copy| copy.failures > 0).map(|copy| NodeIx(copy.node));
-        let mut targets: Vec<_> = failed.collect();
-        if targets.is_empty() {
-            targets.extend(pool.rules(state.nodes()).missing(object.placement));
-        }
         let summary = format!(
             "move {} of {} in pool {} to {} has failed {}: {}",
             record.id,
             quote(object.name),
             quote(pool.name()),
-            some_names(state.nodes().at(targets).map(Node::id)),
+            some_names(state.nodes().at(failed).map(Node::id)),
             counted(record.failures.into(), "time"),
             quote(&record.last_error),
         );

@@ -53,11 +53,12 @@ pub fn status(
         revision: state.revision(),
         layout_version: state.layout_version(),
         nodes: Some(node_counts(state)),
-        pools: listing::pools(state, planners),
+        pools: listing::pools(state, planners, scheduler),
         moves: state.pools().map(Pool::moves_under_way).sum(),
         move_settings: Some(state.move_settings()),
         problems: problems::all(state, monitor.guard(), &doubts.get(state)),
-        settled: state.pools().all(|pool| scheduler.is_settled(pool)),
+        settled: scheduler.is_settled(state, monitor.guard().is_some()),
+        drain_seconds_left: scheduler.longest_drain_seconds(),
         ..GetStatusResponse::default()
     }
 }

@@ -8,13 +8,9 @@ use super::draft::Draft;
 use super::live::Live;
 use super::place::from_offset;
 use super::scramble;
-use crate::layout::{CopysetId, Edit, NodeIx, Rebalance, Table, View};
+use crate::layout::{CopysetId, Edit, NodeIx, Table};
 
-/// A node is out of balance when it is this part of its share away, and more than even placement may leave it.
-const TOLERANCE: f64 = 0.045;
-const JITTER: f64 = 4.0;
-/// Nodes out of balance that one step looks at, and partners for each.
-const OUTLIERS: usize = 16;
+/// The givers that are tried for one replica.
 const PARTNERS: usize = 64;
 /// A giver's copysets looked through, and the suitable ones compared.
 const LOOKED_AT: usize = 256;
@@ -58,52 +54,19 @@ impl Live {
         Some(crowded.into_iter().map(Edit::retire).collect())
     }
 
-    /// Each step lowers the sum of the squared surpluses, so the steps come to an end.
-    pub fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool) -> Rebalance {
-        if self.terrain.block_len() < self.terrain.replicas || (self.recipe.uneven && self.is_dealing()) {
-            return Rebalance::Done;
-        }
-        let mut draft = Draft::new(view.table);
-        let mean = self.mean_load(&draft);
-        let terrain = self.terrain.clone();
-        let surplus = |node| view.table.load(node) as f64 - terrain.share(node) * mean;
-        let can_take = |node| view.roster.accepts(node) && has_room(node);
-        let mut is_blocked = view.table.homeless() > 0;
-        for (giver, taker) in if is_blocked { Vec::new() } else { self.trades(mean, &surplus, &can_take) } {
-            if !can_take(taker) {
-                is_blocked = is_blocked || self.handover(&draft, giver, taker).is_some();
-            } else if let Some(id) = self.handover(&draft, giver, taker) {
-                self.substitute(&mut draft, id, giver, taker);
-                return Rebalance::Rewrite(draft.into_edits());
-            } else if let Some(shift) = shift(view, giver, taker, &surplus, &can_take) {
-                return shift;
-            }
-        }
-        if is_blocked { Rebalance::Wait } else { Rebalance::Done }
+    /// Whether no lambda would pass the plan's. A design that leaves some nodes less loaded is left to do so.
+    pub fn may_substitute(&self, table: &Table, id: CopysetId, giver: NodeIx, taker: NodeIx) -> bool {
+        let is_fixed = self.terrain.block_len() < self.terrain.replicas || (self.recipe.uneven && self.is_dealing());
+        !is_fixed && self.overlap(&Draft::new(table), id, giver, taker).is_some()
     }
 
-    /// Pairs of a node above its share and one below, of which one is out of balance. The worst come first.
-    fn trades(
-        &self,
-        mean: f64,
-        surplus: &dyn Fn(NodeIx) -> f64,
-        can_take: &dyn Fn(NodeIx) -> bool,
-    ) -> Vec<(NodeIx, NodeIx)> {
-        let excess = |node| {
-            let share = self.terrain.share(node);
-            surplus(node).abs() / (TOLERANCE * share * mean).max(JITTER * share.max(1.0))
-        };
-        let outliers = self.terrain.nodes.iter().copied().filter(|&node| excess(node) > 1.0);
-        let is_stuck = |node| surplus(node) < 0.0 && !can_take(node);
-        let outliers = outliers.k_smallest_by_key(OUTLIERS, |&node| (is_stuck(node), !excess(node).to_bits(), node));
-        let with_partners = |outlier: NodeIx| {
-            let is_partner = |&node: &NodeIx| surplus(node) * surplus(outlier) < 0.0 && self.may_trade(node, outlier);
-            let partners = self.terrain.nodes.iter().copied().filter(is_partner);
-            let partners =
-                partners.k_smallest_by_key(PARTNERS, |&node| (is_stuck(node), !surplus(node).abs().to_bits(), node));
-            partners.map(move |partner| if surplus(outlier) > 0.0 { (outlier, partner) } else { (partner, outlier) })
-        };
-        outliers.flat_map(with_partners).collect()
+    /// Gives a copyset these nodes, if they differ from its own in one and [`Self::may_substitute`] holds.
+    pub fn adopt(&mut self, table: &Table, id: CopysetId, nodes: &[NodeIx]) -> Option<Vec<Edit>> {
+        let (old, mut draft) = (table.nodes(id), Draft::new(table));
+        let giver = *old.iter().filter(|node| !nodes.contains(node)).exactly_one().ok()?;
+        let taker = *nodes.iter().filter(|node| !old.contains(node)).exactly_one().ok()?;
+        self.may_substitute(table, id, giver, taker).then(|| self.substitute(&mut draft, id, giver, taker))?;
+        Some(draft.into_edits())
     }
 
     /// When every block has all the domains, a replica can move only within its own.
@@ -123,25 +86,4 @@ impl Live {
     fn mean_load(&self, draft: &Draft<'_>) -> f64 {
         self.terrain.nodes.iter().map(|&node| draft.load(node)).sum::<u64>() as f64 / self.terrain.nodes.len() as f64
     }
-}
-
-/// Moves an object of `giver` to a freed block of `taker`: the way out when freed blocks take up all the room.
-fn shift(
-    view: View<'_>,
-    giver: NodeIx,
-    taker: NodeIx,
-    surplus: &dyn Fn(NodeIx) -> f64,
-    can_take: &dyn Fn(NodeIx) -> bool,
-) -> Option<Rebalance> {
-    let table = view.table;
-    table.unused().first()?;
-    let of = |node: NodeIx, is_unused: bool| {
-        let ids = from_offset(table.copysets_of(node), scramble(table.load(node), node.0.into())).take(LOOKED_AT);
-        ids.filter(move |id| table.unused().contains(id) == is_unused)
-    };
-    let weight = |id| table.nodes(id).iter().map(|&node| surplus(node)).sum::<f64>();
-    let open = of(taker, true).filter(|&id| table.nodes(id).iter().all(|&node| can_take(node)));
-    let to = open.min_by(|&a, &b| weight(a).total_cmp(&weight(b)))?;
-    let from = of(giver, false).max_by(|&a, &b| weight(a).total_cmp(&weight(b)))?;
-    (weight(from) - weight(to) > table.nodes(to).len() as f64).then_some(Rebalance::Shift { from, to })
 }

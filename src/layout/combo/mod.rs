@@ -36,7 +36,7 @@ pub use survey::Survey;
 use terrain::Terrain;
 
 use super::{
-    Allocation, BadMemo, Change, Choice, Edit, NodeIx, Planner, Policy, Rebalance, Refusal, Rng, Strategy, TuningGoal,
+    Allocation, BadMemo, Change, Choice, CopysetId, Edit, NodeIx, Planner, Policy, Refusal, Rng, Strategy, TuningGoal,
     View, Wish, tuning,
 };
 
@@ -140,9 +140,16 @@ impl Planner for Combo {
         self.live.as_mut().ok_or(Refusal::NeedsPlan)?.place(view, wish, rng)
     }
 
-    fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool, _: &mut Rng) -> Rebalance {
-        let Some(live) = &mut self.live else { return Rebalance::Done };
-        live.break_up_crowds(view.table).map_or_else(|| live.rebalance(view, has_room), Rebalance::Rewrite)
+    fn may_substitute(&self, view: View<'_>, id: CopysetId, giver: NodeIx, taker: NodeIx) -> bool {
+        self.live.as_ref().is_some_and(|live| live.may_substitute(view.table, id, giver, taker))
+    }
+
+    fn adopt(&mut self, view: View<'_>, id: CopysetId, nodes: &[NodeIx]) -> Option<(CopysetId, Vec<Edit>)> {
+        Some((id, self.live.as_mut()?.adopt(view.table, id, nodes)?))
+    }
+
+    fn retire_crowded(&mut self, view: View<'_>) -> Vec<Edit> {
+        self.live.as_mut().and_then(|live| live.break_up_crowds(view.table)).unwrap_or_default()
     }
 
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {

@@ -32,13 +32,11 @@ impl Live {
         let allows = |node| roster.accepts(node);
         let request = Request { fixed: preferred.as_slice(), allows: &allows, near, away, coming: table.homeless() };
 
-        let (copyset, nodes, edits) = match self.freed(table, &request, rng) {
-            Some(id) => (id, Nodes::from_slice(table.nodes(id)), Vec::new()),
-            None => self.make(table, &request).ok_or(Refusal::NoRoom)?,
+        let (copyset, edits) = match self.freed(table, &request, rng) {
+            Some(id) => (id, Vec::new()),
+            None => self.make(table, &request).map(|(id, _, edits)| (id, edits)).ok_or(Refusal::NoRoom)?,
         };
-        let holder = wish.holders.iter().copied().find(|node| nodes.contains(node));
-        let primary = preferred.or(holder).unwrap_or_else(|| nodes[rng.random_range(..nodes.len())]);
-        Ok(Choice { copyset, primary, edits })
+        Ok(Choice { copyset, edits })
     }
 
     /// Saves a search that would have to try everything before it failed.

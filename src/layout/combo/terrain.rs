@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::{binomial, scramble};
-use crate::layout::balance::Shares;
 use crate::layout::{NodeIx, NodeMap, Nodes, Roster};
+use crate::model::Shares;
 
 /// Weights this close count as equal: disks of one model differ by as much.
 const SAME_WEIGHT: f64 = 1.01;

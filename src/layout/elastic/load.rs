@@ -6,8 +6,8 @@
 
 use itertools::Itertools;
 
-use crate::layout::balance::Shares;
 use crate::layout::{NodeIx, NodeMap, Roster};
+use crate::model::Shares;
 
 /// Copysets are changed until every node can come this near its share, which
 /// leaves the rebalancer some of its 5% for whole objects.

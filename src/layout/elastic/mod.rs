@@ -36,8 +36,8 @@ use self::memo::Stored;
 use self::pattern::Pattern;
 use self::quota::{Scale, Weights};
 use self::seats::{Seats, State};
-use super::balance::Shares;
 use super::{BadMemo, Change, CopysetId, Edit, Group, NodeIx, Nodes, Policy, Rng, Roster, Seating, Strategy, View};
+use crate::model::Shares;
 
 /// Two nodes may change places if their shares differ by no more than this fraction.
 const SAME_SHARE: f64 = 0.01;

@@ -10,8 +10,8 @@ use rand::RngExt;
 
 use super::handover::sitter;
 use super::seats::{Offer, Seat, Seats, Sitter, State};
-use crate::layout::balance::Shares;
 use crate::layout::{DomainIx, NodeIx, Rng, Roster};
+use crate::model::Shares;
 
 /// Groups drawn for each seat that is taken.
 const DRAWS: usize = 6;

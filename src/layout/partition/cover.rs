@@ -5,8 +5,8 @@
 //! further copyset takes load until a member or a domain has no more to give.
 
 use super::demand::{DUST, Demand, WHOLE};
-use crate::layout::balance::Shares;
 use crate::layout::{Member, NodeIx, Nodes, Roster};
+use crate::model::Shares;
 
 /// How far from its share the layout may put a node. The rest of the tolerance is for whole objects.
 const SLACK: f64 = 0.03;

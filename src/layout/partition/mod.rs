@@ -10,10 +10,8 @@ mod seats;
 mod writer;
 
 use self::seats::Seats;
-use super::balance::{Balanced, replicas_wanted};
-use super::{
-    BadMemo, Change, Choice, Edit, Group, NodeIx, Planner, Policy, Rebalance, Refusal, Rng, TuningGoal, View, Wish,
-};
+use super::assign::{Balanced, replicas_wanted};
+use super::{BadMemo, Change, Choice, Edit, Group, Planner, Policy, Refusal, Rng, TuningGoal, View, Wish};
 
 pub fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
     let (planner, edits) = Balanced::plan(policy, view, rng);
@@ -50,10 +48,6 @@ impl Planner for Partition {
         Ok(Choice { edits, ..self.0.clone().place(View { table: &table, ..view }, wish, rng)? })
     }
 
-    fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool, rng: &mut Rng) -> Rebalance {
-        self.0.rebalance(view, has_room, rng)
-    }
-
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {
         self.0.tune(view, goal, rng)
     }
@@ -68,9 +62,9 @@ mod tests {
     use itertools::Itertools;
 
     use super::*;
-    use crate::layout::Strategy;
-    use crate::layout::balance::model::{Model, member};
-    use crate::layout::balance::tests::{assert_even, assert_sound, pool};
+    use crate::balance::model::{Model, member};
+    use crate::balance::tests::{assert_even, assert_sound, pool};
+    use crate::layout::{NodeIx, Strategy};
 
     fn is_disjoint(pool: &Model) -> bool {
         pool.roster.iter().all(|(node, _)| pool.table.copysets_of(node).len() == 1)
@@ -130,7 +124,7 @@ mod tests {
         let first = pool.place(&Wish { replicas: 1, ..Wish::default() }).unwrap();
         for replicas in [2, 3] {
             let choice = pool.place(&Wish { replicas, kin: &[(first.copyset, 1)], ..Wish::default() }).unwrap();
-            assert!(pool.table.nodes(choice.copyset).contains(&first.primary));
+            assert!(pool.table.nodes(choice.copyset).contains(&pool.table.nodes(first.copyset)[0]));
         }
     }
 

@@ -12,8 +12,9 @@ use itertools::Itertools;
 use super::cover::{Block, cover};
 use super::groups::Groups;
 use super::writer::{Old, SUMMARY, Writer, age, free_ids};
-use crate::layout::balance::{Shares, replicas_wanted};
+use crate::layout::assign::replicas_wanted;
 use crate::layout::{BadMemo, Change, Edit, Group, MAX_REPLICAS, NodeIx, Nodes, Policy, Rng, Seating, View};
+use crate::model::Shares;
 
 #[derive(Clone, Debug)]
 pub struct Seats {

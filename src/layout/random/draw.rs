@@ -2,8 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::layout::balance::{Ledger, Rank, Shares, Urn, better};
+use crate::layout::assign::{Ledger, Rank, Urn, better};
 use crate::layout::{Change, DomainIx, NodeIx, Nodes, Rng, View};
+use crate::model::{Fullness, Shares};
 
 /// Suitable nodes that are compared for one replica.
 const CHOICES: usize = 5;
@@ -64,6 +65,7 @@ impl Urns {
 pub struct Drawer<'a> {
     pub view: View<'a>,
     pub replicas: usize,
+    pub fullness: Option<&'a Fullness<'a>>,
     ledger: &'a Ledger,
     urns: &'a Urns,
     /// Replicas that edits not yet applied give to each node.
@@ -72,7 +74,7 @@ pub struct Drawer<'a> {
 
 impl<'a> Drawer<'a> {
     pub fn new(view: View<'a>, ledger: &'a Ledger, urns: &'a Urns, replicas: usize) -> Self {
-        Self { view, replicas, ledger, urns, promised: FxHashMap::default() }
+        Self { view, replicas, fullness: None, ledger, urns, promised: FxHashMap::default() }
     }
 
     pub fn promise(&mut self, node: NodeIx, objects: u32) {
@@ -111,7 +113,8 @@ impl<'a> Drawer<'a> {
 
     fn candidate(&self, node: NodeIx, beside: &[NodeIx]) -> Option<(Rank, NodeIx)> {
         self.view.domain_of(node).filter(|&domain| !self.has(beside, domain))?;
-        let mut rank = self.ledger.rank_at(self.view, node, self.load(node))?;
+        let mut rank =
+            self.ledger.rank(self.view, self.fullness, node, self.promised.get(&node).copied().unwrap_or(0))?;
         // A repair is not paced: the emptiest node is where its replica would end up anyway.
         rank.hurried &= self.promised.is_empty();
         Some((rank, node))

@@ -4,24 +4,19 @@
 //! repair is local, and copies only the replicas that were lost.
 
 mod draw;
-mod level;
 mod repair;
 
 use self::draw::{Drawer, Urns};
-use self::level::Leveller;
-use super::balance::{Ledger, is_whole};
+use super::assign::{Ledger, is_whole};
 use super::{
-    BadMemo, Change, Choice, CopysetId, Edit, NodeIx, Planner, Policy, Rebalance, Refusal, Rng, Table, TuningGoal,
-    View, Wish, tuning,
+    BadMemo, Change, Choice, CopysetId, Edit, NodeIx, Planner, Policy, Refusal, Rng, Table, TuningGoal, View, Wish,
+    tuning,
 };
 
 /// Keeps the copysets of an earlier policy, mended where they do not fit this one.
 pub fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
     let mut planner = Random::new(policy.replicas, view);
     let edits = repair::mend(planner.drawer(view), view.table.open().map(|(id, _)| id), &Change::default(), rng);
-    if !edits.is_empty() {
-        planner.leveller.note_change(view);
-    }
     (Box::new(planner), edits)
 }
 
@@ -39,13 +34,12 @@ struct Random {
     domains: usize,
     ledger: Ledger,
     urns: Urns,
-    leveller: Leveller,
 }
 
 impl Random {
     fn new(replicas: usize, view: View<'_>) -> Self {
-        let (ledger, leveller) = (Ledger::new(replicas), Leveller::new(replicas));
-        Self { replicas, domains: view.roster.domain_count(), ledger, urns: Urns::default(), leveller }
+        let ledger = Ledger::new(replicas);
+        Self { replicas, domains: view.roster.domain_count(), ledger, urns: Urns::default() }
     }
 
     fn refresh(&mut self, view: View<'_>) {
@@ -75,7 +69,6 @@ impl Planner for Random {
         }
         self.ledger.follow(view, change);
         self.urns.follow(view, change);
-        self.leveller.note_change(view);
         let before = std::mem::replace(&mut self.domains, view.roster.domain_count());
         if before < self.replicas.min(self.domains) {
             return repair::mend(self.drawer(view), view.table.open().map(|(id, _)| id), change, rng);
@@ -89,25 +82,33 @@ impl Planner for Random {
             return Err(Refusal::TooFewDomains { needed: replicas, found: view.roster.domain_count() });
         }
         self.refresh(view);
-        self.leveller.trigger.note_placement();
         let fits = |id| view.table.get(id).is_some_and(|copyset| is_whole(copyset, replicas));
         if let Some(copyset) = self.ledger.join_kin(view, wish, fits) {
-            let primary = self.ledger.charge(view, wish, view.table.nodes(copyset));
-            return Ok(Choice { copyset, primary, edits: Vec::new() });
+            self.ledger.charge(view, wish, view.table.nodes(copyset));
+            return Ok(Choice { copyset, edits: Vec::new() });
         }
         let wanted = wish.preferred.iter().chain(wish.holders).copied().filter(|&node| view.roster.accepts(node));
         let mut nodes = view.distinct(wanted, replicas);
         let urns = &self.urns;
-        self.ledger.weighing(view, wish, |ledger| Drawer::new(view, ledger, urns, replicas).fill(&mut nodes, rng));
+        self.ledger.weighing(view, wish, |ledger| {
+            let mut drawer = Drawer::new(view, ledger, urns, replicas);
+            drawer.fullness = wish.fullness.as_ref();
+            drawer.fill(&mut nodes, rng);
+        });
         if nodes.len() < replicas {
             return Err(Refusal::NoRoom);
         }
-        let (copyset, primary) = (free_id(view.table), self.ledger.charge(view, wish, &nodes));
-        Ok(Choice { copyset, primary, edits: vec![Edit::set(copyset, nodes)] })
+        self.ledger.charge(view, wish, &nodes);
+        let copyset = free_id(view.table);
+        Ok(Choice { copyset, edits: vec![Edit::set(copyset, nodes)] })
     }
 
-    fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool, rng: &mut Rng) -> Rebalance {
-        self.leveller.step(view, has_room, rng)
+    /// Rewrites the copyset, or if other objects share it, makes another.
+    fn adopt(&mut self, view: View<'_>, id: CopysetId, nodes: &[NodeIx]) -> Option<(CopysetId, Vec<Edit>)> {
+        let fits = view.distinct(nodes.iter().copied(), self.replicas).len() == self.replicas;
+        let is_alone = view.table.get(id).is_some_and(|copyset| copyset.objects == 1);
+        let id = if is_alone { id } else { free_id(view.table) };
+        (fits && nodes.len() == self.replicas).then(|| (id, vec![Edit::set(id, nodes.iter().copied())]))
     }
 
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {

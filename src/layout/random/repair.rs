@@ -48,9 +48,9 @@ pub fn mend(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::balance::model::{Model, member};
+    use crate::balance::tests::{assert_even, assert_sound, pool};
     use crate::layout::Strategy;
-    use crate::layout::balance::model::{Model, member};
-    use crate::layout::balance::tests::{assert_even, assert_sound, pool};
 
     fn held(pool: &Model, node: u32) -> Vec<CopysetId> {
         pool.table.copysets_of(NodeIx(node)).iter().copied().sorted().collect()

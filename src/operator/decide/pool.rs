@@ -48,7 +48,13 @@ fn to_spec(name: String, policy: &PoolPolicy) -> Result<PoolSpec, &'static str> 
     Ok(PoolSpec {
         name,
         replicas: policy.replicas,
-        failure_domain: policy.failure_domain.clone(),
+        failure_domain: Some(policy.failure_domain.clone())
+            .filter(|label| !policy.at_most.contains_key(label))
+            .unwrap_or_default(),
+        at_most: policy.at_most.clone(),
+        min_replicas: policy.min_replicas.unwrap_or(0),
+        slack: policy.slack,
+        tolerance: policy.tolerance.unwrap_or(0.0),
         strict_domains: policy.strict_domains,
         node_selector: policy.node_selector.clone(),
         quorum: policy.quorum.unwrap_or(0),

@@ -46,7 +46,18 @@ pub struct PoolPolicy {
     /// A node label: no two replicas of an object share a value of it. Empty means no such rule.
     #[serde(default = "zone")]
     pub failure_domain: String,
-    /// Keeps the nodes that lack that label out of the pool.
+    /// For each node label, the most replicas of an object that share a value of it. A limit given here for the
+    /// label of `failureDomain` takes that rule's place.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub at_most: BTreeMap<String, u32>,
+    /// While too few domains take data, a new object may start with this few replicas. If unset, it is refused.
+    #[schemars(range(min = 1, max = 16))]
+    pub min_replicas: Option<u32>,
+    /// Node sets that may hold data beyond the layout's copysets. If unset, a tenth more.
+    pub slack: Option<u32>,
+    /// How far a node's load may be from its share, as a fraction. If unset, 0.05.
+    pub tolerance: Option<f64>,
+    /// Keeps the nodes that lack a label of those rules out of the pool.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub strict_domains: bool,
     /// Only nodes with all of these labels belong to the pool.

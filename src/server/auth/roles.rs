@@ -53,7 +53,8 @@ impl Access {
                 | "ReportMoves"
                 | "ReportLostReplicas"
                 | "Heartbeat",
-            ) => Self::Only(Role::Node),
+            )
+            | ("copyset.v1.SizeService", "UpdateSizes") => Self::Only(Role::Node),
             (
                 "copyset.v1.AdminService",
                 "ListNodes" | "GetNode" | "CheckStop" | "ListOutages" | "ListPools" | "ListCopysets" | "ListGroups"

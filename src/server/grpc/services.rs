@@ -17,6 +17,7 @@ use crate::{
         self,
         admin_service_server::{self, AdminServiceServer},
         placement_service_server::{self, PlacementServiceServer},
+        size_service_server::{self, SizeServiceServer},
     },
     server::{Front, limits::MAX_REQUEST_BYTES, tasks::Supervisor},
 };
@@ -43,6 +44,7 @@ impl Services {
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let others = Routes::new(AdminServiceServer::new(front.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
+            .add_service(SizeServiceServer::new(front.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
             .add_service(health)
             .add_service(reflection().build_v1()?.max_decoding_message_size(REFLECTION_REQUEST_BYTES))
             .add_service(reflection().build_v1alpha()?.max_decoding_message_size(REFLECTION_REQUEST_BYTES));
@@ -73,7 +75,12 @@ async fn report_health(front: Front, health: HealthReporter) {
     loop {
         let status = if front.readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
         if reported.replace(status) != Some(status) {
-            for service in ["", placement_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME] {
+            for service in [
+                "",
+                placement_service_server::SERVICE_NAME,
+                size_service_server::SERVICE_NAME,
+                admin_service_server::SERVICE_NAME,
+            ] {
                 health.set_service_status(service, status).await;
             }
         }

@@ -35,7 +35,7 @@ use crate::{
 /// A metric's name and help, and how to read it from a `T`.
 type Figure<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
-const POOL_FIGURES: [Figure<Pool, u64>; 7] = [
+const POOL_FIGURES: [Figure<Pool, u64>; 11] = [
     ("copyset_pool_objects", "Objects in the pool.", |pool| pool.objects),
     ("copyset_pool_misplaced_objects", "Objects with a move under way or to come.", |pool| pool.misplaced_objects),
     ("copyset_pool_degraded_objects", "Objects short of replicas on live nodes.", |pool| pool.degraded_objects),
@@ -43,6 +43,12 @@ const POOL_FIGURES: [Figure<Pool, u64>; 7] = [
     ("copyset_pool_nodes", "Nodes in the layout.", |pool| pool.nodes.into()),
     ("copyset_pool_copysets", "Copysets that take new data.", |pool| pool.copysets),
     ("copyset_pool_moves", "Moves under way.", |pool| pool.moves),
+    ("copyset_pool_bytes", "The size of all replicas, or 0 without sizes.", |pool| pool.bytes),
+    ("copyset_pool_handoff_sets", "Node sets that hold data beyond the copysets.", |pool| pool.handoff_sets),
+    ("copyset_pool_slack", "How many of those there may be.", |pool| pool.slack),
+    ("copyset_pool_repair_remaining_seconds", "What repairs have left, or 0 if unknown.", |pool| {
+        pool.repair_seconds_left
+    }),
 ];
 
 const RISK_FIGURES: [Figure<GetRiskResponse, f64>; 4] = [
@@ -118,6 +124,8 @@ fn cluster(sheet: &mut Sheet, status: &GetStatusResponse) {
         "Whether moves are paused.",
         gauge(status.move_settings.unwrap_or_default().paused),
     );
+    let drain = Gauge(status.drain_seconds_left as f64);
+    sheet.one("copyset_drain_remaining_seconds", "What the slowest drain has left, or 0 if unknown.", drain);
     sheet.one("copyset_settled", "Whether nothing is left to move.", gauge(status.settled));
 }
 

@@ -11,9 +11,10 @@ use super::{
     fleet::Fleet,
     machines::{ObjectId, POOLS},
     world::World,
+    writer::MEAN_SIZE,
 };
 use crate::{
-    cluster::{Cluster, Context, Error},
+    cluster::{Cluster, Context, Error, Forecast},
     proto::{admin_service_server::AdminService, pool_spec::Strategy, *},
     server::Front,
 };
@@ -67,7 +68,9 @@ impl Admin<'_> {
         let (context, profile) = (&self.world.context, &self.world.profile);
         let mut labels = BTreeMap::new();
         if zone.is_some() || context.chance(0.95) {
-            labels.insert("zone".to_owned(), zone.unwrap_or_else(|| context.range(0..profile.zones)).to_string());
+            let zone = zone.unwrap_or_else(|| context.range(0..profile.zones));
+            labels.insert("zone".to_owned(), zone.to_string());
+            labels.insert("host".to_owned(), format!("{zone}-{}", context.range(0..3)));
         }
         if zone.is_some() || context.chance(0.7) {
             labels.insert("disk".to_owned(), "ssd".to_owned());
@@ -122,7 +125,7 @@ impl Admin<'_> {
     /// Overrides the mass-failure guard, if it holds.
     pub async fn mark_out(&self) {
         self.change_nodes(|cluster, options, context| {
-            Ok(cluster.mark_out(&MarkOutRequest { node_ids: Vec::new(), options }, context)?.impact.unwrap())
+            Ok(cluster.mark_out(&MarkOutRequest { node_ids: Vec::new(), options }, context)?.1)
         })
         .await;
     }
@@ -130,15 +133,15 @@ impl Admin<'_> {
     /// Makes a change, at times after a preview. That must leave no trace and be right, so nothing comes between them.
     async fn change_nodes(
         &self,
-        command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Impact, Error>,
+        command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Forecast, Error>,
     ) {
         let Ok(leader) = self.daemon.front.leader() else { return };
-        let (preview, context) = (self.world.context.chance(0.3), Context::daemon(leader.now()));
+        let (preview, context) = (self.world.context.chance(0.15), Context::daemon(leader.now()));
         let mut mistake = None;
         let change = leader.change(|cluster| {
             let revision = cluster.revision();
             let dry_run = Some(ChangeOptions { dry_run: true, if_layout_version: 0 });
-            let previewed = preview.then(|| command(cluster, dry_run, context));
+            let previewed = preview.then(|| command(cluster, dry_run, context).map(Forecast::complete));
             let preview_left_a_trace = cluster.revision() != revision;
             let done = command(cluster, None, context);
             let figures = |impact: Impact| Impact { layout_version: 0, ..impact };
@@ -148,7 +151,7 @@ impl Admin<'_> {
                 Some("a refused change left something behind")
             } else {
                 previewed
-                    .filter(|previewed| previewed.clone().map(figures) != done.map(figures))
+                    .filter(|previewed| previewed.clone().map(figures) != done.map(Forecast::complete).map(figures))
                     .map(|_| "a dry run was wrong")
             };
             Ok(())
@@ -164,6 +167,7 @@ impl Admin<'_> {
             paused: Some(paused),
             per_node: Some(context.range(1..6)),
             per_second: Some(profile.moves_per_second),
+            bytes_per_second: Some(u64::from(profile.moves_per_second) * 4 * MEAN_SIZE),
             options: None,
         };
         self.world.context.trace(format_args!("{request:?}"));
@@ -176,7 +180,11 @@ impl Admin<'_> {
         holders: Vec<(ObjectId, Vec<String>)>,
         overwrite: bool,
     ) -> Result<(), Status> {
-        let objects = holders.into_iter().map(|(object, nodes)| ImportedObject { object: object.name().object, nodes });
+        let objects = holders.into_iter().map(|(object, nodes)| ImportedObject {
+            object: object.name().object,
+            nodes,
+            size_bytes: 0,
+        });
         let request =
             ImportPlacementsRequest { pool: pool.to_owned(), objects: objects.collect(), options: None, overwrite };
         self.daemon.call(Front::import_placements, request).await.map(drop)
@@ -196,10 +204,15 @@ impl Admin<'_> {
             _ => Strategy::Elastic(ElasticStrategy { scatter_width: context.range(1..7) }),
         };
         let tuning = || Tuning { algorithm: context.range(1..4), moves_per_hour: 600, min_gain_nines: 0.5 };
+        let nested = context.chance(0.25);
         PoolSpec {
             name: name.to_owned(),
             replicas,
-            failure_domain: if context.chance(0.7) { "zone" } else { "" }.to_owned(),
+            failure_domain: if !nested && context.chance(0.7) { "zone" } else { "" }.to_owned(),
+            at_most: [("zone".to_owned(), 2), ("host".to_owned(), 1)].into_iter().filter(|_| nested).collect(),
+            min_replicas: if context.chance(0.25) { context.range(1..=replicas) } else { 0 },
+            slack: context.chance(0.3).then(|| context.range(0..4)),
+            tolerance: if context.chance(0.2) { 0.01 } else { 0.0 },
             node_selector: context.chance(0.15).then(|| ("disk".to_owned(), "ssd".to_owned())).into_iter().collect(),
             affinity: context.range(0..3),
             tuning: context.chance(0.2).then(tuning),

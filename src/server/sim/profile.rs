@@ -9,6 +9,8 @@ const LARGE_RUNS: (u64, u64) = (16, 15);
 pub struct Profile {
     pub zones: usize,
     pub weighted: bool,
+    /// The share of objects that have a size.
+    pub sized: f64,
     pub most_nodes: usize,
     /// The writer fills the cluster to about this many, and then releases as many as it assigns.
     pub objects: usize,
@@ -35,6 +37,7 @@ impl Profile {
         Self {
             zones: context.range(3..7),
             weighted: context.chance(0.3),
+            sized: [0.0, 0.5, 1.0][context.range(0..3)],
             most_nodes: context.range(if large { 15..26 } else { 6..26 }),
             objects: context.range(if large { 2_000..3_000 } else { 10..120 }),
             moves_per_second: if context.chance(0.2) { [3, 100][usize::from(large)] } else { 0 },

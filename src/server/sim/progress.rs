@@ -1,6 +1,6 @@
 //! The demand that repairs finish while the faults that caused them last.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
@@ -8,7 +8,7 @@ use super::{
     admin::Admin,
     daemon::OUT_AFTER,
     machines::{Copies, Machine, Machines, ObjectId},
-    transitions::{Nodes, confirmed, domain},
+    transitions::{Nodes, confirmed, spread},
     world::World,
 };
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
@@ -69,8 +69,12 @@ impl View<'_> {
         if confirmed(placement).filter(counts).count() >= wanted || !confirmed(placement).any(serves) {
             return None;
         }
-        let taken: BTreeSet<_> = confirmed(placement).filter(counts).map(|id| domain(&self.nodes[id], pool)).collect();
-        let mut free = self.nodes.iter().filter(|(_, node)| !taken.contains(&domain(node, pool)));
+        let holders = || confirmed(placement).filter(counts).map(|id| &self.nodes[id]);
+        let adds_spread = |node| spread(holders().chain([node]), pool) > spread(holders(), pool);
+        let mut free = self
+            .nodes
+            .iter()
+            .filter(|(id, node)| !confirmed(placement).any(|holder| holder == *id) && adds_spread(node));
         free.find(|(id, node)| is_healthy(&self.machines[*id]) && is_member(node, pool)).map(|(id, _)| id)
     }
 }

@@ -1,6 +1,6 @@
 //! The rules for one change of a placement. They use only the API's messages, and share no logic with the daemon.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
 
@@ -20,10 +20,21 @@ pub fn names(placement: &Placement, id: &str) -> bool {
     placement.nodes.iter().chain(&placement.incoming).any(|named| named == id)
 }
 
-/// A node's failure domain in a pool: the value of the label, or else the node itself.
-pub fn domain<'a>(node: &'a Node, pool: &PoolSpec) -> (bool, &'a str) {
-    let spec = node.spec.as_ref().expect("a listed node has a spec");
-    spec.labels.get(&pool.failure_domain).map_or((false, &spec.id), |value| (true, value))
+/// The most of these nodes that a pool's rules allow together. A node without a label shares it with no other.
+///
+/// Taking them as they come finds the most, because each host here lies within one zone.
+pub fn spread<'a>(nodes: impl IntoIterator<Item = &'a Node>, pool: &PoolSpec) -> usize {
+    let limits = || pool.at_most.iter().map(|(label, &limit)| (label, limit)).chain([(&pool.failure_domain, 1)]);
+    let mut taken = Vec::<&BTreeMap<String, String>>::new();
+    for labels in nodes.into_iter().map(|node| &node.spec.as_ref().expect("a listed node has a spec").labels) {
+        let sharing = |label| {
+            taken.iter().filter(move |other| labels.contains_key(label) && other.get(label) == labels.get(label))
+        };
+        if limits().all(|(label, limit)| sharing(label).count() < limit as usize) {
+            taken.push(labels);
+        }
+    }
+    taken.len()
 }
 
 /// One change of an object that still exists, with what else is known of its commit.
@@ -76,10 +87,9 @@ impl Transition<'_> {
             return false;
         }
         let Some((pool, wanted)) = self.policy.filter(|_| !self.is_written_off(id)) else { return true };
-        let domain_of = |id: &String| self.nodes_after.get(id).map(|node| domain(node, pool));
+        let node = |id: &String| self.nodes_after.get(id);
         let counted_before = confirmed(self.before).filter(|id| self.stayed_live(id) && !self.is_written_off(id));
-        let domains_before: BTreeSet<_> = counted_before.filter_map(domain_of).collect();
-        let domains_after: BTreeSet<_> = confirmed(self.after).filter_map(domain_of).collect();
-        domains_after.len() >= wanted.min(domains_before.len())
+        spread(confirmed(self.after).filter_map(node), pool)
+            >= wanted.min(spread(counted_before.filter_map(node), pool))
     }
 }

@@ -1,4 +1,4 @@
-//! The storage system's own traffic: it assigns objects and releases them.
+//! The storage system's own traffic: it assigns objects, resizes them and releases them.
 
 use std::collections::BTreeMap;
 
@@ -12,9 +12,12 @@ use super::{
     world::World,
 };
 use crate::{
-    proto::{placement_service_server::PlacementService, pool_spec::Strategy, *},
+    proto::{placement_service_server::PlacementService, pool_spec::Strategy, size_service_server::SizeService, *},
     server::Front,
 };
+
+/// Roughly, in bytes.
+pub const MEAN_SIZE: u64 = 1 << 20;
 
 pub struct Writer<'a> {
     pub world: &'a World,
@@ -30,7 +33,13 @@ impl Writer<'_> {
             return self.assign(count, context.chance(0.05)).await;
         }
         let objects = self.world.auditor.lock().beliefs.objects.keys().copied().sample(&mut *context.rng(), count);
-        self.release(objects).await;
+        if context.chance(profile.sized / 2.0) {
+            for object in objects {
+                self.resize(object).await;
+            }
+        } else {
+            self.release(objects).await;
+        }
     }
 
     /// Fills the cluster at the start of a run, as far as its pools take objects.
@@ -69,7 +78,20 @@ impl Writer<'_> {
             preferred_node: preferred_node.cloned().unwrap_or_default(),
             affinity_key: ["", "", "x", "y"][context.range(0..4)].to_owned(),
             replicas,
+            size_bytes: if context.chance(self.world.profile.sized) { self.some_size() } else { 0 },
         }
+    }
+
+    /// Most are small, and a few are many times the mean.
+    fn some_size(&self) -> u64 {
+        (MEAN_SIZE as f64 / 8.0 * self.world.context.range(0.01..1.0_f64).powf(-1.2)) as u64
+    }
+
+    async fn resize(&self, object: ObjectId) {
+        let ObjectName { pool, object } = object.name();
+        let request = UpdateSizesRequest { pool, objects: vec![ObjectSize { object, size_bytes: self.some_size() }] };
+        self.world.context.step(Step::Call);
+        self.daemon.call(Front::update_sizes, request).await.ok();
     }
 
     pub async fn release(&self, objects: Vec<ObjectId>) {

@@ -8,13 +8,11 @@ use serde::Serialize;
 
 use super::score::{Failure, distinct};
 use super::{Error, Score, Shape};
-use crate::layout::balance::model::{Model, member};
-use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Rebalance, Rng, Wish};
+use crate::balance::model::{Model, Step, member};
+use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Rng, Wish};
 
 /// A migration is looked at after each of this many equal parts.
 const PARTS: usize = 5;
-/// Answers of `Wait` in a row after which the rebalancer is taken to have finished.
-const PATIENCE: usize = 100_000;
 
 /// What it took for the objects to follow one step's joins or leaves.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -60,6 +58,7 @@ impl Live {
         let mut change = Change::default();
         nodes.iter().for_each(|&node| change.set(&mut self.model.roster, node, join.then(|| member(node.0, 1.0))));
         let edits = self.model.ask(|planner, view, rng| planner.reseat(view, &change, rng));
+        self.model.note_layout_change();
         self.apply(&edits);
     }
 
@@ -114,17 +113,15 @@ impl Live {
     }
 
     fn rebalance(&mut self) -> Result<(), Error> {
-        let mut waits = 0;
-        while waits < PATIENCE {
-            let step = self.model.ask(|planner, view, rng| planner.rebalance(view, &|_| true, rng));
-            waits = if step == Rebalance::Wait { waits + 1 } else { 0 };
+        while let Some(step) = self.model.plan() {
             match step {
-                Rebalance::Done => break,
-                Rebalance::Wait => {}
-                Rebalance::Shift { from, to } => self.shift(from, to),
-                Rebalance::Rewrite(edits) => {
+                Step::Edit(edits) => {
                     self.apply(&edits);
                     self.evacuate()?;
+                }
+                Step::Shift(plan) => {
+                    let shifts = plan.flows.iter().filter_map(|flow| Some((flow.batch, flow.copyset?)));
+                    shifts.for_each(|(batch, to)| (0..batch.objects).for_each(|_| self.shift(batch.home, to)));
                 }
             }
         }

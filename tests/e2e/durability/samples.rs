@@ -22,7 +22,14 @@ fn samples() -> Vec<PathBuf> {
 fn agrees(found: &Value, frozen: &Value) -> bool {
     match (found, frozen) {
         (Value::Object(found), Value::Object(frozen)) => {
-            frozen.iter().all(|(key, frozen)| found.get(key).is_some_and(|found| agrees(found, frozen)))
+            // How many objects have yet to move is a plan and not a stored fact, and a later one may move fewer.
+            let suits = |key: &str, found: &Value, frozen: &Value| match key {
+                "misplaced_objects" => {
+                    found.as_u64().zip(frozen.as_u64()).is_some_and(|(found, frozen)| found <= frozen)
+                }
+                _ => agrees(found, frozen),
+            };
+            frozen.iter().all(|(key, frozen)| found.get(key).is_some_and(|found| suits(key, found, frozen)))
         }
         (Value::Array(found), Value::Array(frozen)) => {
             found.len() == frozen.len() && found.iter().zip(frozen).all(|(found, frozen)| agrees(found, frozen))

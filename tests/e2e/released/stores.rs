@@ -78,6 +78,12 @@ struct Answers {
     move_settings: Option<MoveSettings>,
 }
 
+/// Without what the released daemon does not give, and without the order of the nodes, since primaries are evened out.
+fn as_released(mut placement: Placement) -> Placement {
+    placement.nodes.sort();
+    Placement { leaving: Vec::new(), sources: Vec::new(), ..placement }
+}
+
 impl Answers {
     async fn of(daemon: &Daemon) -> Self {
         let (client, status) = (&daemon.client, daemon.status().await);
@@ -85,7 +91,7 @@ impl Answers {
         for pool in POOLS {
             copysets
                 .extend(client.list(ListCopysetsRequest { pool: pool.into(), ..Default::default() }).await.unwrap());
-            placements.extend(daemon.placements(pool).await);
+            placements.extend(daemon.placements(pool).await.into_iter().map(as_released));
         }
         let nodes = client.list(ListNodesRequest::default()).await.unwrap().into_iter();
         let nodes = nodes.map(|node| (node.spec.clone(), node.state(), node.health(), node.replicas, node.incoming));
@@ -93,7 +99,9 @@ impl Answers {
         let pools = pools.map(|pool| (pool.spec, pool.objects, pool.degraded_objects, pool.lost_objects));
         let moves = client.list(ListMovesRequest::default()).await.unwrap().into_iter().filter(is_under_way);
         let mut moves: Vec<_> = moves
-            .map(|entry| (entry.placement.clone().unwrap(), entry.reason(), entry.failures, entry.last_error))
+            .map(|entry| {
+                (as_released(entry.placement.clone().unwrap()), entry.reason(), entry.failures, entry.last_error)
+            })
             .collect();
         moves.sort_by_key(|(placement, ..)| (placement.pool.clone(), placement.object.clone()));
         let move_settings = status.move_settings;
@@ -193,7 +201,7 @@ async fn a_failed_move_in_backoff_keeps_its_failures_and_its_error() {
     let waiting = async |daemon: &Daemon| {
         let moves = daemon.client.list(ListMovesRequest::default()).await.unwrap().into_iter();
         let waiting = moves.filter(|entry| !is_under_way(entry));
-        waiting.map(|entry| (entry.placement, entry.failures, entry.last_error)).collect::<Vec<_>>()
+        waiting.map(|entry| (entry.placement.map(as_released), entry.failures, entry.last_error)).collect::<Vec<_>>()
     };
     let mut daemon = busy_cluster(&[]).await;
     let before = waiting(&daemon).await;

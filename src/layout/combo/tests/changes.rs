@@ -157,7 +157,7 @@ fn objects_that_crowded_into_a_copyset_during_planning_get_their_own() {
     let mut pool = Pool::filled(roster(9, 9), combo(3, 3, 3, 30));
     pool.table.add_object(CopysetId(4));
     pool.settle();
-    assert_eq!((pool.table.homeless(), pool.table.open_count()), (2, 29));
+    assert_eq!((pool.table.homeless(), pool.table.open_count()), (0, 31));
     pool.check();
 }
 

@@ -110,13 +110,13 @@ fn passing_the_projection_extends_the_plan_with_a_warning() {
 }
 
 #[test]
-fn a_preferred_node_is_the_primary_and_nodes_that_are_down_get_nothing() {
+fn a_preferred_node_is_a_holder_and_nodes_that_are_down_get_nothing() {
     let mut pool = Pool::new(roster(9, 3), combo(3, 2, 2, 90));
     pool.set_accepts(4, false);
     for round in 0..200 {
         let preferred = NodeIx(round % 9);
         let choice = pool.place(&Wish { preferred: Some(preferred), ..Wish::default() }).unwrap();
-        assert_eq!(choice.primary == preferred, preferred != NodeIx(4));
+        assert_eq!(pool.table.nodes(choice.copyset).contains(&preferred), preferred != NodeIx(4));
         if round % 2 == 1 {
             pool.release_any();
         }
@@ -155,7 +155,12 @@ fn uneven_releases_are_evened_out() {
     assert!(pool.unevenness() > 0.3);
     pool.settle();
     pool.check();
-    assert!(pool.unevenness() <= 0.05 && pool.allocation().bound == 120);
+    assert!(
+        pool.unevenness() <= 0.05 && pool.allocation().bound == 120,
+        "{} {:?}",
+        pool.unevenness(),
+        pool.allocation()
+    );
 }
 
 #[test]

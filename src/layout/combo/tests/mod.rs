@@ -9,8 +9,9 @@ use itertools::Itertools;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::layout::balance::Shares;
+use crate::balance::model::Model;
 use crate::layout::{CopysetId, DomainIx, Member, Nodes, Roster, Table};
+use crate::model::Shares;
 
 fn combo(replicas: usize, fatal_replicas: usize, failures: usize, objects: u64) -> Policy {
     Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures } }
@@ -87,7 +88,7 @@ impl Pool {
         self.apply(&choice.edits);
         self.table.add_object(choice.copyset);
         let nodes = self.table.nodes(choice.copyset);
-        assert!(nodes.len() == self.policy.replicas && nodes.contains(&choice.primary));
+        assert!(nodes.len() == self.policy.replicas);
         assert!(nodes.iter().all(|&node| self.roster.accepts(node)));
         Ok(choice)
     }
@@ -140,20 +141,14 @@ impl Pool {
 
     /// Runs the rebalancer until it stops. Gives the replicas copied at most.
     fn settle(&mut self) -> u64 {
-        let mut copied = 0;
-        loop {
-            assert!(copied <= 20 * self.objects.len() as u64, "the rebalancer does not stop");
-            match self.planner.rebalance(View { roster: &self.roster, table: &self.table }, &|_| true, &mut self.rng) {
-                Rebalance::Done | Rebalance::Wait => return copied,
-                Rebalance::Rewrite(edits) => copied += self.apply(&edits),
-                Rebalance::Shift { from, to } => {
-                    *self.objects.iter_mut().find(|id| **id == from).unwrap() = to;
-                    self.table.add_object(to);
-                    self.table.remove_object(from);
-                    copied += self.policy.replicas as u64;
-                }
-            }
-        }
+        let mut model = Model::new(Policy { strategy: Strategy::Random, ..self.policy }, [], 0).unwrap();
+        model.follow(&Change::default());
+        (model.policy, model.planner) = (self.policy, self.planner.fork());
+        (model.roster, model.table) = (self.roster.clone(), self.table.clone());
+        assert!(model.settle(), "the rebalancer does not stop");
+        (self.planner, self.table) = (model.planner, model.table);
+        self.objects = self.table.open().flat_map(|(id, copyset)| vec![id; copyset.objects as usize]).collect();
+        model.copies
     }
 
     fn restart(&mut self) {

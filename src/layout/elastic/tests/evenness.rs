@@ -5,8 +5,8 @@ use rand::RngExt;
 
 use super::pool::{Effect, PLAIN, Pool, Spec, policy, zones};
 use super::promises::random_change;
-use crate::layout::balance::Shares;
 use crate::layout::{NodeIx, NodeMap};
+use crate::model::Shares;
 
 /// Looks for loads within 5% of every share by iterative scaling, which shares nothing with the seating's own fit.
 fn can_be_even(pool: &Pool) -> bool {

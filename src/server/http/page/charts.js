@@ -81,7 +81,7 @@ function curve(points) {
   ]);
 }
 
-/** @param {import("./load.js").Member[]} members */
+/** @param {StorageNode[]} members */
 export function showLoad(members) {
   const serving = members.filter(inService);
   if (!serving.some((node) => node.replicas > 0)) return show("load", [note("No node in service holds anything.")]);

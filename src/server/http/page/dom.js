@@ -101,3 +101,10 @@ export function duration(seconds) {
   if (seconds < 120) return `${seconds} s`;
   return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
 }
+
+/** @param {number} bytes 0 means that no size is known. */
+export function size(bytes) {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), 6);
+  const unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power];
+  return bytes ? `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${unit}` : "";
+}

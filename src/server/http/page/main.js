@@ -65,7 +65,7 @@ function showPool() {
   byId("pool").hidden = !detail;
   showRisk(detail?.risk ?? null);
   showLoad(members);
-  showDomains(members, pool?.domain ?? "");
+  showDomains(members, pool?.domain || Object.keys(pool?.at_most ?? {}).at(-1) || "");
   showChoices();
 }
 

@@ -1,6 +1,6 @@
 // The cluster as a whole: its health, figures, problems, pools and moves.
 
-import { byId, counted, duration, html, legible, note, number, show, table, withCommands } from "./dom.js";
+import { byId, counted, duration, html, legible, note, number, show, size, table, withCommands } from "./dom.js";
 
 const VERDICTS = { critical: "Critical", warning: "Needs attention", info: "Healthy" };
 
@@ -25,25 +25,37 @@ export function showOverview(cluster, chosen) {
 }
 
 /** @param {Cluster} cluster */
-function figures({ nodes, pools, moving, paused }) {
-  /** @param {"objects" | "copysets" | "misplaced" | "degraded" | "lost"} key */
+function figures({ nodes, pools, moving, paused, drain_seconds }) {
+  /** @param {"objects" | "bytes" | "copysets" | "misplaced" | "degraded" | "lost"} key */
   const total = (key) => pools.reduce((sum, pool) => sum + pool[key], 0);
   const conditions = ["down", "out", "draining", "drained", "full", "maintenance"]
     .map((condition) => ({ condition, count: nodes.filter((node) => node.condition === condition).length }))
     .filter(({ count }) => count > 0)
     .map(({ condition, count }) => `${number(count)} ${condition === "maintenance" ? "in maintenance" : condition}`);
   const [degraded, lost] = [total("degraded"), total("lost")];
+  const repairSeconds = Math.max(0, ...pools.map((pool) => pool.repair_seconds));
+  const states = conditions.join(", ") || (nodes.length ? "all active" : "none yet");
+  const stored = `${size(total("bytes"))} on ${counted(total("copysets"), "copyset")}`.trim();
   return [
-    figure("Nodes", nodes.length, conditions.join(", ") || (nodes.length ? "all active" : "none yet"), ""),
-    figure("Objects", total("objects"), `on ${counted(total("copysets"), "copyset")}`, ""),
+    figure("Nodes", nodes.length, states + timeLeft("drain", drain_seconds), ""),
+    figure("Objects", total("objects"), stored, ""),
     figure(
       "Short of replicas",
       degraded,
-      `${lost ? number(lost) : "none"} lost`,
+      `${lost ? number(lost) : "none"} lost${timeLeft("repair", repairSeconds)}`,
       lost ? "critical" : degraded ? "warning" : "",
     ),
     figure("Moves", moving, paused ? "paused" : `${counted(total("misplaced"), "object")} out of place`, ""),
   ];
+}
+
+/** @type {(work: string, seconds: number) => string} */
+const timeLeft = (work, seconds) => (seconds ? ` · ${work} ends in about ${duration(seconds)}` : "");
+
+/** @param {Pool} pool */
+function rules({ replicas, domain, at_most }) {
+  const limits = Object.entries(at_most).map(([label, most]) => `at most ${most} per ${label}`);
+  return [replicas, ...(domain ? [`one per ${domain}`] : []), ...limits].join(", ");
 }
 
 /** @type {(name: string, value: number, detail: string, tone: string) => Element} */
@@ -65,12 +77,13 @@ function pools(pools, chosen) {
     return html("a", { href, title: legible(pool.name), "aria-current": String(pool === chosen) }, [pool.name]);
   };
   return table(
-    ["Pool", "Strategy", "Replicas", ">Nodes", ">Copysets", ">Objects", ">Out of place", ">Short", ">Lost"],
+    ["Pool", "Strategy", "Replicas", ">Nodes", ">Copysets", ">Objects", ">Out of place", ">Short", ">Lost", ">Bytes"],
     pools.map((pool) => [
       link(pool),
       pool.strategy,
-      pool.domain ? `${pool.replicas}, one per ${pool.domain}` : String(pool.replicas),
+      rules(pool),
       ...[pool.nodes, pool.copysets, pool.objects, pool.misplaced, pool.degraded, pool.lost].map(number),
+      size(pool.bytes),
     ]),
   );
 }

@@ -7,6 +7,8 @@ interface Cluster {
   paused: boolean;
   /** How many moves are under way. `moves` has only the first of them. */
   moving: number;
+  /** How long the slowest drain has left, or 0 if that is not known. */
+  drain_seconds: number;
   problems: Problem[];
   pools: Pool[];
   moves: Move[];
@@ -25,7 +27,12 @@ interface Pool {
   replicas: number;
   /** A label's key, or empty. */
   domain: string;
+  at_most: Record<string, number>;
   selector: Record<string, string>;
+  /** 0 without sizes. */
+  bytes: number;
+  /** How long its repairs have left, or 0 if that is not known. */
+  repair_seconds: number;
   nodes: number;
   copysets: number;
   objects: number;
@@ -53,6 +60,9 @@ interface StorageNode {
   weight: number;
   replicas: number;
   incoming: number;
+  bytes: number;
+  /** Over all pools. 1 is its share. */
+  load: number;
   condition: Condition;
   waiting_for?: string;
 }

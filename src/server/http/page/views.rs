@@ -35,6 +35,9 @@ struct NodeView {
     weight: f64,
     replicas: u64,
     incoming: u64,
+    bytes: u64,
+    /// Its load over its share.
+    load: f64,
     /// The one thing most worth knowing about it.
     condition: &'static str,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -57,6 +60,7 @@ pub async fn cluster(site: &Site) -> Result<ClusterView, Status> {
         "revision": status.revision,
         "paused": status.move_settings.unwrap_or_default().paused,
         "moving": status.moves,
+        "drain_seconds": status.drain_seconds_left,
         "problems": Vec::from_iter(status.problems.iter().map(problem)),
         "pools": Vec::from_iter(status.pools.iter().map(pool_summary)),
         "moves": Vec::from_iter(moves.moves.iter().map(|entry| one_move(entry, leader.now()))),
@@ -107,9 +111,19 @@ fn node(node: Node) -> NodeView {
         _ if node.nearly_full => "full",
         _ => "active",
     };
-    let Node { spec, replicas, incoming, waiting_for, .. } = node;
+    let Node { spec, replicas, incoming, bytes, load_over_share, waiting_for, .. } = node;
     let NodeSpec { id, labels, weight, .. } = spec.unwrap_or_default();
-    NodeView { id, labels, weight, replicas, incoming, condition, waiting_for }
+    NodeView {
+        id,
+        labels,
+        weight,
+        replicas,
+        incoming,
+        bytes,
+        load: (load_over_share * 100.0).round() / 100.0,
+        condition,
+        waiting_for,
+    }
 }
 
 fn problem(problem: &Problem) -> Value {
@@ -127,7 +141,8 @@ fn pool_summary(pool: &Pool) -> Value {
     };
     json!({
         "name": spec.name, "strategy": strategy, "replicas": spec.replicas,
-        "domain": spec.failure_domain, "selector": spec.node_selector,
+        "domain": spec.failure_domain, "at_most": spec.at_most, "selector": spec.node_selector,
+        "bytes": pool.bytes, "repair_seconds": pool.repair_seconds_left,
         "nodes": pool.nodes, "copysets": pool.copysets, "objects": pool.objects,
         "misplaced": pool.misplaced_objects, "degraded": pool.degraded_objects, "lost": pool.lost_objects,
     })

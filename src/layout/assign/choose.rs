@@ -7,6 +7,7 @@
 use super::ledger::{Ledger, Rank};
 use super::urn::{Urn, rotated};
 use crate::layout::{Change, Choice, Copyset, CopysetId, NodeIx, Refusal, Rng, View, Wish};
+use crate::model::Fullness;
 
 /// Nodes that the hand passes before it settles for the emptiest of them.
 const PASSED: usize = 8;
@@ -14,6 +15,9 @@ const PASSED: usize = 8;
 const SLACK: f64 = 0.25;
 /// The hand stays at a node that is more replicas behind than this.
 const LAG: f64 = 1.5;
+/// The replicas of a member that each object counts as by which a copyset is ahead, and the most that they add up to.
+const EVENING: f64 = 0.5;
+const MOST_HANDICAP: f64 = 2.0;
 /// Copysets of one node that are compared.
 const COMPARED: usize = 8;
 /// Nodes tried before settling for a copyset that is not due an object.
@@ -63,12 +67,15 @@ impl Assigner {
             self.urn = Urn::new(view.roster.iter().map(|(node, member)| (node, self.ledger.shares().of(member))));
         }
         let (urn, hand, replicas) = (&self.urn, &mut self.hand, self.replicas);
-        let choose = |ledger: &Ledger| Chooser { view, ledger, urn, replicas, wanted }.choose(wish, hand, rng);
+        let choose = |ledger: &Ledger| {
+            Chooser { view, fullness: wish.fullness.as_ref(), ledger, urn, replicas, wanted }.choose(wish, hand, rng)
+        };
         let Some(copyset) = self.ledger.weighing(view, wish, choose) else {
             self.exhausted = state;
             return Err(Refusal::NoRoom);
         };
-        Ok(Choice { copyset, primary: self.ledger.charge(view, wish, view.table.nodes(copyset)), edits: Vec::new() })
+        self.ledger.charge(view, wish, view.table.nodes(copyset));
+        Ok(Choice { copyset, edits: Vec::new() })
     }
 }
 
@@ -94,6 +101,7 @@ pub fn better<K: PartialOrd, T>(best: Option<(K, T)>, next: Option<(K, T)>) -> O
 
 struct Chooser<'a> {
     view: View<'a>,
+    fullness: Option<&'a Fullness<'a>>,
     ledger: &'a Ledger,
     urn: &'a Urn,
     replicas: usize,
@@ -125,23 +133,31 @@ impl Chooser<'_> {
 
     #[inline]
     fn candidate(&self, id: CopysetId) -> Candidate {
-        Some((self.ledger.rank_all(self.view, self.members(id)?)?, id))
+        Some((self.ledger.rank_all(self.view, self.fullness, self.members(id)?)?, id))
     }
 
-    /// The best of a few of the node's copysets, or the first whose members are all due an object.
+    /// The best of a few of the node's copysets, or the first that is due an object, as all of its members are.
+    ///
+    /// Even nodes do not make even copysets, and a repair lasts as long as its fullest copyset takes. So a copyset
+    /// that is ahead of the node's others counts as if a member were a little ahead too.
     fn best_of(&self, node: NodeIx, rng: &mut Rng) -> Candidate {
         let (mut best, mut compared) = (None, 0);
-        for id in rotated(self.view.table.copysets_of(node), rng) {
+        let (table, share) = (self.view.table, self.ledger.shares().of(self.view.roster.get(node)?));
+        let mean = table.load(node) as f64 / table.copysets_of(node).len() as f64;
+        for id in rotated(table.copysets_of(node), rng) {
             let Some(candidate @ (rank, _)) = self.candidate(id) else { continue };
-            if rank.is_due(SLACK) {
+            let ahead = f64::from(table.get(id)?.objects) - mean;
+            if rank.is_due(SLACK) && ahead <= 0.5 {
                 return Some(candidate);
             }
-            (best, compared) = (better(best, Some(candidate)), compared + 1);
+            let handicap = (ahead * EVENING).clamp(-MOST_HANDICAP, MOST_HANDICAP) / share;
+            (best, compared) =
+                (better(best, Some((Rank { lead: rank.lead + handicap, ..rank }, candidate))), compared + 1);
             if compared == COMPARED {
                 break;
             }
         }
-        best
+        best.map(|(_, candidate)| candidate)
     }
 
     fn sweep(&self, hand: &mut usize, rng: &mut Rng) -> Candidate {
@@ -166,7 +182,7 @@ impl Chooser<'_> {
         let mut emptiest = None;
         for _ in 0..PASSED {
             let node = self.urn.next(hand)?;
-            let Some(rank) = self.ledger.rank(self.view, node) else { continue };
+            let Some(rank) = self.ledger.rank(self.view, self.fullness, node, 0) else { continue };
             if !rank.is_due(0.0) {
                 emptiest = better(emptiest, Some((rank, node)));
             } else if let found @ Some((all, _)) = self.best_of(node, rng) {
@@ -197,7 +213,7 @@ impl Chooser<'_> {
             let (rank, _) = self.candidate(id)?;
             let nodes = self.view.table.nodes(id);
             let copies = nodes.iter().filter(|node| !holders.contains(node)).count();
-            let overfills = copies > 0 && nodes.iter().any(|&node| self.ledger.is_full(self.view, node));
+            let overfills = copies > 0 && nodes.iter().any(|&node| self.ledger.is_full(self.view, self.fullness, node));
             Some(((rank.kin, overfills, if overfills { 0 } else { copies }, rank.lead), id))
         });
         ranked.fold(None, better).map_or(fallback, |(_, id)| id)

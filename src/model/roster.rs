@@ -2,46 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::CopysetId;
-
-/// A node, as a small number below 100,000. Free for reuse once the node is removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeIx(pub u32);
+use super::nodes::{NodeIx, NodeMap};
 
 /// A failure domain. The numbers are sparse, and differ after a restart: never store one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DomainIx(pub u32);
-
-/// A value for each node, the default until it is set.
-#[derive(Clone, Debug, Default)]
-pub struct NodeMap<T> {
-    values: Vec<T>,
-    default: T,
-}
-
-impl<T: Default> NodeMap<T> {
-    pub fn iter(&self) -> impl Iterator<Item = (NodeIx, &T)> {
-        (0..).map(NodeIx).zip(&self.values)
-    }
-}
-
-impl<T> std::ops::Index<NodeIx> for NodeMap<T> {
-    type Output = T;
-
-    fn index(&self, node: NodeIx) -> &T {
-        self.values.get(node.0 as usize).unwrap_or(&self.default)
-    }
-}
-
-impl<T: Default> std::ops::IndexMut<NodeIx> for NodeMap<T> {
-    fn index_mut(&mut self, node: NodeIx) -> &mut T {
-        let index = node.0 as usize;
-        if self.values.len() <= index {
-            self.values.resize_with(index + 1, T::default);
-        }
-        &mut self.values[index]
-    }
-}
 
 /// What a layout knows of a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,6 +36,7 @@ pub struct Roster {
 struct Domain {
     nodes: BTreeSet<NodeIx>,
     weight: Weight,
+    accepting: usize,
 }
 
 /// A sum of weights in fixed point, so that it does not drift as nodes come and go.
@@ -126,6 +92,11 @@ impl Roster {
         self.domains.get(&domain).map_or(&NONE, |domain| &domain.nodes)
     }
 
+    /// Whether some node of a domain takes data.
+    pub fn has_healthy(&self, domain: DomainIx) -> bool {
+        self.domains.get(&domain).is_some_and(|domain| domain.accepting > 0)
+    }
+
     /// Grows with every difference that [`Self::set`] makes, `accepts` included.
     pub fn version(&self) -> u64 {
         self.version
@@ -146,19 +117,25 @@ impl Roster {
         self.version += 1;
         if let Some(old) = old {
             self.len -= 1;
-            self.weigh(old.domain, -old.weight, |nodes| nodes.remove(&node));
+            self.weigh(old.domain, -old.weight, |domain| {
+                domain.nodes.remove(&node);
+                domain.accepting -= usize::from(old.accepts);
+            });
         }
         if let Some(new) = member {
             self.len += 1;
-            self.weigh(new.domain, new.weight, |nodes| nodes.insert(node));
+            self.weigh(new.domain, new.weight, |domain| {
+                domain.nodes.insert(node);
+                domain.accepting += usize::from(new.accepts);
+            });
         }
         old
     }
 
-    fn weigh(&mut self, index: DomainIx, weight: f64, edit: impl FnOnce(&mut BTreeSet<NodeIx>) -> bool) {
+    fn weigh(&mut self, index: DomainIx, weight: f64, edit: impl FnOnce(&mut Domain)) {
         let domain = self.domains.entry(index).or_default();
         self.by_weight.remove(&(domain.weight.get().to_bits(), index));
-        edit(&mut domain.nodes);
+        edit(domain);
         domain.weight.add(weight);
         self.weight.add(weight);
         if domain.nodes.is_empty() {
@@ -166,43 +143,5 @@ impl Roster {
         } else {
             self.by_weight.insert((domain.weight.get().to_bits(), index));
         }
-    }
-}
-
-/// How a roster changed in one step. A node is in at most one of the first three lists.
-#[derive(Clone, Debug, Default)]
-pub struct Change {
-    pub joined: Vec<NodeIx>,
-    /// With what each was.
-    pub left: Vec<(NodeIx, Member)>,
-    /// Members with a new domain or weight, with what each was.
-    pub altered: Vec<(NodeIx, Member)>,
-    /// A node that left, and the one that joined to take over its seats.
-    pub successor: Option<(NodeIx, NodeIx)>,
-    /// Joining nodes that still hold data, as after a cancelled drain, with the
-    /// copysets that it belongs to. Giving them their seats back saves copies.
-    pub returning: Vec<(NodeIx, Vec<CopysetId>)>,
-}
-
-impl Change {
-    /// Sets a node in the roster and records what that amounts to.
-    pub fn set(&mut self, roster: &mut Roster, node: NodeIx, member: Option<Member>) {
-        self.note(node, roster.set(node, member), member);
-    }
-
-    /// Records what a node was and what it becomes.
-    pub fn note(&mut self, node: NodeIx, old: Option<Member>, new: Option<Member>) {
-        match (old, new) {
-            (None, Some(_)) => self.joined.push(node),
-            (Some(old), None) => self.left.push((node, old)),
-            (Some(old), Some(new)) if (old.domain, old.weight) != (new.domain, new.weight) => {
-                self.altered.push((node, old));
-            }
-            _ => {}
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.joined.is_empty() && self.left.is_empty() && self.altered.is_empty()
     }
 }

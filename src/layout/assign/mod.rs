@@ -1,35 +1,17 @@
-//! Even load over the copysets of a seating.
-//!
-//! [`assign`] keeps load even as objects come, and [`rebalance`] restores it
-//! after nodes change. `docs/balance.md` describes both.
+//! Chooses the copyset of a new object, so that load stays even. `docs/balance.md` describes it.
 
-mod assign;
-mod descent;
-mod draft;
-mod flows;
+mod choose;
 mod ledger;
-pub mod model;
-mod rebalance;
-mod search;
-mod shares;
 mod substitute;
-mod survey;
-#[cfg(test)]
-pub mod tests;
-mod thrift;
 mod urn;
 
-pub use assign::{better, is_whole, replicas_wanted};
+pub use choose::{better, is_whole, replicas_wanted};
 pub use ledger::{Ledger, Rank};
-pub use shares::{Band, Shares};
-pub use survey::{Survey, Trigger};
 pub use urn::{Urn, rotated};
 
-use self::assign::Assigner;
-use self::rebalance::Rebalancer;
+use self::choose::Assigner;
 use super::{
-    BadMemo, Change, Choice, Edit, Group, NodeIx, Planner, Policy, Rebalance, Refusal, Rng, Seating, TuningGoal, View,
-    Wish, tuning,
+    BadMemo, Change, Choice, Edit, Group, Planner, Policy, Refusal, Rng, Seating, TuningGoal, View, Wish, tuning,
 };
 
 pub fn plan<S: Seating>(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
@@ -47,17 +29,12 @@ pub struct Balanced<S> {
     pub seating: S,
     replicas: usize,
     assigner: Assigner,
-    rebalancer: Rebalancer,
 }
 
 impl<S: Seating> Balanced<S> {
     pub fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Self, Vec<Edit>) {
         let (seating, edits) = S::plan(policy, view, rng);
-        let mut planner = Self::over(seating, policy);
-        if !edits.is_empty() {
-            planner.rebalancer.note_change(view);
-        }
-        (planner, edits)
+        (Self::over(seating, policy), edits)
     }
 
     pub fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadMemo> {
@@ -65,7 +42,7 @@ impl<S: Seating> Balanced<S> {
     }
 
     fn over(seating: S, Policy { replicas, .. }: Policy) -> Self {
-        Self { seating, replicas, assigner: Assigner::new(replicas), rebalancer: Rebalancer::new(replicas) }
+        Self { seating, replicas, assigner: Assigner::new(replicas) }
     }
 }
 
@@ -77,18 +54,16 @@ impl<S: Seating> Planner for Balanced<S> {
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit> {
         if !change.is_empty() {
             self.assigner.follow(view, change);
-            self.rebalancer.note_change(view);
         }
         self.seating.reseat(view, change, rng)
     }
 
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
-        self.rebalancer.trigger.note_placement();
         self.assigner.place(view, wish, rng)
     }
 
-    fn rebalance(&mut self, view: View<'_>, has_room: &dyn Fn(NodeIx) -> bool, rng: &mut Rng) -> Rebalance {
-        self.rebalancer.step(view, has_room, || self.seating.mend(view, rng))
+    fn mend(&mut self, view: View<'_>, rng: &mut Rng) -> Vec<Edit> {
+        self.seating.mend(view, rng)
     }
 
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {

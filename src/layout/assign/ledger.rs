@@ -1,7 +1,7 @@
 //! What assignment knows of each node: how full it is, and whether it is its turn.
 
-use super::shares::{JITTER, Shares, TOLERANCE};
 use crate::layout::{Change, CopysetId, NodeIx, NodeMap, View, Wish};
+use crate::model::{Fullness, JITTER, Shares, TOLERANCE};
 
 /// A node that is behind gets new objects at up to this multiple of its share.
 const CATCH_UP: f64 = 1.8;
@@ -10,7 +10,7 @@ const CATCH_UP: f64 = 1.8;
 /// a fraction of the share, and a number of replicas.
 const KIN_ALLOWANCE: (f64, f64) = (0.25, 64.0);
 
-/// Nothing here is stored. Loads are always read from the table, so a lost or
+/// Nothing here is stored. Loads are always read afresh, so a lost or
 /// outdated ledger costs only a moment's pacing.
 #[derive(Clone, Debug)]
 pub struct Ledger {
@@ -31,8 +31,6 @@ pub struct Ledger {
 struct Account {
     /// The time from which it may have another new object, if it is behind.
     ready: f64,
-    /// Rises with each replica and falls with each turn as primary.
-    credit: i32,
     /// Replicas of the kin that the present object keeps away from.
     kin: u32,
 }
@@ -132,17 +130,18 @@ impl Ledger {
         choice
     }
 
-    /// `None` if the node takes no data.
+    /// The replicas by which a node is over its share.
     #[inline]
-    pub fn rank(&self, view: View<'_>, node: NodeIx) -> Option<Rank> {
-        self.rank_at(view, node, view.table.load(node))
+    fn surplus(&self, view: View<'_>, fullness: Option<&Fullness<'_>>, node: NodeIx, share: f64) -> f64 {
+        fullness
+            .map_or_else(|| view.table.load(node) as f64 - share * self.level, |fullness| fullness.surplus(node, share))
     }
 
-    /// The same for a load that the table does not show yet.
+    /// `None` if the node takes no data. `promised` are replicas that it is to get, and that no count shows yet.
     #[inline]
-    pub fn rank_at(&self, view: View<'_>, node: NodeIx, load: u64) -> Option<Rank> {
+    pub fn rank(&self, view: View<'_>, fullness: Option<&Fullness<'_>>, node: NodeIx, promised: u64) -> Option<Rank> {
         let share = self.shares.of(view.roster.get(node).filter(|member| member.accepts)?);
-        let over = load as f64 - share * self.level;
+        let over = self.surplus(view, fullness, node, share) + promised as f64;
         let account = &self.accounts[node];
         Some(Rank {
             kin: account.kin,
@@ -154,17 +153,18 @@ impl Ledger {
 
     /// `None` if one of the nodes takes no data.
     #[inline]
-    pub fn rank_all(&self, view: View<'_>, nodes: &[NodeIx]) -> Option<Rank> {
-        nodes.iter().try_fold(Rank::default(), |sum, &node| Some(sum.and(self.rank(view, node)?)))
+    pub fn rank_all(&self, view: View<'_>, fullness: Option<&Fullness<'_>>, nodes: &[NodeIx]) -> Option<Rank> {
+        nodes.iter().try_fold(Rank::default(), |sum, &node| Some(sum.and(self.rank(view, fullness, node, 0)?)))
     }
 
     /// Whether one more replica would leave the node too full to be worth a saved copy.
-    pub fn is_full(&self, view: View<'_>, node: NodeIx) -> bool {
-        self.is_past(view, node, (TOLERANCE / 2.0, 1.0))
+    pub fn is_full(&self, view: View<'_>, fullness: Option<&Fullness<'_>>, node: NodeIx) -> bool {
+        self.is_past(view, fullness, node, (TOLERANCE / 2.0, 1.0))
     }
 
-    fn is_past(&self, view: View<'_>, node: NodeIx, (fraction, replicas): (f64, f64)) -> bool {
-        view.table.load(node) as f64 >= self.share(view, node) * self.level * (1.0 + fraction) + replicas
+    fn is_past(&self, view: View<'_>, fullness: Option<&Fullness<'_>>, node: NodeIx, allowance: (f64, f64)) -> bool {
+        let (share, (fraction, replicas)) = (self.share(view, node), allowance);
+        self.surplus(view, fullness, node, share) >= share * self.level * fraction + replicas
     }
 
     /// The copyset with the most kin among those that `fits` and that have room for more.
@@ -175,29 +175,26 @@ impl Ledger {
         let preferred = wish.preferred.filter(|&node| view.roster.accepts(node));
         let suits = |nodes: &[NodeIx]| {
             preferred.is_none_or(|node| nodes.contains(&node))
-                && nodes.iter().all(|&node| view.roster.accepts(node) && !self.is_past(view, node, KIN_ALLOWANCE))
+                && nodes.iter().all(|&node| {
+                    view.roster.accepts(node) && !self.is_past(view, wish.fullness.as_ref(), node, KIN_ALLOWANCE)
+                })
         };
         let open = wish.kin.iter().filter(|&&(id, _)| fits(id) && suits(view.table.nodes(id)));
         open.max_by_key(|&&(id, count)| (count, id)).map(|&(id, _)| id)
     }
 
-    /// Records that an object goes to `nodes`, which are not none, and names its primary.
-    pub fn charge(&mut self, view: View<'_>, wish: &Wish<'_>, nodes: &[NodeIx]) -> NodeIx {
-        let mut primary = (i32::MIN, nodes[0]);
+    /// Records that an object goes to `nodes`.
+    pub fn charge(&mut self, view: View<'_>, wish: &Wish<'_>, nodes: &[NodeIx]) {
         for &node in nodes {
             let interval = self.interval(view, node);
             let account = &mut self.accounts[node];
             if wish.holders.is_empty() {
                 account.ready = account.ready.clamp(self.now - interval, self.now + interval) + interval;
             }
-            account.credit = (account.credit + 1).clamp(-64, 64);
-            primary = primary.max((if wish.preferred == Some(node) { i32::MAX } else { account.credit }, node));
         }
         let part = nodes.len() as f64 / self.replicas as f64;
         self.part += (part - self.part) / (view.table.objects() + 1) as f64;
         self.now += if wish.holders.is_empty() { part } else { 0.0 };
-        self.accounts[primary.1].credit -= nodes.len() as i32;
-        primary.1
     }
 
     fn share(&self, view: View<'_>, node: NodeIx) -> f64 {

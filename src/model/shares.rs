@@ -2,9 +2,9 @@
 
 use smallvec::SmallVec;
 
-use crate::layout::{DomainIx, Member, Roster};
+use super::roster::{DomainIx, Member, Roster};
 
-/// How far a node's load may be from its share, as a fraction of the share.
+/// How far a node's load may be from its share, as a fraction of the share, unless its pool says otherwise.
 pub const TOLERANCE: f64 = 0.05;
 
 /// Replicas by which even assignment may leave a node off its share. On a node
@@ -66,21 +66,23 @@ pub struct Band {
 
 impl Band {
     /// The whole numbers within the tolerance of `share` replicas, or else the nearest ones.
-    pub fn around(share: f64) -> Self {
+    pub fn around(share: f64, tolerance: f64) -> Self {
         // The last bits of a share depend on the order of a sum, and must not decide anything.
         let share = floor(share * 65_536.0 + 0.5) / 65_536.0;
-        let (low, high) = (ceil(share * (1.0 - TOLERANCE)), floor(share * (1.0 + TOLERANCE)));
+        let (low, high) = (ceil(share * (1.0 - tolerance)), floor(share * (1.0 + tolerance)));
         Self { share, low: low.min(floor(share)), high: high.max(ceil(share)) }
+    }
+
+    /// The same where objects differ in size, so that a load need not be a whole number. It is at least one
+    /// replica of the mean size wide.
+    pub fn of_bytes(share: f64, tolerance: f64) -> Self {
+        let reach = (share * tolerance).max(0.5);
+        Self { share, low: share - reach, high: share + reach }
     }
 
     /// The replicas by which a load is above the band, or if negative below it.
     pub fn excess(&self, load: f64) -> f64 {
         load - load.clamp(self.low, self.high)
-    }
-
-    /// Whether a load is further out than even assignment could have left it.
-    pub fn is_far(&self, load: f64) -> bool {
-        self.excess(load) != 0.0 && (load - self.share).abs() > JITTER
     }
 }
 

@@ -1,0 +1,173 @@
+//! Keeps each node the primary of its share of the objects, over all pools, and of none while it is away or leaving.
+//!
+//! Changing a primary copies nothing, but it costs the store a handover. So those that only even out load are paced.
+
+use std::collections::VecDeque;
+
+use itertools::Itertools;
+
+use super::throttle::RateLimiter;
+use crate::{
+    balance,
+    cluster::{
+        context::Millis,
+        state::{Node, ObjectId, State, StateMachine},
+    },
+    model::{NodeIx, NodeMap},
+};
+
+/// How far a node's primaries may be from its share, as a fraction of the share.
+const TOLERANCE: f64 = 0.1;
+/// The difference that assignment alone may leave, which is no reason for a handover unless nodes have just changed.
+const JITTER: f64 = 3.0;
+const HANDOVERS_PER_SECOND: f64 = 500.0;
+/// The cohorts of one node, and the objects of one cohort, that are looked through for one handover.
+const COHORTS: usize = 256;
+const OBJECTS: usize = 256;
+/// The nodes that may be surveyed for each millisecond that passes.
+const SURVEYED_PER_MS: usize = 200;
+
+#[derive(Default)]
+pub struct Primaries {
+    /// The objects whose primary is away or leaving, as of `epoch`.
+    unfit: Vec<ObjectId>,
+    epoch: Option<u64>,
+    /// The primaries that each fit node should have, while they are being evened out.
+    shares: NodeMap<f64>,
+    /// The nodes to be served in this round. Those marked true are only neighbours of an outlier, and get one turn.
+    round: VecDeque<(NodeIx, bool)>,
+    progressed: bool,
+    /// Nodes or pools have changed since the primaries were last even.
+    exact: bool,
+    layout_version: u64,
+    quiet_at: Option<u64>,
+    next_survey: Millis,
+    pace: RateLimiter,
+    /// Where a long list is next looked into.
+    cursor: usize,
+}
+
+impl Primaries {
+    pub fn starting(state: &State) -> Self {
+        Self { layout_version: state.layout_version(), ..Self::default() }
+    }
+
+    pub fn is_settled(&self, state: &State) -> bool {
+        self.quiet_at == Some(state.revision())
+    }
+
+    /// Takes up to `limit` primaries from nodes that are down, draining or under maintenance. True if more are left.
+    pub fn relieve_unfit(&mut self, machine: &mut StateMachine, limit: usize) -> bool {
+        if self.epoch.replace(machine.epoch()) != Some(machine.epoch()) {
+            let has_primaries = |node: &&Node| !node.is_fit_primary() && machine.load().of(node.index()).primaries > 0;
+            self.unfit =
+                machine.nodes().iter().filter(has_primaries).flat_map(|node| led_by(machine, node.index())).collect();
+        }
+        for id in self.unfit.split_off(self.unfit.len().saturating_sub(limit)) {
+            // Every change of an object gives it a fit primary, if it has a fit holder.
+            machine.edit_object(id, |_| ());
+        }
+        !self.unfit.is_empty()
+    }
+
+    /// Evens the primaries out, as far as the pace allows. No data is waiting to move.
+    pub fn even_out(&mut self, machine: &mut StateMachine, now: Millis) {
+        self.exact |= std::mem::replace(&mut self.layout_version, machine.layout_version()) != machine.layout_version();
+        if self.round.is_empty() && !self.is_settled(machine) && now >= self.next_survey {
+            self.next_survey = now + (machine.nodes().len() / SURVEYED_PER_MS) as Millis;
+            self.survey(machine);
+        }
+        let limit = machine.move_settings().per_second;
+        let per_second = if limit == 0 { HANDOVERS_PER_SECOND } else { HANDOVERS_PER_SECOND.min(limit.into()) };
+        for _ in 0..HANDOVERS_PER_SECOND as usize {
+            if self.pace.available(now, per_second / 1_000.0, per_second) < 1.0 {
+                return;
+            }
+            let Some((node, is_neighbour)) = self.round.pop_front() else { return };
+            self.serve(machine, node, is_neighbour);
+            if self.round.is_empty() && !std::mem::take(&mut self.progressed) {
+                (self.quiet_at, self.exact) = (Some(machine.revision()), false);
+            }
+        }
+    }
+
+    fn survey(&mut self, state: &State) {
+        let targets = balance::targets(&state.loaded_pools(), state.load()).primaries;
+        let fit = || state.nodes().iter().filter(|node| node.is_fit_primary()).map(Node::index);
+        // What the others cannot have is shared among the fit ones.
+        let primaries: u64 = fit().map(|node| state.load().of(node).primaries).sum();
+        let scale = primaries as f64 / fit().map(|node| targets[node]).sum::<f64>().max(f64::MIN_POSITIVE);
+        self.shares = NodeMap::default();
+        fit().for_each(|node| self.shares[node] = targets[node] * scale);
+        let least = if self.exact { 1.0 } else { JITTER };
+        let is_far = |node: &NodeIx| self.surplus(state, *node).abs() > (self.shares[*node] * TOLERANCE).max(least);
+        self.round = fit().filter(is_far).map(|node| (node, false)).collect();
+        if self.round.is_empty() {
+            (self.quiet_at, self.exact) = (Some(state.revision()), false);
+        }
+    }
+
+    fn surplus(&self, state: &State, node: NodeIx) -> f64 {
+        state.load().of(node).primaries as f64 - self.shares[node]
+    }
+
+    /// An outlier is served until it is well within its band. If no handover helps it, its neighbours get a turn, and
+    /// may make room for it.
+    fn serve(&mut self, machine: &mut StateMachine, node: NodeIx, is_neighbour: bool) {
+        if !is_neighbour && self.surplus(machine, node).abs() <= (self.shares[node] * TOLERANCE / 2.0).max(0.5) {
+            return;
+        }
+        let (handover, partners) = self.best_handover(machine, node);
+        match handover {
+            Some((id, taker)) => {
+                machine.edit_object(id, |edit| edit.primary = Some(taker));
+                self.pace.spend(1.0);
+                self.progressed = true;
+                self.round.extend((!is_neighbour).then_some((node, false)));
+            }
+            None if is_neighbour => {}
+            None => self.round.extend(partners.into_iter().map(|partner| (partner, true))),
+        }
+    }
+
+    /// The handover to or from a node that evens primaries out most, and the nodes that it shares objects with.
+    fn best_handover(&mut self, state: &State, node: NodeIx) -> (Option<(ObjectId, NodeIx)>, Vec<NodeIx>) {
+        self.cursor = self.cursor.wrapping_add(0x9e37_79b9);
+        let cohorts = state
+            .pools()
+            .flat_map(|pool| pool.cohorts().of_node_from(node, self.cursor).map(move |cohort| (pool, cohort)));
+        // What one more primary, or one less, adds to the sum of squared surpluses over shares.
+        let cost = |node: NodeIx, change: f64| (2.0 * self.surplus(state, node) * change + 1.0) / self.shares[node];
+        let (mut options, mut partners) = (Vec::new(), Vec::new());
+        for (pool, cohort) in cohorts.filter(|&(pool, cohort)| !pool.cohorts().health(cohort).has_move).take(COHORTS) {
+            let Some(placement) = pool.placement(cohort).filter(|placement| placement.is_held_by(node)) else {
+                continue;
+            };
+            for other in placement.confirmed().filter(|&other| other != node && self.shares[other] > 0.0) {
+                partners.push(other);
+                let gains = [(node, other), (other, node)]
+                    .map(|(giver, taker)| (-cost(giver, -1.0) - cost(taker, 1.0), giver, taker));
+                options.extend(gains.into_iter().filter(|&(gain, ..)| gain > 1e-9).map(|gain| (gain, pool, cohort)));
+            }
+        }
+        options.sort_by(|a, b| b.0.0.total_cmp(&a.0.0));
+        let handover = options.into_iter().find_map(|((_, giver, taker), pool, cohort)| {
+            let slots = pool.cohorts().slots(cohort);
+            let (before, after) = slots.split_at(self.cursor % slots.len());
+            let mut objects = after.iter().chain(before).take(OBJECTS).filter_map(|&slot| pool.records().get(slot));
+            objects.find(|object| object.primary_node() == Some(giver)).map(|object| (pool.id_of(object.slot), taker))
+        });
+        (handover, partners.into_iter().sorted_unstable().dedup().collect())
+    }
+}
+
+/// The objects whose primary is the node, and that have a fit holder.
+fn led_by(state: &State, node: NodeIx) -> impl Iterator<Item = ObjectId> {
+    state.pools().flat_map(move |pool| {
+        let groups = pool.groups(pool.cohorts().of_node(node));
+        let with_heir =
+            groups.filter(|(placement, _)| state.nodes().at(placement.confirmed()).any(Node::is_fit_primary));
+        let objects = with_heir.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
+        objects.filter(move |object| object.primary_node() == Some(node)).map(|object| pool.id_of(object.slot))
+    })
+}

@@ -1,0 +1,63 @@
+//! Sizes, throttles and estimates, where a test needs hours to pass.
+
+use rand::{RngExt, SeedableRng};
+
+use super::bench::{Bench, Copies};
+use crate::{layout::Rng, proto::*};
+
+const MIB: u64 = 1 << 20;
+
+fn resize(bench: &mut Bench, sizes: impl IntoIterator<Item = u64>) {
+    let objects =
+        (0..).zip(sizes).map(|(number, size_bytes): (u32, _)| ObjectSize { object: number.to_string(), size_bytes });
+    bench.cluster.update_sizes(&UpdateSizesRequest { pool: String::new(), objects: objects.collect() }).unwrap();
+}
+
+#[test]
+fn the_moves_for_sizes_that_keep_changing_die_down() {
+    let (mut bench, mut rng) = (Bench::new(&[4, 4, 4], 600), Rng::seed_from_u64(1));
+    let usual: Vec<f64> = (0..600).map(|_| MIB as f64 * rng.random_range(0.05..1.0_f64).powf(-0.8)).collect();
+    resize(&mut bench, usual.iter().map(|&size| size as u64));
+    bench.run(30, &[]);
+    let [first, second] = [(); 2].map(|()| {
+        bench.move_ids.clear();
+        for _ in 0..100 {
+            resize(&mut bench, usual.iter().map(|size| (size * rng.random_range(0.7..1.3)) as u64).collect::<Vec<_>>());
+            bench.run(3, &[]);
+        }
+        bench.move_ids.len()
+    });
+    assert!(first <= 90 && second <= 25, "{first} and then {second} moves, each for 60,000 changes of size");
+}
+
+#[test]
+fn a_drain_keeps_to_its_bytes_a_second_and_knows_when_it_will_end() {
+    let mut bench = Bench::new(&[2, 2, 2], 400);
+    resize(&mut bench, [MIB; 400]);
+    let throttle = ConfigureMovesRequest { bytes_per_second: Some(MIB / 2), ..Default::default() };
+    bench.cluster.configure_moves(&throttle, bench.context()).unwrap();
+    bench.drain("a1");
+    bench.run(100, &[]);
+    assert!((48..=52).contains(&bench.move_ids.len()), "{}", bench.move_ids.len());
+    assert!((280..=320).contains(&bench.describe("a1").drain_seconds_left), "{:?}", bench.describe("a1"));
+}
+
+#[test]
+fn a_copy_is_timed_out_only_once_it_stops_making_progress() {
+    let mut bench = Bench::new(&[1, 1, 1], 1);
+    bench.add(&["a2".to_owned()]);
+    bench.copies.insert("a2".into(), Copies::Hang);
+    bench.drain("a1");
+    bench.run(2, &[]);
+    let Placement { pool, object, move_id, sources, leaving, .. } = bench.placements("").remove(0);
+    assert_eq!((sources.len(), leaving), (3, vec!["a1".to_owned()]));
+    let progress = vec![MoveProgress { pool, object, move_id }];
+    let heartbeat = HeartbeatRequest { node_id: "a2".into(), progress, ..Default::default() };
+    for _ in 0..4 {
+        bench.run(500, &[]);
+        bench.cluster.heartbeat(&heartbeat, bench.now).unwrap();
+    }
+    assert_eq!(bench.moves()[0].failures, 0);
+    bench.run(602, &[]);
+    assert_eq!(bench.moves()[0].failures, 1);
+}

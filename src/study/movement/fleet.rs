@@ -1,0 +1,170 @@
+//! The daemon's own cluster, with storage nodes that are played in rounds.
+//!
+//! In one round each node sends at most one replica and receives at most one. A target takes its oldest copy for which
+//! a source is free, and tries the sources in the order that the move gives.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    cluster::{self, Cluster, Context, Forecast, Millis, PoolDraft, Settings},
+    proto::*,
+};
+
+const ROUND_MS: Millis = 1_000;
+/// The time that passes when nothing is copied, which is as long as the balancer ever pauses.
+const IDLE_MS: Millis = 60_000;
+/// A cluster that has not settled after this many such pauses in a row, or rounds in all, never will.
+const MOST_PAUSES: u32 = 200;
+const MOST_ROUNDS: u32 = 1_000_000;
+const PAGE: u32 = 10_000;
+
+pub type Outcome<T> = Result<T, cluster::Error>;
+
+/// What it took for a cluster to settle.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub copied: u64,
+    /// The copies that were made for the sake of balance alone.
+    pub rebalanced: u64,
+    /// The rounds until every object had all of its replicas.
+    pub rounds_degraded: u32,
+    /// The highest load of any node on the way, as a fraction of its share.
+    pub peak_load: f64,
+}
+
+pub struct Fleet {
+    pub cluster: Cluster,
+    now: Millis,
+    dead: Option<String>,
+}
+
+pub fn node_id(node: u32) -> String {
+    format!("n{node}")
+}
+
+impl Fleet {
+    /// Nodes, and the default pool under a policy.
+    pub fn new(nodes: Vec<NodeSpec>, pool: &PoolSpec, seed: u64) -> Outcome<Self> {
+        let mut fleet = Self { cluster: Cluster::found(Settings::default(), "study", seed, 0), now: 0, dead: None };
+        let plan = fleet.cluster.draft_update(pool, ChangeOptions::default()).and_then(PoolDraft::plan)?;
+        fleet.cluster.adopt_plan(plan, fleet.context())?;
+        fleet.add(nodes)?;
+        Ok(fleet)
+    }
+
+    pub fn duplicate(&self, seed: u64) -> Self {
+        Self { cluster: self.cluster.duplicate(seed, self.now), now: self.now, dead: self.dead.clone() }
+    }
+
+    fn context(&self) -> Context<'static> {
+        Context::daemon(self.now)
+    }
+
+    pub fn fill(&mut self, objects: u64) -> Outcome<()> {
+        for number in 0..objects {
+            self.cluster.assign(&AssignCopysetRequest { object: format!("o{number}"), ..Default::default() })?;
+            self.cluster.take_commit();
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, nodes: Vec<NodeSpec>) -> Outcome<Forecast> {
+        self.cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, self.context())
+    }
+
+    pub fn drain(&mut self, ids: &[String]) -> Outcome<Forecast> {
+        self.cluster.set_draining(ids, true, ChangeOptions::default(), self.context())
+    }
+
+    /// The node sends one heartbeat and no more, and is marked out once it is down.
+    pub fn kill(&mut self, id: &str) -> Outcome<Forecast> {
+        self.cluster.heartbeat(&HeartbeatRequest { node_id: id.into(), ..Default::default() }, self.now)?;
+        (0..=Settings::default().down_after.as_secs() + 1).for_each(|_| self.pass(1_000));
+        self.dead = Some(id.into());
+        let request = MarkOutRequest { node_ids: vec![id.into()], options: None };
+        Ok(self.cluster.mark_out(&request, self.context())?.1)
+    }
+
+    fn pass(&mut self, time: Millis) {
+        self.now += time;
+        while self.cluster.tick(self.now) {}
+        self.cluster.take_commit();
+    }
+
+    /// `None` if the cluster does not come to rest.
+    pub fn settle(&mut self) -> Outcome<Option<Tally>> {
+        let (mut tally, mut pauses) = (Tally::default(), 0);
+        for _ in 0..MOST_ROUNDS {
+            self.pass(if pauses > 1 { IDLE_MS } else { ROUND_MS });
+            let is_degraded = self.cluster.list_pools().iter().any(|pool| pool.degraded_objects > 0);
+            tally.peak_load = tally.peak_load.max(self.load_range()?.1);
+            pauses = if self.play_round(&mut tally)? { 0 } else { pauses + 1 };
+            tally.rounds_degraded += u32::from(is_degraded);
+            if pauses > 0 && self.cluster.is_settled() {
+                return Ok(Some(tally));
+            }
+            if pauses > MOST_PAUSES {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// False if no copy is made.
+    fn play_round(&mut self, tally: &mut Tally) -> Outcome<bool> {
+        let mut moves = pages(|page_token| {
+            let page =
+                self.cluster.list_moves(&ListMovesRequest { page_size: PAGE, page_token, ..Default::default() })?;
+            Ok((page.moves, page.next_page_token))
+        })?;
+        moves.sort_by_key(|entry| entry.placement.as_ref().map(|placement| placement.move_id));
+        let (mut sending, mut receiving) = (BTreeSet::from_iter(&self.dead), BTreeSet::new());
+        for (reason, placement) in moves.iter().filter_map(|entry| Some((entry.reason(), entry.placement.as_ref()?))) {
+            for target in &placement.incoming {
+                if !receiving.contains(target) && placement.sources.iter().any(|source| sending.insert(source)) {
+                    receiving.insert(target);
+                    let (pool, object, move_id) = (placement.pool.clone(), placement.object.clone(), placement.move_id);
+                    let reports = vec![MoveReport { pool, object, move_id, error: String::new() }];
+                    self.cluster.report_moves(&ReportMovesRequest { node_id: target.clone(), reports }, self.now)?;
+                    tally.copied += 1;
+                    tally.rebalanced += u64::from(reason == MoveReason::Rebalance);
+                }
+            }
+        }
+        Ok(!receiving.is_empty())
+    }
+
+    pub fn node(&self, id: &str) -> Outcome<Node> {
+        self.cluster.get_node(id, self.now)
+    }
+
+    /// The emptiest and the fullest of the nodes that have a share, as fractions of it.
+    pub fn load_range(&self) -> Outcome<(f64, f64)> {
+        let nodes = pages(|page_token| {
+            let request = ListNodesRequest { page_size: PAGE, page_token };
+            self.cluster.list_nodes(&request, self.now).map(|page| (page.nodes, page.next_page_token))
+        })?;
+        let members = nodes.iter().filter(|node| node.state() == NodeState::Active);
+        Ok(members.fold((f64::MAX, 0.0), |(least, most), node| {
+            (least.min(node.load_over_share), most.max(node.load_over_share))
+        }))
+    }
+
+    pub fn placements(&self) -> Outcome<Vec<Placement>> {
+        pages(|page_token| {
+            let request = ListPlacementsRequest { page_size: PAGE, page_token, ..Default::default() };
+            self.cluster.list_placements(&request).map(|page| (page.placements, page.next_page_token))
+        })
+    }
+}
+
+/// All items of a listing, of which `read` gives one page and the token of the next.
+fn pages<T>(mut read: impl FnMut(String) -> Outcome<(Vec<T>, String)>) -> Outcome<Vec<T>> {
+    let (mut items, mut token) = read(String::new())?;
+    while !token.is_empty() {
+        let (more, next) = read(token)?;
+        items.extend(more);
+        token = next;
+    }
+    Ok(items)
+}
