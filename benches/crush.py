@@ -7,7 +7,8 @@ Needs `crushtool`, which Debian ships in ceph-base, and a built `copyset`:
 
 CRUSH gets a root of straw2 zones, each a straw2 bucket of devices, and the usual
 rule that takes one device from each of several zones. A node that dies or is
-drained is marked out, as Ceph does it. The balancer does not run.
+drained is marked out, as Ceph does it. The balancer does not run. With --erasure
+the rule is Ceph's own for erasure codes, in which each position is drawn by itself.
 """
 
 import argparse
@@ -20,13 +21,16 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import permutations
+from dataclasses import dataclass, field
+from itertools import combinations, permutations
 from pathlib import Path
 from typing import Any
 
-Placement = list[frozenset[int]]
+Placement = list[tuple[int, ...]]
 Row = tuple[str, float, float, str]
+
+# What CRUSH gives for a position that it found no device for.
+NO_DEVICE = 2**31 - 1
 
 EVENTS = {
     "one_joins": "one node joins",
@@ -64,6 +68,16 @@ def note(text: str) -> None:
         print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
 
 
+@dataclass
+class Copy:
+    target: int
+    sources: list[int]
+    # From how many different sources it has to read.
+    reads: int
+    is_repair: bool
+    done: set[int] = field(default_factory=set)
+
+
 @dataclass(frozen=True)
 class Crush:
     """Node n is device n, in zone n % zones, as in `copyset simulate movement`."""
@@ -72,6 +86,8 @@ class Crush:
     zones: int
     objects: int
     replicas: int
+    # The replicas or shards that it takes to read an object.
+    needed: int
 
     def source(self, nodes: frozenset[int]) -> str:
         lines = [f"tunable {name} {value}" for name, value in TUNABLES.items()]
@@ -84,8 +100,12 @@ class Crush:
             zones.append(f"item z{zone} weight {len(items)}")
         lines += ["root default {", "id -1", "alg straw2", "hash 0", *zones, "}"]
         steps = ["step take default", "step chooseleaf firstn 0 type zone", "step emit"]
+        if self.needed > 1:
+            tries = ["step set_chooseleaf_tries 5", "step set_choose_tries 100"]
+            steps = [*tries, *(step.replace("firstn", "indep") for step in steps)]
+        kind = "type erasure" if self.needed > 1 else "type replicated"
         # Ceph 16 demands the sizes, and later releases ignore them.
-        lines += ["rule across_zones {", "id 0", "type replicated", "min_size 1", "max_size 16", *steps, "}"]
+        lines += ["rule across_zones {", "id 0", kind, "min_size 1", "max_size 32", *steps, "}"]
         return "\n".join(lines) + "\n"
 
     def mappings(self, nodes: frozenset[int], out: frozenset[int] = frozenset()) -> str:
@@ -97,10 +117,18 @@ class Crush:
         return run("crushtool", "--infn", compiled, "--test", "--show-mappings", *inputs)
 
     def parse(self, mappings: str) -> Placement:
-        placement = [frozenset(map(int, found.split(","))) for found in re.findall(r"\[([\d,]+)\]", mappings)]
+        placement = [tuple(map(int, found.split(","))) for found in re.findall(r"\[([\d,]+)\]", mappings)]
         if len(placement) != self.objects:
             sys.exit(f"error: crushtool mapped {len(placement)} of {self.objects} objects")
         return placement
+
+    def copies(self, old: Sequence[int], new: Sequence[int], out: frozenset[int]) -> list[Copy]:
+        """What takes an object from one mapping to the next. A shard that changes its node is written again."""
+        alive = [node for node in old if node not in out and node != NO_DEVICE]
+        if self.needed == 1:
+            return [Copy(node, alive, 1, len(alive) < len(old)) for node in new if node not in old]
+        moved = [(was, now) for was, now in zip(old, new, strict=True) if now not in (was, NO_DEVICE)]
+        return [Copy(now, [was], 1, False) if was in alive else Copy(now, alive, self.needed, True) for was, now in moved]
 
     def share(self, node: int, nodes: frozenset[int]) -> float:
         """The replicas that a node should hold. With a zone for each replica, every zone holds every object."""
@@ -109,23 +137,19 @@ class Crush:
         return self.objects / sum(other % self.zones == node % self.zones for other in nodes)
 
 
-def repair_rounds(before: Placement, after: Placement, dead: frozenset[int]) -> int:
-    """Rounds until every object is whole, if in each a node sends one replica and receives one, from any holder."""
-    pairs = zip(before, after, strict=True)
-    waiting = [(target, sorted(old - dead)) for old, new in pairs if old & dead for target in sorted(new - old)]
+def repair_rounds(copies: list[Copy]) -> int:
+    """Rounds until every object is whole, if in each a node sends one replica or shard and receives one."""
     rounds = 0
-    while waiting := [copy for copy in waiting if copy[1]]:
+    while copies := [copy for copy in copies if len(copy.done) < copy.reads <= len(copy.sources)]:
         sending: set[int] = set()
         receiving: set[int] = set()
-        later = []
-        for target, sources in waiting:
-            free = [source for source in sources if source not in sending]
-            if free and target not in receiving:
+        for copy in copies:
+            free = [source for source in copy.sources if source not in sending and source not in copy.done]
+            if free and copy.target not in receiving:
                 sending.add(free[0])
-                receiving.add(target)
-            else:
-                later.append((target, sources))
-        waiting, rounds = later, rounds + 1
+                receiving.add(copy.target)
+                copy.done.add(free[0])
+        rounds += 1
     return rounds
 
 
@@ -140,38 +164,46 @@ def crush_costs(
         note(f"crushtool: change {number} of {len(set(changes))}")
         now, out = nodes | changed, nodes & changed
         after = crush.parse(crush.mappings(now, out))
-        copied += times * sum(len(new - old) for old, new in zip(before, after, strict=True))
+        copies = [copy for old, new in zip(before, after, strict=True) for copy in crush.copies(old, new, out)]
+        copied += times * len(copies)
         least += times * sum(held[node] if node in nodes else crush.share(node, now) for node in changed)
-        rounds += [repair_rounds(before, after, out)] * times
+        rounds += [repair_rounds([copy for copy in copies if copy.is_repair])] * times
     return copied / least, rounds
 
 
-def shape(copyset: str, file: Path, placement: Sequence[frozenset[Any]], failures: int) -> list[float]:
-    """Copysets, mean scatter width, the fullest node over the mean, and the chance of loss."""
-    risk = json.loads(run(copyset, "risk", "--placement", file, "--failures", failures, "--json"))
+def shape(file: Path, placement: Sequence[Sequence[Any]], args: argparse.Namespace) -> list[float]:
+    """Copysets, fatal sets, mean scatter width, the fullest node over the mean, and the chance of loss."""
+    fatal = args.replicas - args.needed + 1
+    question = ["--failures", args.failures, "--fatal", fatal, "--time-limit", "20s"]
+    risk = json.loads(run(args.copyset, "risk", "--placement", file, *question, "--json"))
+    placement = [tuple(sorted(node for node in holders if node != NO_DEVICE)) for holders in placement]
+    fatal_sets = len({nodes for holders in set(placement) for nodes in combinations(holders, fatal)})
     loads = Counter(node for holders in placement for node in holders)
     pairs = {pair for holders in set(placement) for pair in permutations(holders, 2)}
     fullest = max(loads.values()) * len(loads) / sum(loads.values())
-    return [risk["copysets_in_use"], len(pairs) / len(loads), fullest, risk["loss_probability"]]
+    return [risk["copysets_in_use"], fatal_sets, len(pairs) / len(loads), fullest, risk["loss_probability"]]
 
 
 def compare(args: argparse.Namespace, directory: Path) -> list[Row]:
     ours, theirs = directory / "copyset.csv", directory / "crush.txt"
-    sizes = [f"--{name}={getattr(args, name)}" for name in ("nodes", "zones", "objects", "replicas", "trials", "seed")]
-    policy = [f"--strategy={args.strategy}", f"--scatter-width={args.scatter_width}"]
+    sizes = [f"--{name}={getattr(args, name)}" for name in ("nodes", "zones", "objects", "trials", "seed")]
+    redundancy = f"--erasure={args.erasure}" if args.erasure else f"--replicas={args.replicas}"
+    policy = [f"--strategy={args.strategy}", redundancy]
+    policy += [f"--scatter-width={args.scatter_width}"] if args.scatter_width else []
     events = ",".join(event.replace("_", "-") for event in args.only or EVENTS)
     command = [args.copyset, "simulate", "movement", *policy, *sizes, f"--only={events}"]
     study = json.loads(run(*command, "--save-placement", ours, "--json"))
 
-    crush, nodes = Crush(directory, args.zones, args.objects, args.replicas), frozenset(range(args.nodes))
+    crush, nodes = Crush(directory, args.zones, args.objects, args.replicas, args.needed), frozenset(range(args.nodes))
     theirs.write_text(crush.mappings(nodes))
     before = crush.parse(theirs.read_text())
-    our_placement = [frozenset(line.split(",")[1:]) for line in ours.read_text().splitlines()]
+    our_placement = [line.split(",")[1:] for line in ours.read_text().splitlines()]
 
-    names = ["copysets", "mean scatter width", "fullest node / mean", f"loss probability, {args.failures} failures"]
-    our_shape = shape(args.copyset, ours, our_placement, args.failures)
-    their_shape = shape(args.copyset, theirs, before, args.failures)
-    rows = list(zip(names, our_shape, their_shape, [",.0f", ".1f", ".2f", ".3%"], strict=True))
+    names = ["copysets", "fatal sets", "mean scatter width", "fullest node / mean"]
+    names.append(f"loss probability, {args.failures} failures")
+    our_shape = shape(ours, our_placement, args)
+    their_shape = shape(theirs, before, args)
+    rows = list(zip(names, our_shape, their_shape, [",.0f", ",.0f", ".1f", ".2f", ".4%"], strict=True))
     for outcome in study["events"]:
         changes = [frozenset(trial["nodes"]) for trial in outcome["trials"]]
         name = f"copied / least, {EVENTS[outcome['event']]}"
@@ -185,6 +217,12 @@ def compare(args: argparse.Namespace, directory: Path) -> list[Row]:
     return rows
 
 
+def erasure(text: str) -> str:
+    if not re.fullmatch(r"\d+\+\d+", text):
+        raise argparse.ArgumentTypeError("write data and parity shards, such as 8+3")
+    return text
+
+
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--copyset", default=os.path.join("target", "release", "copyset"), help="the binary")
@@ -192,10 +230,16 @@ def arguments() -> argparse.Namespace:
     defaults = {"nodes": 999, "zones": 3, "objects": 32_768, "replicas": 3, "trials": 50, "failures": 10, "seed": 1}
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default, help="default: %(default)s")
-    parser.add_argument("--scatter-width", type=int, default=10, help="default: %(default)s")
+    parser.add_argument("--scatter-width", type=int, help="default: as for a pool")
+    parser.add_argument("--erasure", type=erasure, metavar="K+M", help="stripes in place of replicas, such as 8+3")
     parser.add_argument("--only", nargs="+", choices=list(EVENTS), help="try only these changes")
     parser.add_argument("--json", action="store_true", help="print JSON")
-    return parser.parse_args()
+    args = parser.parse_args()
+    args.needed = 1
+    if args.erasure:
+        args.needed, parity = map(int, args.erasure.split("+"))
+        args.replicas = args.needed + parity
+    return args
 
 
 def main() -> None:

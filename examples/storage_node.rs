@@ -8,9 +8,9 @@
 //! curl -O http://127.0.0.1:8002/objects/default/photo.jpg
 //! ```
 //!
-//! The part to learn from is `impl Storage for Files`, in the file named below.
+//! The part to learn from is `impl Storage for Files`, in `files.rs` of the module named below.
 
-#[path = "../src/cli/demo/file_node.rs"]
+#[path = "../src/cli/demo/file_node/mod.rs"]
 mod file_node;
 
 use std::{
@@ -59,6 +59,7 @@ async fn main() -> ExitCode {
 async fn run(Args { id, dir, listen, server, token }: Args) -> Result<(), client::StorageError> {
     let client = token.into_iter().fold(client::Client::builder(server), client::ClientBuilder::token).build()?;
     let listener = TcpListener::bind(listen).await.map_err(|error| format!("cannot listen on {listen}: {error}"))?;
-    let files = file_node::Files::open(&dir).map_err(|error| format!("cannot use {}: {error}", dir.display()))?;
+    let files =
+        file_node::files::Files::open(&dir).map_err(|error| format!("cannot use {}: {error}", dir.display()))?;
     file_node::run(client, id, files, listener).await
 }

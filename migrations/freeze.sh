@@ -30,12 +30,12 @@ remember() {
         sed -E 's/,"(revision|load_over_share|[a-z]+_seconds_left)":[0-9.e-]+//g' >>"$sample/answers.jsonl"
 }
 
-# Fields of a protobuf message, as escapes for printf. Each is a number and a value, of less than 128 bytes or 128.
+# Fields of a protobuf message, as escapes for printf. Each is a number and a value, of less than 128 bytes or 16,384.
 bytes_field() {
     printf '\\x%02x\\x%02x%s' $(($1 * 8 + 2)) "$(printf '%b' "$2" | wc -c)" "$2"
 }
 number_field() {
-    printf '\\x%02x\\x%02x' $(($1 * 8)) "$2"
+    printf '\\x%02x\\x%02x\\x%02x' $(($1 * 8)) $(($2 % 128 + 128)) $(($2 / 128))
 }
 
 # Makes a call that only storage nodes make, and that the command line therefore lacks.
@@ -52,17 +52,19 @@ heartbeat() {
 
 # Reports the first copies that are under way to a node. An empty error reports success.
 report() {
-    local node=$1 count=$2 error=$3 pool object id
+    local node=$1 count=$2 error=$3 pool object id position
     copyset moves list |
-        jq -r --arg node "$node" '.moves[].placement | select(.incoming | index($node)) | "\(.pool) \(.object) \(.move_id)"' |
+        jq -r --arg node "$node" '.moves[].placement | select(.incoming | index($node))
+            | "\(.pool) \(.object) \(.move_id) \([.shards[]? | select(.incoming == $node) | .position][0] // 0)"' |
         sed -n "1,${count}p" |
-        while read -r pool object id; do
+        while read -r pool object id position; do
             call ReportMoves "$(bytes_field 1 "$node")$(bytes_field 2 \
-                "$(bytes_field 1 "$pool")$(bytes_field 2 "$object")$(number_field 3 "$id")$(bytes_field 4 "$error")")"
+                "$(bytes_field 1 "$pool")$(bytes_field 2 "$object")$(number_field 3 "$id")$(bytes_field 4 "$error")$(
+                    number_field 5 "$position")")"
         done
 }
 
-pools=(default combo partition random nested)
+pools=(default combo partition random nested coded)
 {
     for zone in a b c; do
         copyset node add "$zone"{1..8} --zone "$zone" --label disk=ssd --availability-nines 2.5
@@ -72,6 +74,7 @@ pools=(default combo partition random nested)
     copyset pool create partition --strategy partition --failure-domain zone
     copyset pool create random --strategy random --replicas 2 --node-selector disk=ssd --strict-domains
     copyset pool create nested --at-most zone=2 --min-replicas 2 --slack 3 --tolerance 2%
+    copyset pool create coded --erasure 4+2 --at-most zone=2
     copyset pool create deleted
     for pool in "${pools[@]}"; do
         copyset assign --pool "$pool" object-{1..40}

@@ -15,7 +15,7 @@ pub const STRATEGIES: [Strategy; 3] = [Strategy::Partition, Strategy::Random, EL
 /// Three replicas on equal nodes, in zones of these sizes.
 pub fn pool(strategy: Strategy, zones: &[usize], objects: u64) -> Model {
     let members = (0..).zip(zones).flat_map(|(zone, &size)| std::iter::repeat_n(member(zone, 1.0), size));
-    let mut model = Model::new(Policy { replicas: 3, strategy }, members, 1).unwrap();
+    let mut model = Model::new(Policy::replicated(3, strategy), members, 1).unwrap();
     model.fill(objects).unwrap();
     model
 }
@@ -53,7 +53,7 @@ fn set_accepts(model: &mut Model, node: u32, accepts: bool) {
 #[test]
 fn shares_follow_weight_until_a_domain_holds_every_object() {
     let shares = |members: &[Member]| {
-        let model = Model::new(Policy { replicas: 2, strategy: Strategy::Random }, members.to_vec(), 1).unwrap();
+        let model = Model::new(Policy::replicated(2, Strategy::Random), members.to_vec(), 1).unwrap();
         members.iter().map(|member| Shares::new(&model.roster, 2).of(member)).collect_vec()
     };
     assert_eq!(shares(&[member(0, 1.0), member(1, 1.0), member(2, 0.5), member(2, 1.5)]), [0.5, 0.5, 0.25, 0.75]);
@@ -90,7 +90,7 @@ fn assignment_alone_keeps_nodes_even() {
 fn assignment_follows_weights() {
     for strategy in STRATEGIES {
         let members = (0..120).map(|node| member(node % 5, [1.0, 1.0, 2.0, 3.5][node as usize % 4]));
-        let mut model = Model::new(Policy { replicas: 3, strategy }, members, 1).unwrap();
+        let mut model = Model::new(Policy::replicated(3, strategy), members, 1).unwrap();
         model.fill(12_000).unwrap();
         assert_even(&model);
     }
@@ -256,7 +256,7 @@ fn a_node_that_is_down_moves_nothing_and_catches_up_later() {
 fn random_histories_stay_sound_and_come_to_rest() {
     for (strategy, seed) in STRATEGIES.into_iter().cartesian_product(0..12) {
         let replicas = [3, 1, 2, 3, 5, 16][seed as usize % 6];
-        let mut model = Model::new(Policy { replicas, strategy }, [], seed).unwrap();
+        let mut model = Model::new(Policy::replicated(replicas, strategy), [], seed).unwrap();
         let domains = [replicas as u32, replicas as u32 + 2, 1_000][seed as usize / 4];
         for _ in 0..25 {
             let rng = &mut model.rng;
@@ -300,7 +300,7 @@ fn a_pool_changes_its_strategy_and_replicas_with_its_objects() {
             let memos = model.table.memos().map(|(key, _)| Edit::Memo { key, words: Vec::new() }).collect_vec();
             model.apply(&memos);
         }
-        model.policy = Policy { replicas, strategy: to };
+        model.policy = Policy::replicated(replicas, to);
         let (planner, edits) = model.policy.plan(model.view(), &mut model.rng.clone()).unwrap();
         model.planner = planner;
         model.apply(&edits);

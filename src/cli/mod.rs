@@ -6,6 +6,7 @@ mod availability;
 mod backup;
 mod change;
 mod demo;
+mod durability;
 mod etcd;
 mod exit;
 mod globals;
@@ -78,6 +79,8 @@ enum Command {
     Audit(audit::Args),
     /// Measure a pool's or a placement file's exposure to failures
     Risk(risk::Args),
+    /// Give the repair time and the yearly chance of a loss, and the best scatter width
+    Durability(durability::Args),
     /// Plan a Combo placement, without a daemon
     Plan(plan::Args),
     /// Simulate layouts under churn, without a daemon
@@ -147,6 +150,7 @@ fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
         Command::Adopt(change) => adopt::run(change, globals),
         Command::Completions { shell } => completions(shell, globals),
         Command::Risk(args) => risk::run(args, globals),
+        Command::Durability(args) => durability::run(args, globals),
         Command::Plan(args) => plan::run(args, globals),
         Command::Simulate(args) => simulate::run(args, globals),
         Command::Availability(args) => availability::run(args, globals),

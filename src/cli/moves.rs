@@ -72,7 +72,7 @@ fn list(pool: String, globals: &Globals) -> anyhow::Result<()> {
     for under_way in moves {
         let reason = words::variant(under_way.reason().as_str_name(), "MOVE_REASON_");
         let placement = under_way.placement.unwrap_or_default();
-        let holders = words::holders(&placement);
+        let (holders, incoming) = (words::holders(&placement), words::incoming(&placement));
         let pending =
             under_way.copies.iter().filter(|copy| matches!(copy.state(), CopyState::Waiting | CopyState::Failed));
         let pending = pending.map(|copy| &copy.node_id).join(",");
@@ -81,7 +81,7 @@ fn list(pool: String, globals: &Globals) -> anyhow::Result<()> {
             placement.object,
             reason,
             cell(holders),
-            cell(placement.incoming.join(",")),
+            cell(incoming),
             cell(pending),
             words::age(under_way.started_unix_ms),
             under_way.failures.to_string(),

@@ -122,8 +122,11 @@ pub fn assign(args: Assign, globals: &Globals) -> anyhow::Result<()> {
                 placement.size_bytes = size_bytes;
                 ObjectSize { object: placement.object.clone(), size_bytes }
             };
-            let request =
-                UpdateSizesRequest { pool: args.objects.pool.clone(), objects: resized.map(resize).collect() };
+            let request = UpdateSizesRequest {
+                pool: args.objects.pool.clone(),
+                objects: resized.map(resize).collect(),
+                per_node: false,
+            };
             if !dry_run && !request.objects.is_empty() {
                 batch.revision = globals.call(request)?.revision;
             }
@@ -200,10 +203,15 @@ fn placement_table(placements: &[Placement], addresses: &BTreeMap<String, String
     let has_sizes = placements.iter().any(|placement| placement.size_bytes > 0);
     let shown = [true, true, true, !addresses.values().all(String::is_empty), has_sizes];
     let mut table = Table::with_columns(["OBJECT", "NODES", "INCOMING", "ADDRESSES", ">SIZE"], shown);
-    for placement @ Placement { object, nodes, incoming, .. } in placements {
-        let addresses = nodes.iter().map(|node| cell(addresses.get(node).cloned().unwrap_or_default())).join(",");
+    for placement @ Placement { object, unconfirmed, .. } in placements {
+        let nodes = words::positions(placement);
+        let addresses = nodes
+            .iter()
+            .chain(unconfirmed)
+            .map(|node| cell(addresses.get(node).cloned().unwrap_or_default()))
+            .join(",");
         let size = words::bytes_if_any(placement.size_bytes);
-        table.row([object.clone(), words::holders(placement), incoming.join(","), addresses, size].map(cell));
+        table.row([object.clone(), words::holders(placement), words::incoming(placement), addresses, size].map(cell));
     }
     table
 }

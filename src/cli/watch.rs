@@ -73,8 +73,8 @@ fn print(response: &WatchResponse, once: bool, globals: &Globals) -> anyhow::Res
     Ok(())
 }
 
-fn describe(placement @ Placement { pool, object, incoming, move_id, .. }: &Placement) -> String {
-    match (words::holders(placement), incoming.join(",")) {
+fn describe(placement @ Placement { pool, object, move_id, .. }: &Placement) -> String {
+    match (words::holders(placement), words::incoming(placement)) {
         (nodes, incoming) if nodes.is_empty() && incoming.is_empty() => format!("{pool}/{object}  on no node"),
         (nodes, incoming) if incoming.is_empty() => format!("{pool}/{object}  on {nodes}"),
         (nodes, incoming) => format!("{pool}/{object}  on {nodes}, copying to {incoming} (move {move_id})"),

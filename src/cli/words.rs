@@ -7,6 +7,10 @@ use itertools::Itertools;
 use jiff::Timestamp;
 
 use super::output::{number, safe};
+use crate::{
+    model::MAX_WIDTH,
+    proto::{Erasure, Placement, PoolSpec},
+};
 
 /// How many names a sentence spells out.
 const NAMED: usize = 8;
@@ -92,8 +96,38 @@ pub fn age(unix_ms: u64) -> String {
     humantime::format_duration(Duration::from_secs(now.saturating_sub(unix_ms) / 1000)).to_string().replace(' ', "")
 }
 
-/// The holders of an object, each unconfirmed one with a question mark.
-pub fn holders(placement: &crate::proto::Placement) -> String {
-    let mark = |node: &String| if placement.unconfirmed.contains(node) { format!("{node}?") } else { node.clone() };
-    placement.nodes.iter().map(mark).join(",")
+/// Parses `8+3`. The daemon checks the numbers too.
+pub fn erasure(text: &str) -> Result<Erasure, String> {
+    let numbers =
+        text.split_once('+').and_then(|(data, parity)| data.trim().parse().ok().zip(parity.trim().parse().ok()));
+    let code = numbers.map(|(data_shards, parity_shards)| Erasure { data_shards, parity_shards });
+    let fits = |code: &Erasure| code.data_shards.saturating_add(code.parity_shards) <= MAX_WIDTH as u32;
+    code.filter(|code| code.data_shards >= 2 && code.parity_shards >= 1 && fits(code)).ok_or_else(|| {
+        format!("write data and parity shards, such as 8+3: at least 2+1, and at most {MAX_WIDTH} in all")
+    })
+}
+
+/// `3`, or `8+3`.
+pub fn redundancy(spec: &PoolSpec) -> String {
+    spec.erasure.map_or(spec.replicas.to_string(), |code| format!("{}+{}", code.data_shards, code.parity_shards))
+}
+
+/// The holders of an object, the primary first. For a stripe they are in order of position, with `-` for a missing shard.
+pub fn positions(placement: &Placement) -> Vec<String> {
+    match &placement.shards[..] {
+        [] => placement.nodes.iter().filter(|node| !placement.unconfirmed.contains(node)).cloned().collect(),
+        shards => shards.iter().map(|shard| cell(shard.node.clone())).collect(),
+    }
+}
+
+/// The same, and then each unconfirmed one with a question mark.
+pub fn holders(placement: &Placement) -> String {
+    positions(placement).into_iter().chain(placement.unconfirmed.iter().map(|node| format!("{node}?"))).join(",")
+}
+
+/// The nodes that are copying an object. One that gets a shard has its position: `a1:4`.
+pub fn incoming(placement: &Placement) -> String {
+    let position = |node: &String| placement.shards.iter().find(|shard| shard.incoming == *node);
+    let named = |node: &String| position(node).map_or(node.clone(), |shard| format!("{node}:{}", shard.position));
+    placement.incoming.iter().map(named).join(",")
 }

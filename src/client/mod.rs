@@ -26,5 +26,5 @@ pub use builder::ClientBuilder;
 pub use calls::{Call, ListCall, StreamCall};
 pub use connection::{Client, Transport};
 pub use error::Error;
-pub use node::{NodeStatus, ObjectLock, Peer, Storage, StorageError, StorageNode, Usage};
+pub use node::{NodeStatus, ObjectLock, Peer, ShardCopy, Storage, StorageError, StorageNode, Usage};
 pub(crate) use watcher::Watcher;

@@ -19,6 +19,9 @@ pub struct Settings {
     /// The share of its capacity at which a node is nearly full.
     pub full_at: f64,
     pub max_objects: u64,
+    /// In a cluster with up to this many objects, a change works out its whole cost as a preview does. In a larger one
+    /// that would delay it.
+    pub forecast_objects: u64,
 }
 
 impl Default for Settings {
@@ -29,6 +32,7 @@ impl Default for Settings {
             move_timeout: Duration::from_secs(600),
             full_at: 0.9,
             max_objects: 100_000_000,
+            forecast_objects: 50_000,
         }
     }
 }

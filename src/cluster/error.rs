@@ -35,12 +35,14 @@ pub enum Error {
     #[error("node {node} still has {replicas} replicas; drain it first, or force the removal if it is gone for good")]
     NodeNotEmpty { node: String, replicas: u64 },
     #[error(
-        "without these nodes {objects} objects would have no live replica, such as {example}; \
+        "without these nodes {objects} objects would have no live replica, or too few live shards, such as {example}; \
          bring another holder back, drain these nodes, or accept the data loss with --accept-data-loss"
     )]
     WouldLoseData { objects: u64, example: String },
     #[error("pool {pool} still has {objects} objects; release them first")]
     PoolNotEmpty { pool: String, objects: u64 },
+    #[error("pool {pool} has {objects} objects that are stored as {stored}; create another pool and copy them to it")]
+    RedundancyFixed { pool: String, objects: u64, stored: String },
     #[error("node {0} is not down; drain it instead")]
     NodeNotDown(String),
     #[error("stopping would take {objects} objects below their quorum, such as {example}; {remedy}")]
@@ -89,7 +91,7 @@ impl Error {
             Self::LimitReached { .. } => (Exhausted, "LIMIT_REACHED"),
             Self::NodeNotEmpty { .. } => (Precondition, "NODE_NOT_EMPTY"),
             Self::WouldLoseData { .. } => (Precondition, "WOULD_LOSE_DATA"),
-            Self::PoolNotEmpty { .. } => (Precondition, "POOL_NOT_EMPTY"),
+            Self::PoolNotEmpty { .. } | Self::RedundancyFixed { .. } => (Precondition, "POOL_NOT_EMPTY"),
             Self::NodeNotDown(_) => (Precondition, "NODE_NOT_DOWN"),
             Self::BelowQuorum { .. } => (Precondition, "BELOW_QUORUM"),
             Self::StaleVersion { .. } => (Stale, "STALE_LAYOUT_VERSION"),
@@ -131,7 +133,8 @@ impl Error {
             _ => {
                 let rules: Vec<_> =
                     limits.iter().map(|(label, limit)| format!("{limit} for each {}", quote(label))).collect();
-                format!("places for replicas, at most {},", rules.join(" and "))
+                let parts = if spec.erasure.is_some() { "shards" } else { "replicas" };
+                format!("places for {parts}, at most {},", rules.join(" and "))
             }
         };
         Self::TooFewDomains { pool: quote(&spec.name), unit, needed, found, after_change }

@@ -30,8 +30,7 @@ use crate::{
     proto::*,
 };
 
-/// In a cluster up to this size, a change works out its whole cost as a preview does. In a larger one that would delay it.
-const FORECAST_OBJECTS: u64 = 50_000;
+/// With more nodes, as with more than [`Settings::forecast_objects`], only a preview works out a change's whole cost.
 const FORECAST_NODES: usize = 2_000;
 
 type Outcome<T> = Result<T, Error>;
@@ -139,7 +138,7 @@ impl Cluster {
         now: Millis,
         command: impl FnOnce(&mut Self) -> Outcome<(T, Impact)>,
     ) -> Outcome<(T, Forecast)> {
-        let is_small = self.object_count() <= FORECAST_OBJECTS && self.node_count() <= FORECAST_NODES;
+        let is_small = self.object_count() <= self.settings.forecast_objects && self.node_count() <= FORECAST_NODES;
         if !dry_run && !is_small {
             return command(self).map(|(outcome, impact)| (outcome, Forecast::new(impact, None)));
         }

@@ -109,7 +109,8 @@ impl Fork {
                 for node in self.machine.nodes().at(object.placement.incoming()) {
                     (cost.copies, cost.bytes) = (cost.copies + 1, cost.bytes + pool.size_or_mean(object));
                     let (pool, name, move_id) = (pool.name().to_string(), object.name.to_owned(), object.move_id());
-                    let reports = vec![MoveReport { pool, object: name, move_id, error: String::new() }];
+                    let position = object.placement.position_of(node.index()).map(u32::from);
+                    let reports = vec![MoveReport { pool, object: name, move_id, position, error: String::new() }];
                     requests.push(ReportMovesRequest { node_id: node.id().to_owned(), reports });
                 }
             }

@@ -116,8 +116,8 @@ pub fn starved_pools(state: &State, is_stopped: impl Fn(NodeIx) -> bool, verb: &
         let least = if spec.min_replicas == 0 { spec.replicas } else { spec.min_replicas } as usize;
         // A pool that has too few domains, healthy or not, has a problem of its own.
         (places < least && pool.roster().domain_count() >= least).then(|| {
-            let remedy = if places > 0 { format!("; with `--min-replicas {places}` it places them and completes them later") } else { String::new() };
-            format!("pool {} {verb} refuse new objects, as only {places} of their {} replicas have a node that takes data{remedy}", quote(pool.name()), spec.replicas)
+            let remedy = if places >= pool.redundancy().needed() { format!("; with `--min-replicas {places}` it places them and completes them later") } else { String::new() };
+            format!("pool {} {verb} refuse new objects, as only {places} of their {} {}s have a node that takes data{remedy}", quote(pool.name()), spec.replicas, pool.redundancy().noun())
         })
     });
     starved.collect()

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::error::{Error, quote};
 use crate::{
     layout::{MAX_REPLICAS, Policy, Strategy},
-    proto::{self, Affinity, ElasticStrategy, NodeSpec, PoolSpec, TuningAlgorithm, pool_spec},
+    model::{MAX_WIDTH, Redundancy},
+    proto::{self, Affinity, ElasticStrategy, Erasure, NodeSpec, PoolSpec, TuningAlgorithm, pool_spec},
 };
 
 pub const DEFAULT_POOL: &str = "default";
@@ -24,10 +25,13 @@ const MAX_LABELS: usize = 64;
 /// A Kubernetes label key at its longest.
 const MAX_LABEL: usize = 317;
 const MAX_SCATTER_WIDTH: u32 = 1_000;
+const DEFAULT_SCATTER_WIDTH: u32 = 10;
+/// The copysets that a node of an erasure-coded pool is in by default: as many as with three replicas.
+const STRIPES_OF_A_NODE: u32 = 5;
 const MAX_PROJECTED_OBJECTS: u64 = 1_000_000_000;
 const MAX_RULES: usize = 8;
 /// One exbibyte.
-const MAX_SIZE: u64 = 1 << 60;
+pub const MAX_SIZE: u64 = 1 << 60;
 const TOLERANCES: std::ops::RangeInclusive<f64> = 0.001..=0.5;
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 1e-6..=1e18;
 const NINES: std::ops::RangeInclusive<f64> = 0.0..=12.0;
@@ -107,7 +111,7 @@ fn rules(pool: &PoolSpec) -> Result<(), Error> {
     within("the number of labels in at_most", pool.at_most.len(), 0..=MAX_RULES)?;
     for (label, &limit) in &pool.at_most {
         length("a label of at_most", label, 1, MAX_LABEL)?;
-        within("a limit of at_most", limit, 1..=MAX_REPLICAS as u32)?;
+        within("a limit of at_most", limit, 1..=MAX_WIDTH as u32)?;
         if *label == pool.failure_domain && limit > 1 {
             let problem = format!(
                 "allows {limit} replicas for each {}, and as the failure domain that allows 1; leave one out",
@@ -148,13 +152,13 @@ pub fn node(spec: &NodeSpec) -> Result<NodeSpec, Error> {
 pub fn pool(spec: &PoolSpec) -> Result<(PoolSpec, Policy), Error> {
     let mut spec = spec.clone();
     or_default(&mut spec.name, DEFAULT_POOL.to_owned());
-    or_default(&mut spec.replicas, 3);
     length("a pool name", &spec.name, 1, MAX_NAME)?;
-    within("replicas", spec.replicas, 1..=MAX_REPLICAS as u32)?;
-    within("quorum", spec.quorum, 0..=spec.replicas)?;
+    spec.replicas = width(&spec)?;
+    let redundancy = redundancy(&spec);
+    readable_count("quorum", spec.quorum, redundancy)?;
     length("failure_domain", &spec.failure_domain, 0, MAX_LABEL)?;
     rules(&spec)?;
-    within("min_replicas", spec.min_replicas, 0..=spec.replicas)?;
+    readable_count("min_replicas", spec.min_replicas, redundancy)?;
     if spec.tolerance != 0.0 {
         within("tolerance", spec.tolerance, TOLERANCES)?;
     }
@@ -162,20 +166,68 @@ pub fn pool(spec: &PoolSpec) -> Result<(PoolSpec, Policy), Error> {
     Affinity::try_from(spec.affinity).map_err(|_| Error::invalid("affinity", "must be concentrate or spread"))?;
     spec.tuning = spec.tuning.map(tuning).transpose()?.flatten();
     let declared = spec.strategy.get_or_insert(pool_spec::Strategy::Elastic(ElasticStrategy::default()));
-    let policy = Policy { replicas: spec.replicas as usize, strategy: strategy(declared, spec.replicas)? };
+    let strategy = strategy(declared, redundancy)?;
+    let policy = Policy { replicas: redundancy.width(), strategy, is_coded: redundancy.has_positions() };
     Ok((spec, policy))
 }
 
-fn strategy(declared: &mut pool_spec::Strategy, replicas: u32) -> Result<Strategy, Error> {
+/// The replicas or shards of a pool's objects.
+fn width(spec: &PoolSpec) -> Result<u32, Error> {
+    let Some(Erasure { data_shards, parity_shards }) = spec.erasure else {
+        let replicas = if spec.replicas == 0 { 3 } else { spec.replicas };
+        return within("replicas", replicas, 1..=MAX_REPLICAS as u32).map(|()| replicas);
+    };
+    let width = data_shards.saturating_add(parity_shards);
+    if data_shards < 2 || parity_shards < 1 || width > MAX_WIDTH as u32 {
+        let problem = format!(
+            "must have at least 2 data shards, at least 1 parity shard and at most {MAX_WIDTH} in all, \
+             and is {data_shards}+{parity_shards}"
+        );
+        return Err(Error::invalid("erasure", problem));
+    }
+    if ![0, width].contains(&spec.replicas) {
+        let problem = format!("is {}, and the erasure code has {width} shards; leave it out", spec.replicas);
+        return Err(Error::invalid("replicas", problem));
+    }
+    Ok(width)
+}
+
+/// Of a pool whose defaults are filled in.
+pub fn redundancy(spec: &PoolSpec) -> Redundancy {
+    spec.erasure.map_or(Redundancy::Replicas(spec.replicas as usize), |code| Redundancy::Erasure {
+        data: code.data_shards as usize,
+        parity: code.parity_shards as usize,
+    })
+}
+
+/// A number of replicas or shards that is left to its default, or is enough to read an object.
+fn readable_count(field: &'static str, count: u32, redundancy: Redundancy) -> Result<(), Error> {
+    let least = if count == 0 || !redundancy.has_positions() { 0 } else { redundancy.needed() };
+    within(field, count as usize, least..=redundancy.width())
+}
+
+/// What maintenance must leave a stripe unless its pool says otherwise: a shard to spare, if it has two.
+pub fn default_shard_quorum(code: Erasure) -> u32 {
+    code.data_shards + u32::from(code.parity_shards > 1)
+}
+
+pub fn default_scatter_width(redundancy: Redundancy) -> u32 {
+    match redundancy {
+        Redundancy::Replicas(_) => DEFAULT_SCATTER_WIDTH,
+        Redundancy::Erasure { .. } => STRIPES_OF_A_NODE * (redundancy.width() as u32 - 1),
+    }
+}
+
+fn strategy(declared: &mut pool_spec::Strategy, redundancy: Redundancy) -> Result<Strategy, Error> {
     Ok(match declared {
         pool_spec::Strategy::Elastic(elastic) => {
-            or_default(&mut elastic.scatter_width, 10);
+            or_default(&mut elastic.scatter_width, default_scatter_width(redundancy));
             within("scatter_width", elastic.scatter_width, 1..=MAX_SCATTER_WIDTH)?;
             Strategy::Elastic { scatter_width: elastic.scatter_width as usize }
         }
         pool_spec::Strategy::Combo(combo) => {
-            or_default(&mut combo.fatal_replicas, replicas);
-            within("fatal_replicas", combo.fatal_replicas, 1..=replicas)?;
+            or_default(&mut combo.fatal_replicas, redundancy.fatal() as u32);
+            within("fatal_replicas", combo.fatal_replicas, 1..=redundancy.fatal() as u32)?;
             within("projected_objects", combo.projected_objects, 1..=MAX_PROJECTED_OBJECTS)?;
             within("projected_failures", combo.projected_failures, 1..=MAX_NODES)?;
             Strategy::Combo {

@@ -32,9 +32,12 @@ pub const MAX_REPLICAS: usize = 16;
 /// The part of a pool's settings that shapes its layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Policy {
-    /// 1 to [`MAX_REPLICAS`].
+    /// The nodes of a copyset: replicas or shards. 1 to [`crate::model::MAX_WIDTH`].
     pub replicas: usize,
     pub strategy: Strategy,
+    /// Its objects are stripes. Those are too wide for an elastic pool's promised number of copysets to be loaded
+    /// evenly, so even load comes first.
+    pub is_coded: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +91,10 @@ pub struct Projection {
 }
 
 impl Policy {
+    pub fn replicated(replicas: usize, strategy: Strategy) -> Self {
+        Self { replicas, strategy, is_coded: false }
+    }
+
     pub fn node_sets(self) -> NodeSets {
         match self.strategy {
             Strategy::Elastic { .. } | Strategy::Partition => NodeSets::Pattern,

@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use super::loss::timed_loss_probability;
 use super::meter::{after, portion};
+use super::sharing::sharing_sets;
 use super::subject::Domains;
 use super::{Error, Exposure, RandomPlacement, Subject, bound, worst_case};
 use crate::layout::Rng;
@@ -39,6 +40,7 @@ pub fn assess_layered(
     let domains = subject.domains().map(|domains| domain_risk(&exposure, &domains, asked, &portion(used, 0.2), rng));
     let domains = domains.transpose()?;
     let (weakest, effective) = subject.availability(&exposure).unwrap_or_default();
+    let sharing_sets = sharing_sets(&exposure, subject.replicas, &after(used, 0.1), &mut rng.clone());
     let loss = timed_loss_probability(&exposure, failed, &portion(used, 0.3), rng);
     let layered = layered_bound(subject, layers, fatal, failed, &after(used, 0.4));
     let worst = worst_case(&exposure, failed, layered, used, rng);
@@ -46,6 +48,7 @@ pub fn assess_layered(
     let objects = subject.sets.iter().map(|held| held.objects).sum();
     Ok(GetRiskResponse {
         warnings: Vec::new(),
+        sharing_sets,
         nodes: subject.nodes.len() as u32,
         objects,
         already_disabled: objects - exposure.objects(),

@@ -8,6 +8,7 @@ mod bound;
 mod branch;
 mod census;
 mod chance;
+pub mod durability;
 mod exposure;
 mod layers;
 mod loss;
@@ -15,6 +16,7 @@ mod meter;
 mod operation;
 mod random;
 mod search;
+mod sharing;
 mod subject;
 #[cfg(test)]
 mod tests;
@@ -32,8 +34,8 @@ pub use search::search;
 pub use subject::{Held, Subject, SubjectNode};
 pub use worst::worst_case;
 
-/// The most nodes that may hold one object: twice its replicas, in mid-move.
-pub const MAX_HOLDERS: usize = 2 * crate::layout::MAX_REPLICAS;
+/// The most nodes that may hold one object: twice its replicas in mid-move, or the widest stripe.
+pub const MAX_HOLDERS: usize = crate::model::MAX_WIDTH;
 
 /// A question that does not fit the placement.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

@@ -60,6 +60,9 @@ pub struct Settings {
     pub stall_after: Duration,
     /// The URL at which clients reach this daemon.
     pub advertise: String,
+    /// With these the status page shows durability. The bytes are needed only for a pool whose objects have no sizes.
+    pub assumptions: Option<crate::risk::durability::Assumptions>,
+    pub node_bytes: Option<f64>,
 }
 
 impl Default for Settings {
@@ -71,6 +74,8 @@ impl Default for Settings {
             extra_watchers: 20_000,
             stall_after: Duration::from_secs(2),
             advertise: String::new(),
+            assumptions: None,
+            node_bytes: None,
         }
     }
 }

@@ -110,7 +110,7 @@ struct Climb {
 impl Climb {
     fn new(objects: u32, algorithm: TuningAlgorithm, seed: u64) -> Result<Self, Refusal> {
         let machines = 0..objects * REPLICAS as u32;
-        let policy = Policy { replicas: REPLICAS, strategy: Strategy::Random };
+        let policy = Policy::replicated(REPLICAS, Strategy::Random);
         let mut pool = Model::new(policy, machines.clone().map(|machine| member(machine, 1.0)), seed)?;
         let mut machines: Vec<_> = machines.map(NodeIx).collect();
         machines.shuffle(&mut pool.rng);

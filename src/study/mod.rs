@@ -1,5 +1,7 @@
 //! Simulations and offline planners. Pure.
 
+pub mod cascades;
+mod fleet;
 pub mod hill_climbing;
 pub mod min_cost;
 pub mod movement;

@@ -67,7 +67,7 @@ pub struct Placement {
 impl Question {
     fn policy(&self) -> Policy {
         let Self { replicas, fatal_replicas, failures, objects, .. } = *self;
-        Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures } }
+        Policy::replicated(replicas, Strategy::Combo { fatal_replicas, objects, failures })
     }
 
     fn roster(&self) -> Result<Roster, Refusal> {
@@ -143,7 +143,7 @@ impl Plan {
 
     /// The same objects in a load-balanced random pool on the same nodes.
     pub fn place_at_random(&self, placed: &dyn Fn()) -> Result<Placement, Refusal> {
-        let policy = Policy { replicas: self.question.replicas, strategy: Strategy::Random };
+        let policy = Policy::replicated(self.question.replicas, Strategy::Random);
         let view = View { roster: &self.roster, table: &Table::default() };
         let (planner, edits) = policy.plan(view, &mut Rng::seed_from_u64(self.question.seed))?;
         self.fill(planner, &edits, placed)

@@ -336,7 +336,7 @@ async fn imported_objects_stay_where_they_are_until_they_are_moved_into_the_layo
     let daemon = cluster(&[2, 2, 2], 0).await;
     daemon.call(ConfigureMovesRequest { paused: Some(true), ..Default::default() }).await;
     let import = |nodes: &[&str], overwrite| {
-        let objects = vec![ImportedObject { object: "x".into(), nodes: strings(nodes), size_bytes: 0 }];
+        let objects = vec![ImportedObject { object: "x".into(), nodes: strings(nodes), ..Default::default() }];
         ImportPlacementsRequest { objects, overwrite, ..Default::default() }
     };
     daemon.refuses(import(&["a1", "z9"], false), Code::NotFound, "UNKNOWN_NODE").await;

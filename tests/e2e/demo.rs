@@ -18,7 +18,9 @@ fn the_demo_verifies_every_checksum_and_leaves_nothing_behind() {
     let events = serde_json::Deserializer::from_slice(&output.stdout).into_iter::<Value>();
     let events: Vec<_> = events.map(Result::unwrap).collect();
     let steps: Vec<_> = events.iter().map(|event| event["step"].as_str().unwrap()).collect();
-    assert_eq!(steps, ["start", "nodes", "write", "add", "drain", "remove", "kill", "down", "repair", "verify"]);
+    assert_eq!(steps[..10], ["start", "nodes", "write", "add", "drain", "remove", "kill", "down", "repair", "verify"]);
+    assert_eq!(steps[10..], ["encode", "decode", "rebuild", "verify_shards"]);
+    assert!(events[13]["message"].as_str().unwrap().contains("each of 150 shards"));
     assert!(events[9]["message"].as_str().unwrap().contains("all 300 checksums match"));
     assert_eq!(fs::read_dir(home.path()).unwrap().count(), 0);
 }

@@ -5,7 +5,7 @@ use rustc_hash::FxHashSet;
 use super::Args;
 use crate::cli::risk::holdings::Holdings;
 use crate::cli::{Exit, Globals, output, placement_file};
-use crate::proto::{ListNodesRequest, ListPlacementsRequest, NodeHealth, NodeState};
+use crate::proto::{ListNodesRequest, ListPlacementsRequest, ListPoolsRequest, NodeHealth, NodeState};
 use crate::risk::{Operation, Yardstick};
 
 /// Keeps the holders of the operation's objects, and only counts the other objects.
@@ -49,6 +49,15 @@ pub fn load(args: &Args, globals: &Globals) -> anyhow::Result<(Operation, Yardst
 
 /// A replica on a node that is down or out does not count, and nor does one that is still being copied.
 fn add_pool(selection: &mut Selection<'_>, pool: &str, globals: &Globals) -> anyhow::Result<()> {
+    if crate::cli::pool::find(globals.call(ListPoolsRequest {})?.pools, pool)?
+        .spec
+        .is_some_and(|spec| spec.erasure.is_some())
+    {
+        let remedy = "`copyset risk` and `copyset durability` judge stripes";
+        return Err(
+            Exit::Refused.because(format!("pool {pool:?} is erasure coded, and this model is of replicas: {remedy}"))
+        );
+    }
     let nodes = globals.list(ListNodesRequest::default())?;
     let silent = nodes.into_iter().filter(|node| node.health() == NodeHealth::Down || node.state() == NodeState::Out);
     let silent: FxHashSet<String> = silent.filter_map(|node| Some(node.spec?.id)).collect();

@@ -9,15 +9,22 @@ use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
+use itertools::Itertools;
 use rand::Rng;
 use tokio::{net::TcpListener, task::AbortHandle};
 
-use super::file_node::{self, Files, sha256};
+use super::file_node::{
+    self,
+    files::{Files, sha256},
+    peers::send,
+    shards::Code,
+};
 use crate::{
     client::{Client, Storage},
-    proto::{AddNodesRequest, ListPlacementsRequest, NodeSpec, ObjectName},
+    proto::{AddNodesRequest, ListPlacementsRequest, NodeSpec, ObjectName, Shard},
 };
 
+pub const REPLICATED: &str = "default";
 const ZONES: [&str; 3] = ["a", "b", "c"];
 const OBJECT_BYTES: usize = 16 << 10;
 const WRITERS: usize = 8;
@@ -27,8 +34,8 @@ pub struct Fleet {
     directory: PathBuf,
     started: usize,
     running: BTreeMap<String, Node>,
-    /// The checksum of each object, taken before it was written.
-    written: BTreeMap<String, String>,
+    /// By pool and object, the checksum that was taken before the write.
+    written: BTreeMap<String, BTreeMap<String, String>>,
 }
 
 struct Node {
@@ -75,17 +82,18 @@ impl Fleet {
     }
 
     /// Writes random objects as a user would, through the nodes in turn.
-    pub async fn write(&mut self, objects: usize, each: impl Fn()) -> anyhow::Result<()> {
+    pub async fn write(&mut self, pool: &str, objects: usize, each: impl Fn()) -> anyhow::Result<()> {
         let writes = (0..objects).zip(self.running.values().cycle()).map(async |(index, node)| {
             let mut data = vec![0; OBJECT_BYTES];
             rand::rng().fill_bytes(&mut data);
-            let (name, checksum) = (name(format!("object-{index}")), sha256(&data));
-            let sent = file_node::send(Method::PUT, &node.address, "objects", &name, Bytes::from(data)).await;
+            let (name, checksum) = (name(pool, &format!("object-{index}")), sha256(&data));
+            let sent = send(Method::PUT, &node.address, "objects", &name, Bytes::from(data)).await;
             sent.map_err(|error| anyhow!("cannot write {}: {error}", name.object))?;
             each();
             anyhow::Ok((name.object, checksum))
         });
-        self.written = stream::iter(writes).buffer_unordered(WRITERS).try_collect().await?;
+        let checksums = stream::iter(writes).buffer_unordered(WRITERS).try_collect().await?;
+        self.written.insert(pool.to_owned(), checksums);
         Ok(())
     }
 
@@ -104,22 +112,64 @@ impl Fleet {
         let placed: BTreeMap<_, _> =
             placements.into_iter().map(|placement| (placement.object, placement.nodes)).collect();
         let mut replicas = 0;
-        for (object, checksum) in &self.written {
+        for (object, checksum) in self.written.get(REPLICATED).into_iter().flatten() {
             let holders = placed.get(object).with_context(|| format!("the daemon has forgotten {object}"))?;
             let zones: BTreeSet<_> = holders.iter().map(|id| id.trim_end_matches(char::is_numeric)).collect();
             ensure!(zones.len() == ZONES.len(), "{object} is on {holders:?}, and not in every zone");
             for id in holders {
                 let node = self.running.get(id).with_context(|| format!("{object} is still on {id}, which is gone"))?;
-                let data =
-                    node.files.read(&name(object.clone())).await?.with_context(|| format!("{id} lacks {object}"))?;
+                let data = node
+                    .files
+                    .read(&name(REPLICATED, object))
+                    .await?
+                    .with_context(|| format!("{id} lacks {object}"))?;
                 ensure!(sha256(&data) == *checksum, "{object} on {id} is not what was written");
                 replicas += 1;
             }
         }
         Ok(replicas)
     }
+
+    /// Reads an object as a user would, and checks it.
+    async fn read(&self, name: &ObjectName, checksum: &str) -> anyhow::Result<Bytes> {
+        let node = self.running.values().next().context("no node is running")?;
+        let data = send(Method::GET, &node.address, "objects", name, Bytes::new()).await;
+        let data = data.map_err(|error| anyhow!("cannot read {}: {error}", name.object))?;
+        ensure!(sha256(&data) == checksum, "{} is not what was written", name.object);
+        Ok(data)
+    }
+
+    /// Reads every object of a pool, and returns how many there are.
+    pub async fn read_all(&self, pool: &str) -> anyhow::Result<usize> {
+        let written = self.written.get(pool).context("nothing was written")?;
+        for (object, checksum) in written {
+            self.read(&name(pool, object), checksum).await?;
+        }
+        Ok(written.len())
+    }
+
+    /// Compares every shard's file with what its position should hold, and returns how many there are.
+    pub async fn verify_shards(&self, admin: &Client, pool: &str, code: Code) -> anyhow::Result<usize> {
+        let placements = admin.list(ListPlacementsRequest { pool: pool.into(), ..Default::default() }).await?;
+        let written = self.written.get(pool).context("nothing was written")?;
+        ensure!(
+            placements.iter().map(|placement| &placement.object).sorted().eq(written.keys()),
+            "stripes are forgotten"
+        );
+        for placement in &placements {
+            let name = name(pool, &placement.object);
+            let expected =
+                code.encode(&self.read(&name, &written[&name.object]).await?).map_err(|error| anyhow!(error))?;
+            for (Shard { position, node: id, .. }, expected) in placement.shards.iter().zip(expected) {
+                let wrong = || format!("shard {position} of {} is not on {id:?}", name.object);
+                let found = self.running.get(id).with_context(wrong)?.files.read(&name).await?;
+                ensure!(found == Some(expected), wrong());
+            }
+        }
+        Ok(placements.iter().map(|placement| placement.shards.len()).sum())
+    }
 }
 
-fn name(object: String) -> ObjectName {
-    ObjectName { pool: "default".into(), object }
+fn name(pool: &str, object: &str) -> ObjectName {
+    ObjectName { pool: pool.into(), object: object.into() }
 }

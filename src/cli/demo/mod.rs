@@ -7,6 +7,7 @@ mod fleet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+use itertools::Itertools;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
@@ -19,8 +20,11 @@ use crate::{
     proto::{self, DrainNodesRequest, GetNodeRequest, GetStatusRequest, NodeHealth, NodeState, RemoveNodesRequest},
 };
 use daemon::Daemon;
-use fleet::Fleet;
+use file_node::shards::Code;
+use fleet::{Fleet, REPLICATED};
 
+const CODED: &str = "cold";
+const CODE: Code = Code { data: 4, parity: 2 };
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A step that has shown no progress for this long has failed.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -30,7 +34,7 @@ pub struct Args {
     /// Storage nodes to start with. Six more join later
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u16).range(6..=150))]
     nodes: u16,
-    /// Objects to write, of 16 KiB each
+    /// Objects to write, of 16 KiB each. A quarter as many are then written with erasure coding
     #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..=20_000))]
     objects: u32,
     /// Leave the cluster running until Ctrl-C, to try other commands on it
@@ -77,7 +81,10 @@ impl Demo {
         self.grow().await?;
         self.retire(&["a1", "b1"]).await?;
         self.kill("c1").await?;
-        self.verify(args.objects).await
+        let replicas = self.verify(args.objects).await?;
+        self.encode(args.objects.div_ceil(4)).await?;
+        self.kill_holders_of_a_stripe().await?;
+        self.verify_shards(replicas).await
     }
 
     async fn write(&mut self, nodes: usize, objects: u32) -> anyhow::Result<()> {
@@ -85,7 +92,7 @@ impl Demo {
         let copysets = count(self.pool().await?.copysets, "copyset");
         self.tell("nodes", format!("Started {nodes} storage nodes in 3 zones. They form {copysets}."))?;
         let bar = output::progress("Writing", objects.into());
-        self.fleet.write(objects as usize, || bar.inc(1)).await?;
+        self.fleet.write(REPLICATED, objects as usize, || bar.inc(1)).await?;
         drop(bar);
         self.tell("write", format!("Wrote {}, each to one node in every zone.", count(objects.into(), "object")))
     }
@@ -131,15 +138,63 @@ impl Demo {
         self.tell("repair", format!("It took {id} out and rebuilt its replicas, leaving {degraded} short."))
     }
 
-    async fn verify(&self, objects: u32) -> anyhow::Result<()> {
+    async fn verify(&self, objects: u32) -> anyhow::Result<usize> {
         let replicas = self.fleet.verify(&self.admin).await?;
+        self.wait_for_deletes(replicas).await?;
+        let (objects, all) = (count(objects.into(), "object"), number(replicas as u64));
+        self.tell("verify", format!("Verified {objects}: all {all} checksums match, and no stray file is left."))?;
+        Ok(replicas)
+    }
+
+    async fn encode(&mut self, objects: u32) -> anyhow::Result<()> {
+        let erasure = Some(proto::Erasure { data_shards: CODE.data as u32, parity_shards: CODE.parity as u32 });
+        let at_most = [("zone".into(), 2)].into();
+        let pool = proto::PoolSpec { name: CODED.into(), erasure, at_most, ..Default::default() };
+        self.admin.call(proto::CreatePoolRequest { pool: Some(pool), options: None }).await?;
+        let bar = output::progress("Writing", objects.into());
+        self.fleet.write(CODED, objects as usize, || bar.inc(1)).await?;
+        drop(bar);
+        self.settle("Rebalancing").await?;
+        let objects = count(objects.into(), "object");
+        self.tell("encode", format!("Wrote {objects} to pool {CODED} as 4+2 Reed-Solomon shards, two in each zone."))
+    }
+
+    /// As many as the code survives, from different zones so that each keeps room for its shards.
+    async fn kill_holders_of_a_stripe(&mut self) -> anyhow::Result<()> {
+        let stripe =
+            self.admin.call(proto::GetPlacementRequest { pool: CODED.into(), object: "object-0".into() }).await?;
+        let holders = stripe.placement.unwrap_or_default().nodes.into_iter();
+        let victims = holders.unique_by(|id| id.chars().next()).take(CODE.parity).collect_vec();
+        victims.iter().for_each(|id| self.fleet.kill(id));
+        let objects = count(self.fleet.read_all(CODED).await? as u64, "object");
+        self.tell(
+            "decode",
+            format!("Killed {}, which shared a stripe, and still read all {objects}.", names(&victims)),
+        )?;
+        for id in &victims {
+            wait("Giving them time to return", async || {
+                Ok((self.node(id).await?.state() != NodeState::Out).then(String::new))
+            })
+            .await?;
+        }
+        self.settle("Rebuilding").await?;
+        self.tell("rebuild", "The daemon took them out, and other nodes rebuilt their shards and replicas.".into())
+    }
+
+    async fn verify_shards(&self, replicas: usize) -> anyhow::Result<()> {
+        let shards = self.fleet.verify_shards(&self.admin, CODED, CODE).await?;
+        self.fleet.verify(&self.admin).await?;
+        self.wait_for_deletes(replicas + shards).await?;
+        let shards = count(shards as u64, "shard");
+        self.tell("verify_shards", format!("Verified every file again, and that each of {shards} is in its position."))
+    }
+
+    async fn wait_for_deletes(&self, wanted: usize) -> anyhow::Result<()> {
         wait("Waiting for the last deletes", async || {
             let files = self.fleet.files().await?;
-            Ok((files != replicas).then(|| format!("{files} files for {replicas} replicas")))
+            Ok((files != wanted).then(|| format!("{files} files where {wanted} are wanted")))
         })
-        .await?;
-        let (objects, replicas) = (count(objects.into(), "object"), number(replicas as u64));
-        self.tell("verify", format!("Verified {objects}: all {replicas} checksums match, and no stray file is left."))
+        .await
     }
 
     async fn settle(&self, activity: &str) -> anyhow::Result<()> {
@@ -153,7 +208,7 @@ impl Demo {
     }
 
     async fn pool(&self) -> anyhow::Result<proto::Pool> {
-        self.admin.call(GetStatusRequest {}).await?.pools.into_iter().next().context("the daemon has no pool")
+        super::pool::find(self.admin.call(GetStatusRequest {}).await?.pools, REPLICATED)
     }
 
     async fn node(&self, id: &str) -> anyhow::Result<proto::Node> {

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::{Flaw, Placement, first_flaw};
+use super::{Flaw, MISSING, Placement, first_flaw};
 use crate::cli::input::Text;
 use crate::risk::MAX_HOLDERS;
 
@@ -45,7 +45,8 @@ pub fn parse(text: &Text) -> anyhow::Result<Placement> {
         }
         let longest = places.entry(rule).or_default();
         *longest = devices.len().min(MAX_HOLDERS).max(*longest);
-        let nodes = devices.into_iter().filter(|&device| device != NO_DEVICE).map(|device| format!("osd.{device}"));
+        let name = |device| if device == NO_DEVICE { MISSING.to_owned() } else { format!("osd.{device}") };
+        let nodes = devices.into_iter().map(name);
         lines.push(line);
         rules.push(rule);
         placed.push((format!("{rule}.{input}"), nodes.collect()));
@@ -57,7 +58,7 @@ pub fn parse(text: &Text) -> anyhow::Result<Placement> {
         }
         Some((index, flaw)) => Err(text.error_at(lines[index], flaw)),
         None if placed.is_empty() => anyhow::bail!("{} has no mappings: run crushtool with --show-mappings", text.name),
-        None => Ok(Placement { placed, wanted: rules.iter().map(|rule| places[rule]).collect(), sizes: Vec::new() }),
+        None => Ok(Placement::without_gaps(placed, rules.iter().map(|rule| places[rule]).collect(), Vec::new())),
     }
 }
 

@@ -22,6 +22,8 @@ pub struct Placement {
     pub placed: Vec<Placed>,
     /// The replicas that each object should have: those that it has, unless the file shows that some are missing.
     pub wanted: Vec<usize>,
+    /// For each object, the place that each of its nodes has in its list. In a stripe that is the shard's position.
+    pub positions: Vec<Vec<u8>>,
     /// The size of each object, or zero where that is not known. Empty unless the file has a column for it.
     pub sizes: Vec<u64>,
 }
@@ -47,8 +49,24 @@ impl Placement {
         };
         let remedy = "give each a row with its name, then its nodes";
         anyhow::ensure!(!placed.is_empty(), "{} lists no objects: {remedy}", text.name);
-        Ok(Self { wanted: placed.iter().map(|(_, nodes)| nodes.len()).collect(), placed, sizes })
+        let wanted = placed.iter().map(|(_, nodes)| nodes.iter().filter(|node| !node.is_empty()).count()).collect();
+        Ok(Self::without_gaps(placed, wanted, sizes))
     }
+
+    fn without_gaps(mut placed: Vec<Placed>, wanted: Vec<usize>, sizes: Vec<u64>) -> Self {
+        let places = |(_, nodes): &Placed| nodes.iter().positions(|node| !is_gap(node)).map(|at| at as u8).collect();
+        let positions = placed.iter().map(places).collect();
+        placed.iter_mut().for_each(|(_, nodes)| nodes.retain(|node| !is_gap(node)));
+        Self { placed, wanted, positions, sizes }
+    }
+}
+
+/// Stands in a list of nodes for a replica or shard that is missing.
+const MISSING: &str = "-";
+
+/// An empty cell keeps a place too, and does not say that anything is missing.
+fn is_gap(node: &str) -> bool {
+    ["", MISSING, "NONE"].contains(&node)
 }
 
 /// What no format allows.
@@ -71,7 +89,7 @@ fn first_flaw(placed: &[Placed]) -> Option<(usize, Flaw)> {
         } else if nodes.len() > MAX_HOLDERS {
             Flaw::TooManyNodes { object: object.clone(), nodes: nodes.len() }
         } else {
-            let [node, _] = nodes.iter().array_combinations().find(|[a, b]| a == b)?;
+            let [node, _] = nodes.iter().array_combinations().find(|[a, b]| a == b && !is_gap(a))?;
             Flaw::RepeatedNode { object: object.clone(), node: node.clone() }
         };
         Some((index, flaw))

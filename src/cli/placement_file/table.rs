@@ -77,15 +77,17 @@ pub fn parse(text: &Text) -> anyhow::Result<(Vec<Placed>, Vec<u64>)> {
 fn place(text: &Text, Row { line, mut cells }: Row, columns: &Columns, listed: bool) -> anyhow::Result<Placed> {
     let object = if columns.object < cells.len() { cells.remove(columns.object) } else { String::new() };
     if listed && let Some(list) = cells.pop() {
-        let nodes = list.split(|c| LIST_MARKS.contains(&c) || columns.plural && c == ' ');
-        cells = nodes.map(|node| node.trim().to_owned()).collect();
+        let items = list.split(LIST_MARKS).map(str::trim);
+        let nodes = items.flat_map(|item| {
+            item.split(|c| columns.plural && c == ' ').filter(|node| item.is_empty() || !node.is_empty())
+        });
+        cells = nodes.map(str::to_owned).collect();
     }
     drop_brackets(&mut cells);
-    cells.retain(|node| !node.is_empty());
     if object.is_empty() {
         return Err(text.error_at(line, "the object has no name: give each row a name, then its nodes"));
     }
-    if cells.is_empty() {
+    if cells.iter().all(String::is_empty) {
         let remedy = "put them after its name, separated by commas, or start the line with # if it is a remark";
         return Err(text.error_at(line, format!("{object:?} has no nodes: {remedy}")));
     }

@@ -4,7 +4,7 @@ use std::{collections::HashSet, iter, path::PathBuf};
 
 use itertools::Itertools;
 
-use super::Target;
+use super::{Target, find};
 use crate::{
     cli::{
         Exit, Globals,
@@ -14,7 +14,10 @@ use crate::{
         placement_file::Placement,
         words::names,
     },
-    proto::{Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject, ListNodesRequest},
+    proto::{
+        Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject, ListNodesRequest, ListPoolsRequest,
+        Shard,
+    },
 };
 
 #[derive(Debug, clap::Args)]
@@ -30,10 +33,10 @@ pub struct Args {
 }
 
 pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, globals: &Globals) -> anyhow::Result<()> {
-    let Placement { placed, sizes, .. } = Placement::read(&from)?;
-    let objects = placed.into_iter().zip(sizes.into_iter().chain(iter::repeat(0)));
-    let objects = objects.map(|((object, nodes), size_bytes)| ImportedObject { object, nodes, size_bytes });
-    let (placed, nowhere): (Vec<_>, Vec<_>) = objects.partition(|object| !object.nodes.is_empty());
+    let file = Placement::read(&from)?;
+    let spec = find(globals.call(ListPoolsRequest {})?.pools, &pool)?.spec.unwrap_or_default();
+    let objects = imported_objects(file, spec.erasure.map(|_| spec.replicas as usize))?.into_iter();
+    let (placed, nowhere): (Vec<_>, Vec<_>) = objects.partition(|object| holders(object).next().is_some());
     if !nowhere.is_empty() {
         let objects = names(nowhere.iter().map(|object| &object.object));
         output::note(format_args!("warning: passing over what the file puts on no node: {objects}"));
@@ -63,11 +66,39 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
     })
 }
 
+/// `width` is that of an erasure-coded pool. A short row is refused there, since any of its shards may be the missing one.
+fn imported_objects(file: Placement, width: Option<usize>) -> anyhow::Result<Vec<ImportedObject>> {
+    let sizes = file.sizes.into_iter().chain(iter::repeat(0));
+    let rows = itertools::izip!(file.placed, file.positions, file.wanted, sizes);
+    rows.map(|((object, nodes), positions, wanted, size_bytes)| {
+        let Some(width) = width else { return Ok(ImportedObject { object, nodes, size_bytes, shards: Vec::new() }) };
+        let places = positions.last().map_or(0, |&last| usize::from(last) + 1).max(wanted);
+        if places != width {
+            let remedy = "list every position in order, with - for a missing shard";
+            return Err(
+                Exit::Usage.because(format!("{object:?} has {places} places, and a stripe has {width}: {remedy}"))
+            );
+        }
+        let shard = |(node, position): (String, u8)| Shard { position: position.into(), node, ..Shard::default() };
+        Ok(ImportedObject {
+            object,
+            nodes: Vec::new(),
+            size_bytes,
+            shards: nodes.into_iter().zip(positions).map(shard).collect(),
+        })
+    })
+    .collect()
+}
+
+fn holders(object: &ImportedObject) -> impl Iterator<Item = &String> {
+    object.nodes.iter().chain(object.shards.iter().map(|shard| &shard.node))
+}
+
 /// Before the first batch, so that a wrong node does not leave half of a file imported.
 fn check_nodes(placed: &[ImportedObject], globals: &Globals) -> anyhow::Result<()> {
     let nodes = globals.list(ListNodesRequest::default())?;
     let known: HashSet<_> = nodes.into_iter().filter_map(|node| node.spec).map(|spec| spec.id).collect();
-    let unknown = names(placed.iter().flat_map(|object| &object.nodes).filter(|node| !known.contains(*node)).unique());
+    let unknown = names(placed.iter().flat_map(holders).filter(|node| !known.contains(*node)).unique());
     if unknown.is_empty() {
         return Ok(());
     }

@@ -44,7 +44,7 @@ pub enum Command {
     Copysets(Named),
     /// List the groups of an elastic or partition pool, with each node's role
     Groups(Named),
-    /// List the objects that have no complete replica left
+    /// List the objects that have no complete replica left, or too few shards
     Lost(Named),
 }
 
@@ -135,7 +135,8 @@ fn try_update(args: &Edit, globals: &Globals) -> anyhow::Result<UpdatePoolRespon
     })
 }
 
-fn find(pools: Vec<Pool>, name: &str) -> anyhow::Result<Pool> {
+pub fn find(pools: Vec<Pool>, name: &str) -> anyhow::Result<Pool> {
+    let name = if name.is_empty() { "default" } else { name };
     let known = names(pools.iter().filter_map(|pool| pool.spec.as_ref()).map(|spec| &spec.name));
     let found = pools.into_iter().find(|pool| pool.spec.as_ref().is_some_and(|spec| spec.name == name));
     found.ok_or_else(|| Exit::NotFound.because(format!("there is no pool `{}`: the pools are {known}", safe(name))))

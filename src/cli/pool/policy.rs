@@ -5,8 +5,10 @@ use itertools::Itertools;
 
 use crate::{
     cli::{Exit, words},
+    cluster,
     proto::{
-        self, ComboStrategy, ElasticStrategy, PartitionStrategy, PoolSpec, RandomStrategy, TuningAlgorithm, pool_spec,
+        self, ComboStrategy, ElasticStrategy, Erasure, PartitionStrategy, PoolSpec, RandomStrategy, TuningAlgorithm,
+        pool_spec,
     },
 };
 
@@ -20,6 +22,9 @@ pub struct Policy {
     /// Replicas of each object [default: 3]
     #[arg(long, value_parser = value_parser!(u32).range(1..))]
     replicas: Option<u32>,
+    /// Store each object as K data and M parity shards, such as 8+3. The flags that count replicas then count shards
+    #[arg(long, value_name = "K+M", value_parser = words::erasure, conflicts_with = "replicas")]
+    erasure: Option<Erasure>,
     /// No two replicas of an object share a value of this label [default: zone]
     #[arg(long, value_name = "LABEL")]
     failure_domain: Option<String>,
@@ -46,7 +51,7 @@ pub struct Policy {
     /// Use every node
     #[arg(long, conflicts_with = "node_selector")]
     no_node_selector: bool,
-    /// Live replicas that maintenance must leave an object [default: a majority, or what --fatal implies]
+    /// Live replicas that maintenance must leave an object [default: a majority, K+1 shards, or what --fatal implies]
     #[arg(long, value_name = "REPLICAS")]
     quorum: Option<u32>,
     /// Where objects that share an affinity key go [default: concentrate]
@@ -61,7 +66,7 @@ pub struct Policy {
     #[arg(long, value_name = "SETS", value_parser = slack, help_heading = "Balance")]
     slack: Option<Slack>,
 
-    /// Distinct peers that share each node's data [default: 10]
+    /// Distinct peers that share each node's data [default: 10, or the peers of five stripes]
     #[arg(long, value_name = "PEERS", value_parser = value_parser!(u32).range(1..), help_heading = "Elastic pools")]
     scatter_width: Option<u32>,
 
@@ -136,6 +141,10 @@ impl Policy {
     pub fn apply(&self, old: PoolSpec) -> anyhow::Result<PoolSpec> {
         let mut new = old.clone();
         new.replicas = self.replicas.unwrap_or(old.replicas);
+        if self.replicas.is_some() || self.erasure.is_some() {
+            new.erasure = self.erasure;
+            new.replicas = self.erasure.map_or(new.replicas, |code| code.data_shards + code.parity_shards);
+        }
         if let Some(label) = self.at_most.iter().map(|(label, _)| label).duplicates().next() {
             return Err(Exit::Usage.because(format!("--at-most has {label:?} twice: give each label one limit")));
         }
@@ -181,23 +190,30 @@ impl Policy {
             return Err(Exit::Usage.because("--scatter-width needs --strategy elastic"));
         }
         Ok(match (kind, old.strategy) {
-            (Strategy::Elastic, Some(Elastic(old))) if self.scatter_width.is_none() => Elastic(old),
+            (Strategy::Elastic, Some(Elastic(elastic))) if self.scatter_width.is_none() => {
+                // A scatter width that was the default follows a new erasure code.
+                let was_default = elastic.scatter_width == cluster::default_scatter_width(cluster::redundancy(old));
+                let is_recoded = self.erasure.is_some() || (self.replicas.is_some() && old.erasure.is_some());
+                Elastic(if was_default && is_recoded { ElasticStrategy::default() } else { elastic })
+            }
             (Strategy::Elastic, _) => Elastic(ElasticStrategy { scatter_width: self.scatter_width.unwrap_or(0) }),
-            (Strategy::Combo, Some(Combo(combo))) => Combo(self.combo(Some(combo), old.replicas)?),
-            (Strategy::Combo, _) => Combo(self.combo(None, old.replicas)?),
+            (Strategy::Combo, Some(Combo(combo))) => {
+                Combo(self.combo(Some(combo), cluster::redundancy(old).fatal() as u32)?)
+            }
+            (Strategy::Combo, _) => Combo(self.combo(None, 0)?),
             (Strategy::Partition, _) => Partition(PartitionStrategy {}),
             (Strategy::Random, _) => Random(RandomStrategy {}),
         })
     }
 
-    fn combo(&self, old: Option<ComboStrategy>, old_replicas: u32) -> anyhow::Result<ComboStrategy> {
+    fn combo(&self, old: Option<ComboStrategy>, old_fatal: u32) -> anyhow::Result<ComboStrategy> {
         let objects = self.objects.or(old.map(|old| old.projected_objects));
         let failures = self.failures.or(old.map(|old| old.projected_failures));
         let (projected_objects, projected_failures) = objects.zip(failures).ok_or_else(|| {
             Exit::Usage.because("a Combo pool needs --objects and --failures: try figures with `copyset plan`")
         })?;
         // "All of them" stays all of them when the number of replicas changes.
-        let fatal = self.fatal.or(old.map(|old| old.fatal_replicas).filter(|&fatal| fatal != old_replicas));
+        let fatal = self.fatal.or(old.map(|old| old.fatal_replicas).filter(|&fatal| fatal != old_fatal));
         Ok(ComboStrategy { fatal_replicas: fatal.unwrap_or(0), projected_objects, projected_failures })
     }
 
@@ -227,6 +243,6 @@ pub fn default_quorum(spec: &PoolSpec) -> u32 {
     match spec.strategy {
         Some(pool_spec::Strategy::Combo(ComboStrategy { fatal_replicas: 0, .. })) => 1,
         Some(pool_spec::Strategy::Combo(combo)) => replicas.saturating_sub(combo.fatal_replicas) + 1,
-        _ => replicas / 2 + 1,
+        _ => spec.erasure.map_or(replicas / 2 + 1, cluster::default_shard_quorum),
     }
 }

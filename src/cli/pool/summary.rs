@@ -19,7 +19,7 @@ pub fn print_table(pools: &[Pool]) {
     let mut table = Table::with_columns(headings.clone(), headings.map(|heading| heading != ">BYTES" || has_sizes));
     for pool in pools {
         let spec = pool.spec.clone().unwrap_or_default();
-        let policy = [spec.name.clone(), strategy(&spec).into(), spec.replicas.to_string(), cell(domain_rules(&spec))];
+        let policy = [spec.name.clone(), strategy(&spec).into(), words::redundancy(&spec), cell(domain_rules(&spec))];
         let Pool { nodes, copysets, objects, misplaced_objects, degraded_objects, lost_objects, .. } = *pool;
         let figures = [nodes.into(), copysets, objects, misplaced_objects, degraded_objects, lost_objects];
         table.row(policy.into_iter().chain(figures.map(number)).chain([cell(words::bytes_if_any(pool.bytes))]));
@@ -63,7 +63,7 @@ fn facts(pool: &Pool) -> Vec<(&'static str, String)> {
     let or = |text: String, otherwise: &str| if text.is_empty() { otherwise.to_owned() } else { text };
     let mut facts = vec![
         ("strategy", strategy(&spec).into()),
-        ("replicas", spec.replicas.to_string()),
+        (if spec.erasure.is_some() { "erasure code" } else { "replicas" }, words::redundancy(&spec)),
         ("quorum", if spec.quorum == 0 { default_quorum(&spec) } else { spec.quorum }.to_string()),
         ("failure domain", or(domain_rules(&spec), "none") + if spec.strict_domains { " (strict)" } else { "" }),
         ("node selector", or(words::labels(&spec.node_selector), "every node")),

@@ -6,12 +6,11 @@ use anyhow::bail;
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Args;
 use super::holdings::Holdings;
 use crate::cli::placement_file::Placement;
 use crate::cli::{inventory, output};
 use crate::cluster::{Spellings, doubts_by_pool};
-use crate::proto::{NodeSpec, PoolSpec};
+use crate::proto::{Erasure, NodeSpec, PoolSpec};
 use crate::risk::{Held, Subject};
 
 /// As many as the daemon names.
@@ -22,20 +21,34 @@ pub struct PlacementFile {
     pub subject: Subject,
     /// The one object of each of the subject's sets.
     objects: Vec<String>,
+    /// Of the objects that the file gives a size for.
+    pub mean_size: Option<f64>,
     /// What is doubtful about the inventory's failure domains.
     pub warnings: Vec<String>,
 }
 
 impl PlacementFile {
-    pub fn read(path: &Path, args: &Args) -> anyhow::Result<Self> {
+    /// `label` names the inventory's failure domains.
+    pub fn read(
+        path: &Path,
+        inventory: Option<&Path>,
+        label: Option<&str>,
+        erasure: Option<Erasure>,
+    ) -> anyhow::Result<Self> {
         let (mut holdings, mut objects) = (Holdings::default(), Vec::new());
-        let Placement { placed, wanted, .. } = Placement::read(path)?;
+        let Placement { placed, wanted, sizes, .. } = Placement::read(path)?;
+        let known = sizes.iter().filter(|&&size| size > 0).map(|&size| size as f64).collect_vec();
+        let mean_size = (!known.is_empty()).then(|| known.iter().sum::<f64>() / known.len() as f64);
+        let width = erasure.map(|code| (code.data_shards + code.parity_shards) as usize);
         for ((object, holders), wanted) in placed.into_iter().zip(wanted) {
-            holdings.add(&holders, wanted);
+            if let Some(width) = width.filter(|&width| holders.len() > width) {
+                bail!("{object:?} has {} nodes, and a stripe has {width} shards: check --erasure", holders.len());
+            }
+            holdings.add(&holders, width.unwrap_or(wanted));
             objects.push(object);
         }
-        let Some(inventory) = &args.inventory else {
-            return Ok(Self { subject: holdings.into_subject(), objects, warnings: Vec::new() });
+        let Some(inventory) = inventory else {
+            return Ok(Self { subject: holdings.into_subject(), objects, mean_size, warnings: Vec::new() });
         };
         let (mut specs, mut spellings) = (inventory::read(inventory)?, Spellings::default());
         specs.iter_mut().for_each(|spec| spec.labels = spellings.respell_labels(&spec.labels));
@@ -44,13 +57,18 @@ impl PlacementFile {
             holdings.node(&spec.id);
         }
         let mut subject = holdings.into_subject();
-        let label = domain_label(&specs, args.failure_domain.as_deref())?;
+        let label = domain_label(&specs, label)?;
         describe(&mut subject, &specs, label)?;
         // Where no node has the label, `domain_label` has said so.
         let rule = PoolSpec { failure_domain: label.to_owned(), ..PoolSpec::default() };
         let rule = Some(&rule).filter(|_| specs.iter().any(|spec| spec.labels.contains_key(label)));
         let doubts = doubts_by_pool(rule.into_iter(), &specs.iter().collect_vec());
-        Ok(Self { subject, objects, warnings: doubts.into_values().flatten().map(|doubt| doubt.summary).collect() })
+        Ok(Self {
+            subject,
+            objects,
+            mean_size,
+            warnings: doubts.into_values().flatten().map(|doubt| doubt.summary).collect(),
+        })
     }
 
     /// The first objects that the failure of some nodes disables.

@@ -1,7 +1,7 @@
 //! `copyset risk`.
 
 pub(super) mod figures;
-mod file;
+pub(super) mod file;
 pub(super) mod holdings;
 mod report;
 
@@ -12,9 +12,9 @@ use rand::SeedableRng;
 
 use super::output::{self, Api};
 use super::plot::{Axis, Chart, Series};
-use super::{Exit, Globals};
+use super::{Exit, Globals, pool, words};
 use crate::layout::Rng;
-use crate::proto::{GetRiskRequest, GetRiskResponse};
+use crate::proto::{Erasure, GetRiskRequest, GetRiskResponse, ListPoolsRequest};
 use crate::risk::{self, CurvePoint};
 use file::PlacementFile;
 
@@ -38,9 +38,12 @@ pub struct Args {
     /// Nodes that fail together [default: a Combo pool's projection, or 1% and at least the replicas]
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u32).range(1..))]
     failures: Option<u32>,
-    /// Failed replicas that disable an object [default: a Combo pool's figure, or all]
+    /// Failed replicas that disable an object [default: a Combo pool's figure, M+1 shards, or all]
     #[arg(long, value_name = "S", value_parser = clap::value_parser!(u32).range(1..))]
     fatal: Option<u32>,
+    /// The file's objects are stripes of this erasure code, such as 8+3
+    #[arg(long, value_name = "K+M", value_parser = words::erasure, requires = "placement")]
+    erasure: Option<Erasure>,
     /// Whole failure domains that fail together [default: 1]
     #[arg(long, value_name = "D", value_parser = clap::value_parser!(u32).range(1..))]
     domain_failures: Option<u32>,
@@ -62,7 +65,11 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     let request = args.request();
     let spinner = output::spinner("Measuring");
     let (title, (risk, curve)) = match &args.placement {
-        Some(path) => (path.display().to_string(), judge_file(&args, &PlacementFile::read(path, &args)?, &request)?),
+        Some(path) => {
+            let file =
+                PlacementFile::read(path, args.inventory.as_deref(), args.failure_domain.as_deref(), args.erasure)?;
+            (path.display().to_string(), judge_file(&args, &file, &request)?)
+        }
         None => (format!("Pool {}", args.pool), judge_pool(&args, request, globals)?),
     };
     drop(spinner);
@@ -75,7 +82,13 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     if globals.json {
         output::json(&Api(&risk))?;
     } else {
-        report::print(&title, &risk);
+        let erasure = match args.placement {
+            Some(_) => args.erasure,
+            None => {
+                pool::find(globals.call(ListPoolsRequest {})?.pools, &args.pool)?.spec.and_then(|spec| spec.erasure)
+            }
+        };
+        report::print(&title, if erasure.is_some() { "shard" } else { "replica" }, &risk);
     }
     args.plot.map_or(Ok(()), |path| chart(&title, &curve).save(&path))
 }
@@ -86,7 +99,7 @@ impl Args {
         GetRiskRequest {
             pool: self.pool.clone(),
             failed_nodes: self.failures.unwrap_or(0),
-            fatal_replicas: self.fatal.unwrap_or(0),
+            fatal_replicas: self.fatal.or(self.erasure.map(|code| code.parity_shards + 1)).unwrap_or(0),
             if_down: names.map(str::to_owned).collect(),
             failed_domains: self.domain_failures.unwrap_or(0),
             domain_label: self.failure_domain.clone().unwrap_or_default(),

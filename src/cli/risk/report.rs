@@ -10,20 +10,21 @@ use crate::risk::Probability;
 /// Longer lists are cut short. The JSON has them whole.
 const MAX_NAMES: usize = 12;
 
-pub fn print(title: &str, risk: &GetRiskResponse) {
+/// `part` is what a holder has: "replica" or "shard".
+pub fn print(title: &str, part: &str, risk: &GetRiskResponse) {
     let (objects, copysets) = (count(risk.objects, "object"), count(risk.copysets_in_use, "copyset"));
     say!("{}: {objects} in {copysets} on {}.", safe(title), count(risk.nodes.into(), "node"));
     risk.warnings.iter().for_each(|warning| say!("Warning: {}", safe(warning)));
     if risk.objects == 0 {
         return say!("There is nothing to lose yet.");
     }
-    say!("An object is disabled when it loses {}.", count(risk.fatal_replicas.into(), "replica"));
+    say!("An object is disabled when it loses {}.", count(risk.fatal_replicas.into(), part));
     if risk.already_disabled > 0 {
         say!("Already disabled, and not counted below: {}.", count(risk.already_disabled, "object"));
     }
     print_nodes(risk);
     risk.domains.iter().for_each(print_domains);
-    risk.if_down.iter().for_each(print_given);
+    risk.if_down.iter().for_each(|given| print_given(given, part));
     if risk.effective_system_availability_nines > 0.0 {
         say!("\nLeast available object: {:.2} nines.", risk.min_object_availability_nines);
         say!("Effective system availability: {:.2} nines.", risk.effective_system_availability_nines);
@@ -75,9 +76,9 @@ fn print_witness(units: &str, names: &[String], found: u64, bound: u64) {
     }
 }
 
-fn print_given(given: &GivenFailure) {
+fn print_given(given: &GivenFailure, part: &str) {
     say!("\nWith {} down:", shortened(&given.nodes, given.nodes.len() as u64));
-    say!("  Objects that lose a replica: {}", number(given.affected_objects));
+    say!("  Objects that lose a {part}: {}", number(given.affected_objects));
     say!("  Objects disabled: {}", number(given.disabled_objects));
     if !given.examples.is_empty() {
         say!("  They are: {}", shortened(&given.examples, given.disabled_objects));

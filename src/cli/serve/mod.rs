@@ -5,7 +5,7 @@ mod security;
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use self::security::SecurityArgs;
-use super::{Exit, Globals, etcd::EtcdArgs, logging::LogFormat};
+use super::{Exit, Globals, durability::Hardware, etcd::EtcdArgs, logging::LogFormat};
 use crate::{
     cluster, server,
     store::{Location, SledLog},
@@ -74,6 +74,8 @@ pub struct Args {
     snapshot_after_kib: u32,
 
     #[command(flatten)]
+    hardware: Hardware,
+    #[command(flatten)]
     security: SecurityArgs,
     #[command(flatten)]
     etcd: EtcdArgs,
@@ -124,6 +126,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         move_timeout: args.move_timeout,
         full_at: f64::from(args.full_percent) / 100.0,
         max_objects: args.max_objects,
+        ..cluster::Settings::default()
     };
     let settings = server::Settings {
         cluster,
@@ -131,6 +134,8 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         snapshot_bytes: (args.snapshot_after_kib as usize) << 10,
         extra_watchers: args.max_watchers as usize,
         advertise: args.advertise.unwrap_or_default(),
+        assumptions: args.hardware.assumptions(args.out_after),
+        node_bytes: args.hardware.node_bytes,
         ..server::Settings::default()
     };
     let limits = server::Limits {

@@ -11,7 +11,7 @@ use crate::cli::output::{self, Table, number, say};
 use crate::cli::plot::{Axis, Chart, Series};
 use crate::cli::{Exit, Globals, words};
 use crate::layout::MAX_REPLICAS;
-use crate::proto::{ElasticStrategy, PartitionStrategy, PoolSpec, RandomStrategy, pool_spec::Strategy};
+use crate::proto::{ElasticStrategy, Erasure, PartitionStrategy, PoolSpec, RandomStrategy, pool_spec::Strategy};
 use crate::study::movement::{Event, Outcome, Setup, Study, Trial};
 
 #[derive(Debug, clap::Args)]
@@ -31,9 +31,12 @@ pub struct Args {
     /// Replicas of each object
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=MAX_REPLICAS as i64))]
     replicas: u8,
-    /// The scatter width of an elastic pool
-    #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..=1_000))]
-    scatter_width: u16,
+    /// Stripes of K data and M parity shards in place of replicas, such as 8+3
+    #[arg(long, value_name = "K+M", value_parser = words::erasure, conflicts_with = "replicas")]
+    erasure: Option<Erasure>,
+    /// The scatter width of an elastic pool [default: as for a pool]
+    #[arg(long, value_parser = value_parser!(u32).range(1..=1_000))]
+    scatter_width: Option<u32>,
     /// Node sets that may hold data beyond the layout's copysets [default: as for a pool]
     #[arg(long, value_name = "SETS")]
     slack: Option<u32>,
@@ -71,14 +74,15 @@ struct Report {
     nodes: u32,
     zones: u32,
     objects: u64,
-    replicas: u8,
+    replicas: u32,
     /// Those that hold data before any change.
     node_sets: usize,
     events: Vec<Outcome>,
 }
 
 pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
-    let Args { strategy, nodes, zones, objects, replicas, trials, seed, .. } = args;
+    let Args { strategy, nodes, zones, objects, trials, seed, .. } = args;
+    let replicas = args.pool().replicas;
     let spinner = output::spinner("Filling the pool");
     let study = Study::new(Setup { pool: args.pool(), nodes, zones, objects, trials, seed });
     let study = study.map_err(|error| Exit::Usage.because(error.to_string()))?;
@@ -102,12 +106,13 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
 impl Args {
     fn pool(&self) -> PoolSpec {
         let strategy = match self.strategy {
-            Kind::Elastic => Strategy::Elastic(ElasticStrategy { scatter_width: self.scatter_width.into() }),
+            Kind::Elastic => Strategy::Elastic(ElasticStrategy { scatter_width: self.scatter_width.unwrap_or(0) }),
             Kind::Partition => Strategy::Partition(PartitionStrategy {}),
             Kind::Random => Strategy::Random(RandomStrategy {}),
         };
         PoolSpec {
-            replicas: self.replicas.into(),
+            replicas: self.erasure.map_or(self.replicas.into(), |code| code.data_shards + code.parity_shards),
+            erasure: self.erasure,
             failure_domain: "zone".into(),
             slack: self.slack,
             tolerance: self.tolerance.unwrap_or(0.0),
@@ -120,7 +125,7 @@ impl Args {
 fn save_placement(study: &Study, path: &Path) -> anyhow::Result<()> {
     let mut file = csv::Writer::from_path(path)?;
     for placement in study.placements()? {
-        file.write_record([placement.object].into_iter().chain(placement.nodes))?;
+        file.write_record([placement.object.clone()].into_iter().chain(words::positions(&placement)))?;
     }
     Ok(file.flush()?)
 }
@@ -162,7 +167,7 @@ fn print(Report { events, node_sets, .. }: &Report) {
     let deaths = events.iter().filter(|outcome| outcome.event == Event::OneDies).flat_map(|outcome| &outcome.trials);
     if let Some((least, most)) = deaths.map(|trial: &Trial| trial.repair_rounds).minmax().into_option() {
         say!(
-            "A dead node's objects are whole after {least} to {most} rounds. In a round each node sends one replica and receives one."
+            "A dead node's objects are whole after {least} to {most} rounds. In a round each node sends one replica or shard and receives one."
         );
     }
 }

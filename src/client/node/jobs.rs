@@ -5,12 +5,12 @@ use tokio::time::sleep;
 use tonic::Code;
 
 use super::{
-    Peer, Storage, StorageError, StorageNode,
+    Peer, ShardCopy, Storage, StorageError, StorageNode,
     tracker::{Job, Work},
 };
 use crate::{
     client::{Error, backoff::Backoff},
-    proto::{GetPlacementRequest, GetPlacementResponse, MoveReport, ObjectName, ReportMovesRequest},
+    proto::{GetPlacementRequest, GetPlacementResponse, MoveReport, ObjectName, Placement, ReportMovesRequest},
 };
 
 /// An error's text is for people, and must not make its report too large to accept.
@@ -49,8 +49,13 @@ impl<S: Storage> StorageNode<S> {
             // Unconfirmed holders come last, and a daemon that predates `sources` gives no order.
             let sources: Vec<_> = placement.sources.iter().chain(&placement.nodes).unique().map(peer).collect();
             let _under_way = self.progress.begin(object, move_id);
-            let error = self.storage.copy(object, &sources).await.err().map(describe).unwrap_or_default();
-            Ok(Some(MoveReport { pool: placement.pool, object: placement.object, move_id, error }))
+            let position = placement.shards.iter().find(|shard| shard.incoming == self.id).map(|shard| shard.position);
+            let outcome = match position {
+                Some(position) => self.storage.copy_shard(object, &shard_copy(&placement, position, sources)).await,
+                None => self.storage.copy(object, &sources).await,
+            };
+            let error = outcome.err().map(describe).unwrap_or_default();
+            Ok(Some(MoveReport { pool: placement.pool, object: placement.object, move_id, error, position }))
         })
         .await
     }
@@ -113,6 +118,17 @@ impl<S: Storage> StorageNode<S> {
         }
         None
     }
+}
+
+/// Unconfirmed holders have no known position, and are no sources.
+fn shard_copy(placement: &Placement, position: u32, peers: Vec<Peer>) -> ShardCopy {
+    let with_position = |peer: Peer| {
+        let shard = placement.shards.iter().find(|shard| shard.node == peer.id || shard.other_nodes.contains(&peer.id));
+        Some((shard?.position, peer))
+    };
+    let sources = peers.into_iter().filter_map(with_position).sorted_by_key(|(held, _)| *held != position);
+    let parity_shards = (placement.shards.len() as u32).saturating_sub(placement.data_shards);
+    ShardCopy::new(position, placement.data_shards, parity_shards, sources.collect())
 }
 
 /// Never empty, since an empty error reports success.

@@ -23,7 +23,7 @@ use super::{Client, Error, random::random};
 use crate::proto::{ObjectName, ReportLostReplicasRequest};
 use locks::Locks;
 pub use locks::ObjectLock;
-pub use storage::{Peer, Storage, StorageError, Usage};
+pub use storage::{Peer, ShardCopy, Storage, StorageError, Usage};
 use tracker::{Checkpoint, Job, JobTracker};
 
 const DEFAULT_COPIES: usize = 4;

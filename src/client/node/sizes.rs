@@ -41,7 +41,7 @@ impl<S: Storage> StorageNode<S> {
 
     async fn report_batch(&self, pool: &str, objects: &[String]) {
         let name = |object: &String| ObjectName { pool: pool.to_owned(), object: object.clone() };
-        let mut request = UpdateSizesRequest { pool: pool.to_owned(), objects: Vec::new() };
+        let mut request = UpdateSizesRequest { pool: pool.to_owned(), objects: Vec::new(), per_node: true };
         for name in objects.iter().map(name) {
             let is_being_written = self.locks.lock(&name).now_or_never().is_none();
             if is_being_written {

@@ -19,6 +19,19 @@ pub trait Storage: Send + Sync + 'static {
     /// background work that could still put one there.
     fn copy(&self, object: &ObjectName, sources: &[Peer]) -> impl Future<Output = Result<(), StorageError>> + Send;
 
+    /// In an erasure-coded pool, makes one shard of an object: by a copy from a holder of the same position, or else by
+    /// a rebuild from other shards. It replaces any shard of the object that is here. Otherwise it is like
+    /// [`copy`](Self::copy), and every other method treats the shard as the object's replica.
+    ///
+    /// Unless this is implemented it fails, and the daemon gives the shard to another node.
+    fn copy_shard(
+        &self,
+        _object: &ObjectName,
+        _shard: &ShardCopy,
+    ) -> impl Future<Output = Result<(), StorageError>> + Send {
+        async { Err("this node cannot store shards; keep it out of erasure-coded pools with --node-selector".into()) }
+    }
+
     /// Deletes a replica. One that is not here is no error. After an error it is called again.
     fn delete(&self, object: &ObjectName) -> impl Future<Output = Result<(), StorageError>> + Send;
 
@@ -31,7 +44,7 @@ pub trait Storage: Send + Sync + 'static {
     /// tells the daemon that its replicas are gone.
     fn save_checkpoint(&self, checkpoint: &str) -> impl Future<Output = Result<(), StorageError>> + Send;
 
-    /// The size of a replica in bytes, so that the daemon can balance bytes. It is asked for after each write, and of
+    /// The size of a replica or shard in bytes, so that the daemon can balance bytes. It is asked for after each write, and of
     /// every replica after a snapshot. Unknown unless this is implemented.
     fn size(&self, _object: &ObjectName) -> impl Future<Output = Option<u64>> + Send {
         async { None }
@@ -64,6 +77,27 @@ impl Peer {
     /// For testing a [`Storage`].
     pub fn new(id: impl Into<String>, address: impl Into<String>) -> Self {
         Self { id: id.into(), address: address.into() }
+    }
+}
+
+/// The shard that a node is to get.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ShardCopy {
+    /// From zero. Those below `data_shards` are data, and the rest parity.
+    pub position: u32,
+    /// How many different shards it takes to rebuild one.
+    pub data_shards: u32,
+    /// How many more the stripe has.
+    pub parity_shards: u32,
+    /// The holders, each with its position, in the order to try them. Those of this position come first.
+    pub sources: Vec<(u32, Peer)>,
+}
+
+impl ShardCopy {
+    /// For testing a [`Storage`].
+    pub fn new(position: u32, data_shards: u32, parity_shards: u32, sources: Vec<(u32, Peer)>) -> Self {
+        Self { position, data_shards, parity_shards, sources }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::{
         planners::Planners,
         selection::Candidates,
         spec,
-        state::{Located, Node, ObjectEdit, ObjectId, State, StateMachine},
+        state::{Holder, Located, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
     },
     layout::{CopysetId, NodeSets, Wish, assign::replicas_wanted},
     model::Nodes,
@@ -69,6 +69,9 @@ fn find_or_add(
     let pool = machine.pool_named(&request.pool)?;
     let replicas = match (request.replicas as usize, pool.policy().replicas) {
         (asked, all) if asked == 0 || asked == all => 0,
+        (_, _) if pool.redundancy().has_positions() => {
+            return Err(Error::invalid("replicas", "must be left out in an erasure-coded pool"));
+        }
         (asked, all) if asked < all && pool.policy().allows_fewer_replicas() => asked as u8,
         (_, all) => {
             let problem = format!("must be left out, or in a partition pool be at most the pool's {all}");
@@ -151,5 +154,9 @@ fn improvise(
     // A strategy that makes a copyset for each object gives it one later. Until then it has a retired one.
     let copyset = copyset.or((pool.policy().node_sets() != NodeSets::Pattern).then(|| table.next_id()))?;
     let primary = wish.preferred.filter(|node| nodes.contains(node)).or(gauges.best_primary(&nodes));
-    (nodes.len() >= least).then(|| ObjectEdit { primary, ..ObjectEdit::at(copyset, &nodes) })
+    nodes.sort_by_key(|&node| Some(node) != primary);
+    let position = |at: u8| if pool.redundancy().has_positions() { at } else { 0 };
+    let holders =
+        (0..).zip(&nodes).map(|(at, &node)| Holder { node, storage: StorageRef::Current, position: position(at) });
+    (nodes.len() >= least).then(|| ObjectEdit::at(copyset, holders.collect()))
 }

@@ -15,9 +15,10 @@ use crate::{
         moves::recall_drops,
         planners::Planners,
         spec,
-        state::{Holder, ObjectEdit, ObjectId, PlacementState, State, StateMachine, StorageRef},
+        state::{Holder, Holders, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine, StorageRef},
     },
     layout::{MAX_REPLICAS, NodeIx, Nodes, Wish},
+    model::MAX_WIDTH,
     proto::{Impact, ImportPlacementsRequest, ImportedObject, ObjectSize, UpdateSizesRequest},
     stored::{ObjectAdded, event::Kind},
 };
@@ -37,7 +38,7 @@ struct Outcome {
     /// The sizes that the request gives for known objects.
     sizes: Vec<ObjectSize>,
     /// Known objects whose holders the request corrects.
-    corrections: Vec<(ObjectId, Nodes)>,
+    corrections: Vec<(ObjectId, Holders)>,
     /// The nodes that the request is believed about.
     holders: BTreeSet<NodeIx>,
 }
@@ -64,7 +65,10 @@ pub fn import(
     for (id, holders) in &outcome.corrections {
         machine.edit_object(*id, |edit| correct(edit, holders));
     }
-    sizes::update(machine, &UpdateSizesRequest { pool: request.pool.clone(), objects: outcome.sizes })?;
+    sizes::update(
+        machine,
+        &UpdateSizesRequest { pool: request.pool.clone(), objects: outcome.sizes, per_node: false },
+    )?;
     if imported > 0 {
         recall_drops(machine);
         machine.audit(context, "pool import", &format!("{imported} objects into {}", quote(&name)));
@@ -83,18 +87,18 @@ fn is_on_former_storage(holder: &Holder) -> bool {
 }
 
 /// Whether an import of these holders has nothing to correct.
-fn agrees(placement: &PlacementState, holders: &[NodeIx]) -> bool {
-    placement.confirmed().eq(holders.iter().copied().sorted()) && !placement.holders.iter().any(is_on_former_storage)
+fn agrees(placement: &PlacementState, holders: &[Holder]) -> bool {
+    placement.confirmed_holders().eq(holders.iter().sorted()) && !placement.holders.iter().any(is_on_former_storage)
 }
 
 /// The request speaks of the disks that nodes have now, so a node that may have the object on a former one stays
 /// named. That replica will not count again: what is known of it may come from a backup, and be as out of date as
 /// what the request corrects.
-fn correct(edit: &mut ObjectEdit, holders: &[NodeIx]) {
+fn correct(edit: &mut ObjectEdit, holders: &[Holder]) {
     edit.holders.retain(|holder| is_on_former_storage(holder));
     edit.holders.iter_mut().for_each(|holder| holder.storage = StorageRef::Unknown);
-    edit.holders.extend(holders.iter().map(|&node| Holder::replica(node, StorageRef::Current)));
-    (edit.primary, edit.record) = (holders.first().copied(), None);
+    edit.holders.extend(holders.iter().copied());
+    (edit.primary, edit.record) = (holders.first().map(|holder| holder.node), None);
 }
 
 impl Outcome {
@@ -106,10 +110,11 @@ impl Outcome {
         request: &ImportPlacementsRequest,
         object: &ImportedObject,
     ) -> Result<(), Error> {
-        let holders = holders_of(machine, object)?;
         let pool = machine.pool_named(&request.pool)?;
+        let holders = holders_of(machine, pool, object)?;
+        let nodes: Nodes = holders.iter().map(|holder| holder.node).collect();
         let (ObjectId { pool: index, slot }, known) = (pool.id_of(pool.free_slot()), pool.find(&object.object));
-        self.holders.extend(holders.iter().filter(|_| known.is_none() || request.overwrite));
+        self.holders.extend(nodes.iter().filter(|_| known.is_none() || request.overwrite));
         if known.is_some() && request.overwrite && object.size_bytes > 0 {
             self.sizes.push(ObjectSize { object: object.object.clone(), size_bytes: object.size_bytes });
         }
@@ -120,8 +125,8 @@ impl Outcome {
             Some(_) => self.known += 1,
             None => {
                 check_object_limit(machine, settings)?;
-                let (copyset, _) = planners.choose(machine, index, Wish { holders: &holders, ..Wish::default() }, 0)?;
-                let mut edit = ObjectEdit::at(copyset, &holders);
+                let (copyset, _) = planners.choose(machine, index, Wish { holders: &nodes, ..Wish::default() }, 0)?;
+                let mut edit = ObjectEdit::at(copyset, holders);
                 edit.primary = machine.best_primary(&edit.placement(), edit.primary);
                 let (name, size_bytes, (whereabouts, primary)) =
                     (object.object.clone(), object.size_bytes, edit.into_stored());
@@ -143,12 +148,34 @@ impl Outcome {
     }
 }
 
-fn holders_of(state: &State, object: &ImportedObject) -> Result<Nodes, Error> {
+/// The primary first.
+fn holders_of(state: &State, pool: &Pool, object: &ImportedObject) -> Result<Holders, Error> {
     spec::object_name(&object.object)?;
     spec::size(object.size_bytes)?;
-    if !(1..=MAX_REPLICAS).contains(&object.nodes.len()) || !object.nodes.iter().all_unique() {
-        let problem = format!("of object {} must be 1 to {MAX_REPLICAS} different nodes", quote(&object.object));
-        return Err(Error::invalid("nodes", problem));
+    let invalid =
+        |field, problem: &str| Error::invalid(field, format!("of object {} {problem}", quote(&object.object)));
+    let (redundancy, has_positions) = (pool.redundancy(), pool.redundancy().has_positions());
+    if has_positions && !object.nodes.is_empty() {
+        return Err(invalid("nodes", "say nothing of positions, and the pool is erasure coded; give `shards`"));
     }
-    object.nodes.iter().map(|id| Ok(state.nodes().named(id)?.index())).collect()
+    if !has_positions && !object.shards.is_empty() {
+        return Err(invalid("shards", "need an erasure-coded pool; give `nodes`"));
+    }
+    if object.shards.iter().any(|shard| shard.position as usize >= redundancy.width()) {
+        return Err(invalid("shards", &format!("must have positions from 0 to {}", redundancy.width() - 1)));
+    }
+    let replicas = object.nodes.iter().map(|id| (id, 0));
+    let shards = object.shards.iter().flat_map(|shard| {
+        let holders = [&shard.node].into_iter().filter(|id| !id.is_empty()).chain(&shard.other_nodes);
+        holders.map(|id| (id, shard.position as u8))
+    });
+    let (field, most) = if has_positions { ("shards", 2 * MAX_WIDTH) } else { ("nodes", MAX_REPLICAS) };
+    let listed = replicas.chain(shards).take(most + 1).collect_vec();
+    if !(1..=most).contains(&listed.len()) || !listed.iter().map(|(id, _)| id).all_unique() {
+        return Err(invalid(field, &format!("must be 1 to {most} different nodes")));
+    }
+    let holder = |(id, position): (&String, u8)| {
+        Ok(Holder { node: state.nodes().named(id)?.index(), storage: StorageRef::Current, position })
+    };
+    listed.into_iter().map(holder).collect()
 }

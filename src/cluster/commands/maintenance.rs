@@ -29,7 +29,7 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
     for pool in state.pools() {
         let rules = pool.rules(state.nodes());
         for (placement, slots) in pool.groups_naming(stopping.iter().copied()) {
-            let left = rules.count(placement.confirmed(), |node| node.is_serving() && !stops(node));
+            let left = rules.count_held(placement, |node| node.is_serving() && !stops(node));
             if left >= rules.quorum(placement.copyset) || rules.count(placement.confirmed(), stops) == 0 {
                 continue;
             }

@@ -151,19 +151,21 @@ pub fn remove(
     let detail = some_names(nodes.iter().map(|node| node.id()));
     let update = Update { remove, forced: request.force, ..Update::default() };
     let mut impact = update.apply(machine, planners, context, (action, &detail))?;
-    let warning = |(objects, example)| format!("{objects} objects lose their last live replica, such as {example}");
+    let warning = |(objects, example)| {
+        format!("{objects} objects lose their last live replica, or a shard that they need, such as {example}")
+    };
     impact.warnings.extend(endangered.map(warning));
     Ok(impact)
 }
 
-/// How many of the objects that name these nodes have no live holder without them, and one of those objects.
+/// How many of the objects that name these nodes cannot be read without them, and one of those objects.
 /// A holder that is down may never come back, so it does not count.
 fn left_without_live_holder(state: &State, sorted: &[NodeIx]) -> Option<(u64, String)> {
     let stays = |node: &Node| node.is_live() && sorted.binary_search(&node.index()).is_err();
     let (mut objects, mut example) = (0, None);
     for pool in state.pools() {
         for (placement, slots) in pool.groups_naming(sorted.iter().copied()) {
-            if !state.nodes().at(placement.confirmed()).any(stays) {
+            if pool.rules(state.nodes()).count_held(placement, stays) < pool.redundancy().needed() {
                 objects += slots.len() as u64;
                 example = example.or_else(|| Some(quote(pool.records().get(*slots.first()?)?.name)));
             }

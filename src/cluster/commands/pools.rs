@@ -87,6 +87,7 @@ impl PoolDraft {
         if *pool.spec() == draft.spec {
             return Ok(Self { work: Work::Nothing, ..draft });
         }
+        draft.check_code(pool)?;
         let (mut roster, mut change) = (pool.roster().clone(), Change::default());
         state
             .nodes()
@@ -166,6 +167,15 @@ impl PoolDraft {
         Ok(Plan { draft: self, planner: Some(planner) })
     }
 
+    /// The daemon moves shards, and cannot have objects coded anew.
+    fn check_code(&self, pool: &Pool) -> Result<(), Error> {
+        let objects = pool.table().objects();
+        if objects == 0 || pool.spec().erasure == self.spec.erasure {
+            return Ok(());
+        }
+        Err(Error::RedundancyFixed { pool: quote(pool.name()), objects, stored: pool.redundancy().to_string() })
+    }
+
     fn warnings(&self, state: &State) -> Vec<String> {
         let (needed, found) = (self.policy.replicas, self.roster.domain_count());
         let short = (found < needed).then(|| Error::too_few_domains(&self.spec, needed, found, false).to_string());
@@ -174,10 +184,11 @@ impl PoolDraft {
     }
 
     fn describe(&self) -> String {
-        let PoolSpec { name, replicas, failure_domain, at_most, .. } = &self.spec;
+        let PoolSpec { name, failure_domain, at_most, .. } = &self.spec;
         let limits = at_most.iter().map(|(label, limit)| format!(", at most {limit} for each {}", quote(label)));
         let (name, strategy, domain) = (quote(name), self.policy.strategy, quote(failure_domain));
-        format!("{name}: {strategy}, {replicas} replicas, failure domain {domain}{}", limits.collect::<String>())
+        let redundancy = spec::redundancy(&self.spec);
+        format!("{name}: {strategy}, {redundancy}, failure domain {domain}{}", limits.collect::<String>())
     }
 }
 
@@ -213,6 +224,7 @@ impl Plan {
             return Err(Error::StaleVersion { asked: draft.layout_version, current: machine.layout_version() });
         }
         let existing = machine.pool_named(&draft.spec.name).ok();
+        existing.into_iter().try_for_each(|pool| draft.check_code(pool))?;
         let index = existing.map_or_else(|| free_pool_index(machine), |pool| Ok(pool.index()))?;
         let blank = Pool::new(index, draft.spec.clone(), draft.policy, &Directory::default());
         let current = existing.unwrap_or(&blank);

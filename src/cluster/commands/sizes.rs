@@ -14,6 +14,8 @@ pub fn update(machine: &mut StateMachine, request: &UpdateSizesRequest) -> Resul
         spec::object_name(&entry.object)?;
         // Zero means that an object has no size, and an empty one has.
         let size = spec::size(entry.size_bytes)?.unwrap_or(1);
+        let size = if request.per_node { size.saturating_mul(pool.redundancy().needed() as u64) } else { size };
+        let size = size.min(spec::MAX_SIZE);
         match pool.find(&entry.object) {
             Some(object) if object.size == Some(size) => {}
             Some(object) => {

@@ -6,9 +6,9 @@ use crate::{
     stored::{DropPending, event::Kind},
 };
 
-/// Has each object with no live holder name the nodes that were lately told to delete it, so that they keep it.
+/// Has each object that cannot be read name the nodes that were lately told to delete it, so that they keep it.
 ///
-/// Every command that can take an object's last live holder away ends with this.
+/// Every command that can make an object unreadable ends with this.
 pub fn recall_drops(machine: &mut StateMachine) {
     if machine.pools().all(|pool| pool.cohorts().totals().unavailable == 0) {
         return;

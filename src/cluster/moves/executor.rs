@@ -4,6 +4,7 @@ use super::{
     need::{self, Urgency},
     queue::Blocker,
     repair::{Repair, room},
+    sources,
     stalls::Stalls,
     throttle::Throttle,
     timers::Timers,
@@ -30,7 +31,7 @@ pub fn finish(rules: Rules<'_>, edit: &mut ObjectEdit, new_holder: Option<NodeIx
     edit.holders.retain(|holder| !dropped.contains(&holder.node));
     edit.primary = edit.primary.filter(|primary| !dropped.contains(primary)).or(new_holder);
     let placement = edit.placement();
-    if rules.live(&placement) > 0 && !placement.destination().is_empty() {
+    if rules.is_readable(&placement) && !placement.destination().is_empty() {
         edit.set_destination(&need::destination_to_keep(rules, &placement));
     }
 }
@@ -134,8 +135,16 @@ impl Executor<'_> {
         let rules = pool.rules(self.machine.nodes());
         finish(rules, &mut edit, None);
         let placement = edit.placement();
-        let mut planned = if rules.live(&placement) > 0 { need::planned(rules, &placement) } else { Nodes::new() };
+        if rules.redundancy.has_positions() && placement.confirmed().count() < object.placement.confirmed().count() {
+            // A node that drops one shard may get another, and should first hear that it has lost the one.
+            return self.put(id, edit).then_some(()).ok_or(Blocker::Layout);
+        }
+        let mut planned = if rules.is_readable(&placement) { need::planned(rules, &placement) } else { Nodes::new() };
         if !planned.is_empty() && rules.is_short(&placement) {
+            if let Some(source) = sources::bottleneck(self.machine, rules, &placement) {
+                let blocker = Blocker::Source(source, rules.redundancy.needed());
+                return self.put(id, edit).then_some(()).ok_or(blocker);
+            }
             let (object, gauges) =
                 (ObjectView { placement: &placement, ..object }, self.planners.gauges(self.machine, pool));
             let repair = Repair { state: self.machine, pool, object, gauges };
@@ -189,16 +198,21 @@ impl Executor<'_> {
     /// Tells a node to copy the object. The move gets a new id unless another copy of it is under way.
     pub fn issue(&mut self, id: ObjectId, edit: &mut ObjectEdit, node: NodeIx, reason: MoveReason) {
         edit.holders.retain(|holder| holder.storage != StorageRef::Damaged);
-        let nodes = self.machine.nodes();
-        let confirmed = edit.holders.iter().filter(|holder| holder.is_confirmed()).map(|holder| holder.node);
-        let busy = |source: &&Node| (!source.is_serving(), nodes.outgoing(source.index()), source.index().0 ^ id.slot);
-        let source = nodes.at(confirmed).filter(|node| node.is_live()).min_by_key(busy).map(Node::index);
+        let Some(rules) = self.machine.pool(id.pool).map(|pool| pool.rules(self.machine.nodes())) else { return };
+        let placement = edit.placement();
+        let is_extra = reason == MoveReason::Trial || placement.copy_to(node).is_some_and(|copy| copy.given_up);
+        let position = sources::position_for(rules, &placement, node, is_extra);
+        let sources = sources::choose(rules, &placement, position, id.slot);
+        if rules.redundancy.has_positions() {
+            // A position has one incoming node at a time. Any other is one that nothing counts on.
+            let rivals = placement.incoming().filter(|&other| placement.position_of(other) == Some(position));
+            rivals.for_each(|other| edit.withdraw(other));
+        }
 
         let record = edit.record.get_or_insert_default();
         let is_new = record.copies.iter().all(|copy| copy.state() != CopyState::Issued);
         if is_new {
             (record.id, record.since_unix_ms) = (self.machine.record().last_move_id + 1, self.now);
-            record.source = source.map(|source| source.0);
         }
         if is_new || reason == MoveReason::Repair {
             record.set_reason(reason);
@@ -209,6 +223,7 @@ impl Executor<'_> {
         if let Some(copy) = edit.copy_mut(node) {
             copy.set_state(CopyState::Issued);
             (copy.since_unix_ms, copy.used_move_id, copy.trial) = (self.now, true, reason == MoveReason::Trial);
+            (copy.position, copy.sources) = (position.into(), sources.iter().map(|source| source.0).collect());
         }
         if reason != MoveReason::Repair {
             let bytes = self.machine.object(id).map_or(0.0, |(pool, object)| pool.size_or_mean(object));

@@ -119,7 +119,7 @@ impl Flows {
         let (id, placement): (ObjectId, _) = (pool.id_of(object.slot), object.placement);
         let is_as_planned = placement.destination().is_empty()
             && !placement.is_copying()
-            && rules.live(placement) > 0
+            && rules.is_readable(placement)
             && same_nodes(&rules.remaining(placement), &flow.from)
             && flow.arrivals().all(|node| need::is_startable(placement, node));
         let is_exclusive = pool.policy().node_sets() == NodeSets::Packing;

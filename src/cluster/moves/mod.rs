@@ -16,6 +16,7 @@ mod rebalance;
 mod repair;
 mod reports;
 mod scheduler;
+mod sources;
 mod stalls;
 mod targets;
 mod throttle;

@@ -12,7 +12,8 @@ pub enum Urgency {
     /// Its move is no longer wanted as it stands. Withdrawing a copy makes room for others.
     Cleanup,
     Repair {
-        live: u8,
+        /// The further failures that it would survive.
+        spare: u8,
     },
     Drain,
     Evacuation,
@@ -32,7 +33,7 @@ impl Urgency {
 pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> {
     let needs_copyset =
         rules.follows_layout(placement) && rules.is_retired(placement.copyset) && !placement.is_copying();
-    if rules.live(placement) == 0 {
+    if !rules.is_readable(placement) {
         // There is no source, and an unreported copy may be the last one. The object
         // still leaves a retired copyset, on paper, so that the copyset can be forgotten.
         return needs_copyset.then(|| priority(rules, placement));
@@ -52,7 +53,7 @@ pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> 
 /// How pressing the object's next step is.
 pub fn priority(rules: Rules<'_>, placement: &PlacementState) -> Urgency {
     if rules.is_short(placement) {
-        Urgency::Repair { live: rules.live(placement) as u8 }
+        Urgency::Repair { spare: rules.live(placement).saturating_sub(rules.redundancy.needed()) as u8 }
     } else if has_leaver(rules, placement) {
         Urgency::Drain
     } else {
@@ -74,7 +75,7 @@ pub fn startable(placement: &PlacementState, nodes: &[NodeIx]) -> Nodes {
     nodes.iter().copied().filter(|&node| is_startable(placement, node)).collect()
 }
 
-/// The nodes that the object is to end up on, as far as that is known. The object has a live holder.
+/// The nodes that the object is to end up on, as far as that is known. The object is readable.
 pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     let repair = rules.is_short(placement);
     let intended = match placement.destination() {
@@ -92,7 +93,7 @@ pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     let (remaining, mut nodes) = (rules.remaining(placement), Nodes::new());
     let reliable =
         intended.into_iter().filter(|&node| remaining.contains(&node) || is_reliable(rules, placement, node));
-    rules.topology.extend(&mut nodes, reliable, rules.wanted(placement.copyset));
+    rules.extend(placement, &mut nodes, reliable);
     rules.keepers(placement, &nodes)
 }
 
@@ -144,7 +145,7 @@ pub fn destination_to_keep(rules: Rules<'_>, placement: &PlacementState) -> Node
     if is_reached && (repair || is_trimmed()) { Nodes::new() } else { planned }
 }
 
-/// The targets of issued copies that should be withdrawn. The object has a live holder.
+/// The targets of issued copies that should be withdrawn. The object is readable.
 pub fn unwanted_copies(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     if !placement.is_copying() {
         return Nodes::new();
@@ -184,24 +185,50 @@ fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
 /// None goes while a copy is under way. A live one goes only once the object is on every node that it is to end up on,
 /// and not while that would take it below its quorum. An unconfirmed one goes only if the object is whole without it.
 pub fn droppable(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
-    if placement.is_copying() || rules.live(placement) == 0 {
+    if placement.is_copying() || !rules.is_readable(placement) {
         return Nodes::new();
     }
     let planned = planned(rules, placement);
+    let surplus = surplus(rules, placement, &planned);
+    if rules.redundancy.has_positions() { droppable_shards(rules, placement, &planned, &surplus) } else { surplus }
+}
+
+/// A shard goes only if another node that stays has the same one, and is no less available.
+///
+/// Where two nodes have the same shard and no move accounts for that, one goes at once, so that it can take another.
+fn droppable_shards(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx], surplus: &[NodeIx]) -> Nodes {
+    let (remaining, is_whole) = (rules.remaining(placement), rules.live(placement) >= rules.redundancy.width());
+    let has_no_plan = placement.destination().is_empty() || rules.is_short(placement);
+    let can_go = |node: &&Node| {
+        let Some(position) = placement.position_of(node.index()) else {
+            return is_whole && surplus.contains(&node.index());
+        };
+        let staying = remaining.iter().copied().filter(|&other| other != node.index());
+        let mut heirs = rules.nodes.at(staying.filter(|&other| placement.position_of(other) == Some(position)));
+        let has_heir = heirs.any(|heir| heir.is_live() && (heir.is_serving() || !node.is_serving()));
+        let is_repeat = !node.is_gone() && (has_no_plan || planned.contains(&node.index()));
+        has_heir && (is_repeat || surplus.contains(&node.index()))
+    };
+    rules.nodes.at(placement.named()).filter(can_go).map(Node::index).collect()
+}
+
+/// The holders beyond those that the object is to end up on, as far as its count of them allows them to go.
+fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> Nodes {
     let others = placement.named().into_iter().filter(|node| !planned.contains(node));
     let is_decided = if rules.is_short(placement) {
         !rules.has_room_beside(placement, &rules.settled_holders(placement))
     } else {
-        same_nodes(&planned, placement.destination()) || !rules.must_move(placement)
+        same_nodes(planned, placement.destination()) || !rules.must_move(placement)
     };
     if planned.is_empty() || !is_decided || !planned.iter().all(|&node| placement.is_held_by(node)) {
         // If it is whole all the same, those who are no use to it need not wait.
-        let (whole, remaining) = (rules.live(placement) >= rules.wanted(placement.copyset), rules.remaining(placement));
-        return others.filter(|node| whole && !remaining.contains(node)).collect();
+        let whole = rules.live(placement) >= rules.wanted(placement.copyset);
+        let is_of_use = |node| placement.is_held_by(node) && !rules.nodes.get(node).is_some_and(Node::is_gone);
+        return others.filter(|&node| whole && !is_of_use(node)).collect();
     }
-    let kept = rules.keepers(placement, &planned);
+    let kept = rules.keepers(placement, planned);
     let count = |test: fn(&Node) -> bool| rules.count(kept.iter().copied(), test);
-    let least_serving = rules.quorum(placement.copyset).min(rules.count(placement.confirmed(), Node::is_serving));
+    let least_serving = rules.quorum(placement.copyset).min(rules.count_held(placement, Node::is_serving));
     let safe = count(Node::is_serving) >= least_serving && count(Node::is_live) > 0;
     let whole = count(Node::is_live) == kept.len();
     others.filter(|&node| safe && !kept.contains(&node) && (whole || placement.is_held_by(node))).collect()

@@ -22,6 +22,8 @@ pub struct CohortId {
 pub enum Blocker {
     /// Room for one more copy on this node.
     Node(NodeIx),
+    /// Room on this node for one more rebuild that reads so many shards.
+    Source(NodeIx, usize),
     /// Any change of nodes or pools.
     Layout,
 }
@@ -138,7 +140,7 @@ mod tests {
     use super::*;
 
     const URGENCIES: [Urgency; 4] =
-        [Urgency::Repair { live: 1 }, Urgency::Repair { live: 2 }, Urgency::Drain, Urgency::Evacuation];
+        [Urgency::Repair { spare: 0 }, Urgency::Repair { spare: 1 }, Urgency::Drain, Urgency::Evacuation];
 
     fn drain(queue: &mut Queue) -> Vec<(CohortId, Urgency)> {
         std::iter::from_fn(|| queue.take_turn().inspect(|(id, _)| queue.set(*id, None))).collect()

@@ -50,8 +50,9 @@ impl Repair<'_> {
         }
         // Each target that has already failed once gets its second try, which keeps the backoff growing.
         let tried = || placement.copies().iter().map(|copy| copy.node);
-        let is_ready =
-            |node: NodeIx| is_untried(node) && self.gauges.fits(node, self.object.size) && room(self.state, node) > 0;
+        let is_ready = |node: NodeIx| {
+            is_untried(node) && self.gauges.fits(node, self.object.stored_size()) && room(self.state, node) > 0
+        };
         let mut members = self.pool.table().nodes(placement.copyset).iter().copied();
         if let Some(node) = tried().find(|&node| is_untried(node)).or_else(|| members.find(|&node| is_ready(node))) {
             return Some(node);
@@ -80,8 +81,9 @@ impl Repair<'_> {
         for (sibling, _) in siblings {
             let nodes = sibling.counted();
             if planned.iter().all(|node| nodes.contains(node)) {
-                in_use
-                    .extend(nodes.into_iter().filter(|&node| suits(node) && self.gauges.fits(node, self.object.size)));
+                in_use.extend(
+                    nodes.into_iter().filter(|&node| suits(node) && self.gauges.fits(node, self.object.stored_size())),
+                );
                 copying.extend(sibling.incoming().filter(|node| !copying.contains(node)).collect::<Nodes>());
             }
         }
@@ -90,7 +92,7 @@ impl Repair<'_> {
         let has_idle_source = copying.len() < self.pool.rules(self.state.nodes()).live(self.object.placement);
         let best = in_use.into_iter().min_by_key(|&node| (self.incoming(node), node))?;
         let is_quicker =
-            |fresh| self.incoming(fresh) < self.incoming(best) && self.gauges.fits(fresh, self.object.size);
+            |fresh| self.incoming(fresh) < self.incoming(best) && self.gauges.fits(fresh, self.object.stored_size());
         (!(is_local && has_idle_source && fresh.is_some_and(is_quicker))).then_some(best)
     }
 
@@ -98,7 +100,7 @@ impl Repair<'_> {
     fn fresh_target(&self, planned: &[NodeIx], suits: &dyn Fn(NodeIx) -> bool) -> Option<NodeIx> {
         let candidates = Candidates { pool: self.pool, nodes: self.state.nodes(), seed: self.object.slot };
         let rank = |node: NodeIx| {
-            let fits = self.gauges.fits(node, self.object.size);
+            let fits = self.gauges.fits(node, self.object.stored_size());
             (!fits, if fits { self.incoming(node) } else { 0 }, self.gauges.order(node), node)
         };
         // Where most nodes are full, a small sample may have none that is not.

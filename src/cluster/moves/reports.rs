@@ -4,7 +4,7 @@ use super::{drops::recall_drops, executor::finish, targets::Targets, timers::Tim
 use crate::{
     cluster::{
         context::Millis,
-        error::{Error, clip},
+        error::{Error, clip, quote},
         spec,
         state::{Holder, LogEntry, Node, ObjectEdit, ObjectId, StateMachine, StorageRef},
     },
@@ -33,9 +33,27 @@ impl Recorder<'_> {
     pub fn report(&mut self, request: &ReportMovesRequest) -> Result<ReportMovesResponse, Error> {
         spec::batch("reports", request.reports.len())?;
         let node = self.machine.nodes().named(&request.node_id)?.index();
+        request.reports.iter().try_for_each(|report| self.check_position(node, report))?;
         let superseded = request.reports.iter().filter(|report| !self.take_report(node, report));
         let superseded_move_ids = superseded.map(|report| report.move_id).collect();
         Ok(ReportMovesResponse { revision: self.machine.revision(), superseded_move_ids })
+    }
+
+    /// A node that knows nothing of shards copies whichever one its first source has, and reports success.
+    fn check_position(&self, node: NodeIx, report: &MoveReport) -> Result<(), Error> {
+        let pool = self.machine.pool_named(&report.pool).ok().filter(|pool| pool.redundancy().has_positions());
+        let Some(object) = pool.and_then(|pool| pool.find(&report.object)) else { return Ok(()) };
+        let ordered = object.placement.position_of(node).filter(|_| object.move_id() == report.move_id);
+        let problem = match (report.position, ordered) {
+            (None, _) => {
+                "is missing, and the pool is erasure coded; upgrade the node to one that knows shards".to_owned()
+            }
+            (Some(reported), Some(ordered)) if reported != u32::from(ordered) => {
+                format!("is {reported}, and the node was to get shard {ordered}; report the one that `shards` gives it")
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid("position", format!("in the report on {} {problem}", quote(object.name))))
     }
 
     /// False if the copy is no longer wanted.
@@ -45,7 +63,9 @@ impl Recorder<'_> {
         if object.move_id() != report.move_id || object.placement.incoming().all(|incoming| incoming != node) {
             // A repeat of the report that made it a holder must not read as an order to give up.
             let was_issued = report.move_id <= self.machine.record().last_move_id;
-            return report.error.is_empty() && was_issued && object.placement.is_held_by(node);
+            let held = object.placement.position_of(node).filter(|_| object.placement.is_held_by(node));
+            let is_it = |held: u8| !object.redundancy.has_positions() || report.position == Some(held.into());
+            return report.error.is_empty() && was_issued && held.is_some_and(is_it);
         }
         let id = pool.id_of(object.slot);
         match report.error.as_str() {
@@ -81,7 +101,7 @@ impl Recorder<'_> {
         };
         // The object or its sources may be at fault. And silence says nothing of a node that is not known to be up.
         let fails_elsewhere = record.copies.iter().any(|copy| copy.node != node.0 && copy.failures > 0);
-        let has_source = pool.rules(self.machine.nodes()).live(object.placement) > 0;
+        let has_source = pool.rules(self.machine.nodes()).is_readable(object.placement);
         let is_up = target.is_monitored() && target.is_live();
         let blames_target = has_source && !fails_elsewhere && (is_up || !timed_out);
 
@@ -116,7 +136,7 @@ impl Recorder<'_> {
             let record = object.record?;
             let is_due = |copy: &&_| self.timers.due(id, record, copy).is_some_and(|due| due <= self.now);
             let due = record.copies.iter().filter(is_due).map(|copy| (NodeIx(copy.node), copy.state()));
-            Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).live(object.placement) > 0))
+            Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).is_readable(object.placement)))
         });
         let (due, has_source) = due.unwrap_or_default();
         let mut postponed = false;
@@ -141,8 +161,9 @@ pub fn report_lost(machine: &mut StateMachine, request: &ReportLostReplicasReque
     let node = machine.nodes().named(&request.node_id)?.index();
     for id in machine.objects_named(&request.pool, &request.objects, |object| object.placement.is_held_by(node))? {
         let Some((pool, object)) = machine.object(id) else { continue };
-        let others = object.placement.confirmed().filter(|&other| other != node);
-        let has_source = pool.rules(machine.nodes()).count(others, Node::is_live) > 0;
+        let is_source = |other: &Node| other.index() != node && other.is_live();
+        let has_source =
+            pool.rules(machine.nodes()).count_held(object.placement, is_source) >= object.redundancy.needed();
         let (pool, object) = (pool.name().to_string(), object.name.to_owned());
         machine.edit_object(id, |edit| {
             let Some(at) = edit.holders.iter().position(|holder| holder.node == node && holder.is_confirmed()) else {

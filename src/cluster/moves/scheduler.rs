@@ -10,6 +10,7 @@ use super::{
     rebalance::{Rebalancer, Scope},
     repair::room,
     reports::Recorder,
+    sources::room_to_send,
     stalls::Stalls,
     targets::Targets,
     throttle::Throttle,
@@ -160,7 +161,11 @@ impl Scheduler {
         if !serve(&mut self.queue, &mut executor, &mut steps) || executor.machine.move_settings().paused {
             return more || steps == 0;
         }
-        let has_room_soon = |blocker| matches!(blocker, Blocker::Node(node) if executor.machine.nodes().get(node).is_some_and(Node::can_receive));
+        let has_room_soon = |blocker| match blocker {
+            Blocker::Node(node) => executor.machine.nodes().get(node).is_some_and(Node::can_receive),
+            Blocker::Source(..) => true,
+            Blocker::Layout => false,
+        };
         let scope = match (mode, self.queue.waits_for(has_room_soon)) {
             (Mode::Guarded, _) => Scope::Forced,
             (_, true) => Scope::WhileRepairing,
@@ -256,7 +261,11 @@ fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> b
     while *steps > 0 {
         // A cohort that was woken may not use the room, and a withdrawn copy makes more.
         if std::mem::take(&mut must_wake) || queue.next_urgency().is_none() {
-            queue.wake(|blocker| if let Blocker::Node(node) = blocker { room(executor.machine, node) } else { 0 });
+            queue.wake(|blocker| match blocker {
+                Blocker::Node(node) => room(executor.machine, node),
+                Blocker::Source(node, reads) => room_to_send(executor.machine, node, reads),
+                Blocker::Layout => 0,
+            });
         }
         let Some(queued) = queue.next_urgency() else { return true };
         if queued != Urgency::Cleanup && !executor.may_start(queued.reason()) {

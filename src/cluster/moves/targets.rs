@@ -126,7 +126,7 @@ fn lacks_nothing(state: &State, node: NodeIx) -> bool {
 /// What speaks against trying a node on an object, the gravest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Drawbacks {
-    /// No holder is known to be up, so a failure would say little about the node.
+    /// Too few holders are known to be up, so a failure would say little about the node.
     doubtful_source: bool,
     /// The node has failed on it before.
     failed_here: bool,
@@ -141,12 +141,15 @@ fn trial_object(state: &State, node: NodeIx, round: usize) -> Option<ObjectId> {
     let candidates = pools_of(state, node).flat_map(|pool| {
         let rules = pool.rules(state.nodes());
         let suits = move |(placement, _): &(&PlacementState, _)| {
-            need::is_startable(placement, node) && rules.live(placement) > 0
+            let has_free_position =
+                !rules.redundancy.has_positions() || placement.incoming().count() < rules.live(placement);
+            need::is_startable(placement, node) && rules.is_readable(placement) && has_free_position
         };
         let compared = pool.groups(pool.records().placements().map(|(cohort, _)| cohort)).filter(suits).take(COMPARED);
         compared.map(move |(placement, slots)| {
             let drawbacks = Drawbacks {
-                doubtful_source: rules.count(placement.confirmed(), |node| node.is_monitored() && node.is_live()) == 0,
+                doubtful_source: rules.count_held(placement, |node| node.is_monitored() && node.is_live())
+                    < rules.redundancy.needed(),
                 failed_here: placement.copy_to(node).is_some(),
                 has_move: placement.moving.is_some(),
                 is_short: rules.is_short(placement),

@@ -15,7 +15,8 @@ use super::{
 };
 use crate::{
     cluster::spec,
-    layout::{CopysetId, Edit, MAX_REPLICAS, NodeIx},
+    layout::{CopysetId, Edit, NodeIx},
+    model::MAX_WIDTH,
     stored::{
         CopysetSet, DomainsSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased,
         PoolRecord, SizesSet, event::Kind,
@@ -160,7 +161,7 @@ fn set_domains(state: &mut State, set: &DomainsSet) -> Result<(), Corrupt> {
 
 fn set_copyset(state: &mut State, set: &CopysetSet) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, set.pool)?;
-    ensure(set.nodes.len().max(set.replicas as usize) <= MAX_REPLICAS, "has too large a copyset")?;
+    ensure(set.nodes.len().max(set.replicas as usize) <= MAX_WIDTH, "has too large a copyset")?;
     ensure(set.nodes.iter().array_combinations().all(|[a, b]| a != b), "names a node twice")?;
     let nodes = set.nodes.iter().map(|&node| known_node(node, &state.nodes)).try_collect()?;
     let id = CopysetId(set.id);
@@ -208,6 +209,7 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
     let same = state.pools_by_name.get(&spec.name).copied() == state.pools.get(&record.index).map(Pool::index);
     ensure(same, "gives a pool another's index")?;
     if let Some(pool) = state.pools.get_mut(&record.index) {
+        ensure(pool.spec.erasure == spec.erasure || pool.table.objects() == 0, "changes the code of stored objects")?;
         pool.set_spec(spec, policy, &state.nodes);
     } else {
         state.pools_by_name.insert(spec.name.clone(), record.index);

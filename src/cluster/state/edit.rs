@@ -32,10 +32,9 @@ impl From<ObjectView<'_>> for ObjectEdit {
 }
 
 impl ObjectEdit {
-    /// On these nodes, the first of them the primary.
-    pub fn at(copyset: CopysetId, nodes: &[NodeIx]) -> Self {
-        let holders = PlacementState::at(copyset, nodes).holders;
-        Self { copyset, holders, primary: nodes.first().copied(), record: None }
+    /// With these holders, the first of them the primary.
+    pub fn at(copyset: CopysetId, holders: Holders) -> Self {
+        Self { copyset, primary: holders.first().map(|holder| holder.node), holders, record: None }
     }
 
     pub fn copy_mut(&mut self, node: NodeIx) -> Option<&mut CopyRecord> {
@@ -65,7 +64,7 @@ impl ObjectEdit {
         if let Some(record) = &mut self.record {
             record.copies.retain(|copy| copy.node != node.0);
             record.destination.retain(|&other| other != node.0);
-            record.source.take_if(|source| *source == node.0);
+            record.copies.iter_mut().for_each(|copy| copy.sources.retain(|&source| source != node.0));
         }
     }
 
@@ -84,10 +83,12 @@ impl ObjectEdit {
         self.holders.sort_unstable();
         self.holders.dedup_by(|later, earlier| {
             let adds_nothing = later.storage == earlier.storage || later.storage >= StorageRef::Unknown;
-            (later.node, later.position) == (earlier.node, earlier.position) && adds_nothing
+            later.node == earlier.node && adds_nothing
         });
         let Some(record) = &mut self.record else { return };
         record.copies.sort_unstable_by_key(|copy| copy.node);
+        let idle = record.copies.iter_mut().filter(|copy| copy.state() != CopyState::Issued);
+        idle.for_each(|copy| (copy.position, copy.sources) = Default::default());
         if record.copies.iter().all(|copy| copy.state() != CopyState::Issued) {
             // The next copy starts a move with a new id, so only failures are worth remembering.
             record.copies.retain(|copy| copy.state() != CopyState::Done && copy.failures > 0);

@@ -4,11 +4,12 @@ use itertools::Itertools;
 
 use super::{
     nodes::{Directory, Node},
-    placement::PlacementState,
+    placement::{Holder, PlacementState},
 };
 use crate::{
+    cluster::spec,
     layout::{CopysetId, NodeSets, Policy, Table},
-    model::{NodeIx, Nodes, Roster, Topology},
+    model::{NodeIx, Nodes, Redundancy, Roster, Topology},
     proto::PoolSpec,
 };
 
@@ -24,9 +25,9 @@ pub struct Health {
     pub degraded: bool,
     /// It has too few even if those that are only down come back.
     pub short: bool,
-    /// It has no live holder.
+    /// It has no live replica, or too few live shards to be read.
     pub unavailable: bool,
-    /// Every holder is out or unconfirmed.
+    /// It could not be read even if the holders that are only down came back.
     pub lost: bool,
     /// It has a move's record, even if no copy is under way.
     pub has_move: bool,
@@ -49,6 +50,7 @@ pub fn same_nodes(these: &[NodeIx], those: &[NodeIx]) -> bool {
 pub struct Rules<'a> {
     pub spec: &'a PoolSpec,
     pub policy: Policy,
+    pub redundancy: Redundancy,
     pub roster: &'a Roster,
     pub topology: &'a Topology,
     pub table: &'a Table,
@@ -71,9 +73,10 @@ impl Rules<'_> {
 
     pub fn quorum(&self, copyset: CopysetId) -> usize {
         let wanted = self.wanted(copyset);
-        match self.spec.quorum as usize {
-            0 => self.policy.default_quorum(wanted),
-            quorum => quorum.min(wanted),
+        match (self.spec.quorum as usize, self.spec.erasure) {
+            (0, Some(code)) if self.policy.projection().is_none() => spec::default_shard_quorum(code) as usize,
+            (0, _) => self.policy.default_quorum(wanted),
+            (quorum, _) => quorum.min(wanted),
         }
     }
 
@@ -81,14 +84,58 @@ impl Rules<'_> {
         self.nodes.at(nodes).filter(|node| test(node)).count()
     }
 
-    /// The confirmed holders that can be read.
-    pub fn live(&self, placement: &PlacementState) -> usize {
-        self.count(placement.confirmed(), Node::is_live)
+    /// The confirmed replicas, or the different shards, on nodes that pass the test.
+    pub fn count_held(&self, placement: &PlacementState, test: impl Fn(&Node) -> bool) -> usize {
+        let passing = placement.confirmed_holders().filter(|holder| self.nodes.get(holder.node).is_some_and(&test));
+        self.redundancy.count(passing.map(|holder| holder.position))
     }
 
-    /// The confirmed holders that have not been given up, in order.
+    /// The replicas or shards that can be read.
+    pub fn live(&self, placement: &PlacementState) -> usize {
+        self.count_held(placement, Node::is_live)
+    }
+
+    /// Whether the object can be read, and so has the sources for any copy.
+    pub fn is_readable(&self, placement: &PlacementState) -> bool {
+        self.live(placement) >= self.redundancy.needed()
+    }
+
+    /// The confirmed holders that have not been given up, in order. Of those with the same shard, only the best.
     pub fn remaining(&self, placement: &PlacementState) -> Nodes {
-        self.nodes.at(placement.confirmed()).filter(|node| !node.is_gone()).map(Node::index).collect()
+        let is_left = |holder: &&Holder| self.nodes.get(holder.node).is_some_and(|node| !node.is_gone());
+        let holders = placement.confirmed_holders().filter(is_left);
+        let all: Nodes = holders.clone().map(|holder| holder.node).collect();
+        if self.redundancy.count(holders.clone().map(|holder| holder.position)) == all.len() {
+            return all;
+        }
+        let drawbacks = |holder: &&Holder| {
+            let others = holders.clone().filter(|other| other.position != holder.position).map(|other| other.node);
+            (
+                !placement.destination().contains(&holder.node),
+                !self.nodes.get(holder.node).is_some_and(Node::is_live),
+                self.roster.get(holder.node).is_none(),
+                !self.topology.admits(&others.collect::<Nodes>(), holder.node),
+                !self.table.nodes(placement.copyset).contains(&holder.node),
+            )
+        };
+        let best = |position| holders.clone().filter(|other| other.position == position).min_by_key(drawbacks);
+        holders.clone().filter(|&holder| best(holder.position) == Some(holder)).map(|holder| holder.node).collect()
+    }
+
+    /// Adds each candidate in turn that the topology admits and whose shard none of the nodes has, until they are enough.
+    pub fn extend(&self, placement: &PlacementState, nodes: &mut Nodes, candidates: impl IntoIterator<Item = NodeIx>) {
+        let wanted = self.wanted(placement.copyset);
+        for node in candidates {
+            if !self.repeats_shard(placement, nodes, node) {
+                self.topology.extend(nodes, [node], wanted);
+            }
+        }
+    }
+
+    /// Whether one of the others holds the shard that a node holds or is copying, or is copying it.
+    fn repeats_shard(&self, placement: &PlacementState, others: &[NodeIx], node: NodeIx) -> bool {
+        let position = self.redundancy.has_positions().then(|| placement.position_of(node)).flatten();
+        position.is_some() && others.iter().any(|&other| placement.position_of(other) == position)
     }
 
     /// It is short of replicas, even if every holder that is only down comes back.
@@ -134,11 +181,19 @@ impl Rules<'_> {
         }
     }
 
-    /// The holders that stay once the object is on these nodes. If those are too few, others stay as the topology allows.
+    /// The holders that stay once the object is on these nodes. If those are too few, others stay as the topology
+    /// allows. The only holder of a shard stays even where it does not.
     pub fn keepers(&self, placement: &PlacementState, destination: &[NodeIx]) -> Nodes {
         let (mut kept, wanted) = (Nodes::from_slice(destination), self.wanted(placement.copyset));
         if kept.len() < wanted {
-            self.topology.extend(&mut kept, self.by_worth(placement), wanted);
+            self.extend(placement, &mut kept, self.by_worth(placement));
+        }
+        if kept.len() < wanted && self.redundancy.has_positions() {
+            for node in self.by_worth(placement) {
+                if kept.len() < wanted && !self.repeats_shard(placement, &kept, node) {
+                    kept.push(node);
+                }
+            }
         }
         kept
     }
@@ -181,20 +236,22 @@ impl Rules<'_> {
             let kept = self.keepers(placement, &resting);
             placement.holders.iter().any(|holder| !kept.contains(&holder.node))
         };
-        let misplaced = is_moving
-            || (!remaining.is_empty() && (lacks_replicas || has_surplus() || self.needs_own_copyset(placement)));
+        let is_crowded = || self.redundancy.has_positions() && !self.topology.allows(&remaining);
+        let is_out_of_place = || lacks_replicas || has_surplus() || is_crowded() || self.needs_own_copyset(placement);
+        let (readable, lost) = (live >= self.redundancy.needed(), remaining.len() < self.redundancy.needed());
+        let misplaced = is_moving || (!lost && is_out_of_place());
         let is_off_layout = || !same_nodes(&placement.counted(), self.table.nodes(placement.copyset));
         Health {
             misplaced,
-            must_move: misplaced && !is_moving && live > 0 && self.must_move(placement),
+            must_move: misplaced && !is_moving && readable && self.must_move(placement),
             on_handoff: self.policy.node_sets() == NodeSets::Pattern
-                && live > 0
+                && readable
                 && (is_moving || !misplaced)
                 && is_off_layout(),
             degraded: live < wanted,
-            short: (1..wanted).contains(&remaining.len()),
-            unavailable: live == 0,
-            lost: remaining.is_empty(),
+            short: !lost && remaining.len() < wanted,
+            unavailable: !readable,
+            lost,
             has_move: placement.moving.is_some(),
         }
     }

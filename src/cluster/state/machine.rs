@@ -204,14 +204,14 @@ impl StateMachine {
 
     /// Gives an object its next state. Returns whether that differs from the last.
     ///
-    /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left with no
-    /// live holder goes on naming every node that it named. And its primary is a fit one, if it has such a holder.
+    /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left
+    /// unreadable goes on naming every node that it named. And its primary is a fit one, if it has such a holder.
     pub fn put_object(&mut self, id: ObjectId, mut next: ObjectEdit) -> bool {
         let Some((pool, object)) = self.state.object(id) else { return false };
         let mut placement = next.placement();
         let mut leaving = object.placement.named();
         leaving.retain(|node| !placement.names(*node));
-        if !leaving.is_empty() && pool.rules(&self.state.nodes).live(&placement) == 0 {
+        if !leaving.is_empty() && !pool.rules(&self.state.nodes).is_readable(&placement) {
             next.holders.extend(leaving.drain(..).map(|node| Holder::replica(node, StorageRef::Unknown)));
             placement = next.placement();
         }

@@ -187,6 +187,14 @@ pub struct Tally {
     pub incoming: u64,
 }
 
+/// The reads that copies under way ask of a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Outgoing {
+    pub all: u64,
+    /// Those for shards that are being rebuilt, at their first try. A later try may hang for hours.
+    pub for_rebuilds: u64,
+}
+
 /// All nodes.
 #[derive(Clone, Default)]
 pub struct Directory {
@@ -196,8 +204,7 @@ pub struct Directory {
     free: BTreeSet<u32>,
     end: u32,
     pub(super) tallies: NodeMap<Tally>,
-    /// The copies under way that try each node first.
-    pub(super) outgoing: NodeMap<u64>,
+    pub(super) outgoing: NodeMap<Outgoing>,
     /// Over all pools.
     pub(super) load: Load,
 }
@@ -221,7 +228,7 @@ impl Directory {
         NodeIx(((u64::from(seed) * u64::from(self.end)) >> 32) as u32)
     }
 
-    pub fn outgoing(&self, index: NodeIx) -> u64 {
+    pub fn outgoing(&self, index: NodeIx) -> Outgoing {
         self.outgoing[index]
     }
 

@@ -10,7 +10,10 @@ use super::{
     nodes::{Addresses, NodeTable, Peer},
     records::ObjectView,
 };
-use crate::{layout::NodeIx, proto::Placement};
+use crate::{
+    layout::NodeIx,
+    proto::{Placement, Shard},
+};
 
 #[derive(Debug)]
 pub enum Notice {
@@ -37,6 +40,7 @@ impl PlacementNotice {
             + self.object.len()
             + 16 * self.route.peers.len()
             + self.route.copying.as_ref().map_or(0, |_| size_of::<Copying>())
+            + self.route.stripe.as_ref().map_or(0, |stripe| size_of::<Stripe>() + 8 * stripe.positions.len())
     }
 }
 
@@ -52,6 +56,49 @@ pub struct Route {
     /// Zero without a size.
     size: u64,
     copying: Option<Box<Copying>>,
+    stripe: Option<Box<Stripe>>,
+}
+
+/// The positions of an erasure-coded object.
+#[derive(Clone, Debug, PartialEq)]
+struct Stripe {
+    data_shards: u8,
+    width: u8,
+    /// Places in [`Route::peers`], each with its position. Of two holders of a position, the one to read from is first.
+    positions: Vec<(u32, u8)>,
+}
+
+impl Stripe {
+    fn new(object: ObjectView<'_>, peers: &[Arc<Peer>], nodes: &NodeTable) -> Box<Self> {
+        let placement = object.placement;
+        let places = (0..).zip(peers).filter_map(|(at, peer)| Some((at, placement.position_of(peer.index)?)));
+        let rank = |&(at, _): &(u32, u8)| {
+            let node = peers[at as usize].index;
+            (!is_live(nodes, node), !placement.destination().contains(&node))
+        };
+        let (data_shards, width) = (object.redundancy.needed() as u8, object.redundancy.width() as u8);
+        Box::new(Self { data_shards, width, positions: places.sorted_by_key(rank).collect() })
+    }
+
+    /// The incoming nodes are those from the place `holders` on.
+    fn shards(&self, peers: &[Arc<Peer>], holders: usize) -> Vec<Shard> {
+        let mut shards = (0..self.width.into()).map(|position| Shard { position, ..Shard::default() }).collect_vec();
+        for &(at, position) in &self.positions {
+            let (shard, id) = (&mut shards[usize::from(position)], peers[at as usize].id.clone());
+            if at as usize >= holders {
+                shard.incoming = id;
+            } else if shard.node.is_empty() {
+                shard.node = id;
+            } else {
+                shard.other_nodes.push(id);
+            }
+        }
+        shards
+    }
+}
+
+fn is_live(nodes: &NodeTable, node: NodeIx) -> bool {
+    nodes.get(node.0).is_some_and(|node| node.is_live())
 }
 
 /// A move under way.
@@ -65,11 +112,12 @@ struct Copying {
 
 impl Copying {
     fn new(object: ObjectView<'_>, holders: &[Arc<Peer>], confirmed: usize, nodes: &NodeTable) -> Box<Self> {
-        let (destination, first) = (object.placement.destination(), object.record.and_then(|record| record.source));
+        let destination = object.placement.destination();
+        let copies = || object.record.iter().flat_map(|record| &record.copies);
+        let is_chosen = |node: NodeIx| copies().any(|copy| copy.sources.contains(&node.0));
         let places = || (0..).zip(holders.iter().map(|peer| peer.index));
         let leaving = places().filter(|(_, node)| !destination.is_empty() && !destination.contains(node));
-        let is_live = |node: NodeIx| nodes.get(node.0).is_some_and(|node| node.is_live());
-        let sources = places().take(confirmed).sorted_by_key(|&(_, node)| (!is_live(node), Some(node.0) != first));
+        let sources = places().take(confirmed).sorted_by_key(|&(_, node)| (!is_live(nodes, node), !is_chosen(node)));
         let (leaving, sources) = (leaving.map(|(at, _)| at).collect(), sources.map(|(at, _)| at).collect());
         Box::new(Self { move_id: object.move_id(), leaving, sources })
     }
@@ -90,12 +138,13 @@ impl Route {
         peers.extend(placement.incoming().filter_map(peer));
         let ends = [confirmed, holders, peers.len()].map(|end| end as u32);
         let copying = placement.is_copying().then(|| Copying::new(object, &peers[..holders], confirmed, nodes));
-        Self { pool: pool.clone(), peers, ends, size: object.size.unwrap_or(0), copying }
+        let stripe = object.redundancy.has_positions().then(|| Stripe::new(object, &peers, nodes));
+        Self { pool: pool.clone(), peers, ends, size: object.size.unwrap_or(0), copying, stripe }
     }
 
     /// What this placement becomes when its object is released.
     pub(super) fn released(self) -> Self {
-        Self { ends: [0; 3], size: 0, copying: None, ..self }
+        Self { ends: [0; 3], size: 0, copying: None, stripe: None, ..self }
     }
 
     /// Adds the nodes that only an earlier placement names, so that they hear of this one.
@@ -140,6 +189,8 @@ impl Route {
             leaving,
             sources,
             size_bytes: self.size,
+            shards: self.stripe.as_ref().map_or_else(Vec::new, |stripe| stripe.shards(&self.peers, holders)),
+            data_shards: self.stripe.as_ref().map_or(0, |stripe| stripe.data_shards.into()),
         }
     }
 

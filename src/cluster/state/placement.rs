@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 
 use crate::{
     layout::{CopysetId, NodeIx, Nodes},
+    model::Redundancy,
     proto::{CopyState, MoveReason},
     stored::{CopyRecord, MoveRecord},
 };
@@ -47,6 +48,8 @@ pub type Holders = SmallVec<[Holder; 3]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CopyStatus {
     pub node: NodeIx,
+    /// It binds only while the copy is issued.
+    pub position: u8,
     pub state: CopyState,
     pub used_move_id: bool,
     pub given_up: bool,
@@ -56,7 +59,7 @@ pub struct CopyStatus {
 impl From<&CopyRecord> for CopyStatus {
     fn from(copy: &CopyRecord) -> Self {
         let &CopyRecord { node, used_move_id, given_up, trial, .. } = copy;
-        Self { node: NodeIx(node), state: copy.state(), used_move_id, given_up, trial }
+        Self { node: NodeIx(node), position: copy.position as u8, state: copy.state(), used_move_id, given_up, trial }
     }
 }
 
@@ -86,16 +89,32 @@ pub struct PlacementState {
 }
 
 impl PlacementState {
-    /// On these nodes, with no move.
-    pub fn at(copyset: CopysetId, nodes: &[NodeIx]) -> Self {
-        let mut holders: Holders = nodes.iter().map(|&node| Holder::replica(node, StorageRef::Current)).collect();
+    /// On the members of a copyset, with no move. Positions go round them in order of node, starting at the primary,
+    /// so that each node has its share of data shards and of parity.
+    pub fn at(copyset: CopysetId, members: &[NodeIx], primary: usize, redundancy: Redundancy) -> Self {
+        let mut holders: Holders = members.iter().map(|&node| Holder::replica(node, StorageRef::Current)).collect();
         holders.sort_unstable();
+        if redundancy.has_positions() {
+            let (before, from_primary) = holders.split_at_mut(primary.min(members.len()));
+            (0..).zip(from_primary.iter_mut().chain(before)).for_each(|(position, holder)| holder.position = position);
+        }
         Self { copyset, holders, moving: None }
+    }
+
+    /// The replicas or shards that count, in order of node.
+    pub fn confirmed_holders(&self) -> impl Iterator<Item = &Holder> + Clone {
+        self.holders.iter().filter(|holder| holder.is_confirmed())
+    }
+
+    /// The position that a node holds, or has been told to copy.
+    pub fn position_of(&self, node: NodeIx) -> Option<u8> {
+        let held = self.confirmed_holders().find(|holder| holder.node == node).map(|holder| holder.position);
+        held.or_else(|| self.copy_to(node).filter(|copy| copy.state == CopyState::Issued).map(|copy| copy.position))
     }
 
     /// The nodes whose current storage has the object, in order.
     pub fn confirmed(&self) -> impl Iterator<Item = NodeIx> + Clone {
-        self.holders.iter().filter(|holder| holder.is_confirmed()).map(|holder| holder.node)
+        self.confirmed_holders().map(|holder| holder.node)
     }
 
     /// The other nodes that may have it, in order.

@@ -17,7 +17,7 @@ use crate::{
     balance,
     cluster::spec,
     layout::{CopysetId, NodeSets, Policy, Table, View},
-    model::{Load, Member, NodeIx, NodeMap, Roster, TOLERANCE, Topology},
+    model::{Load, Member, NodeIx, NodeMap, Redundancy, Roster, TOLERANCE, Topology},
     proto::PoolSpec,
     stored::{MoveRecord, ObjectAdded},
 };
@@ -77,7 +77,7 @@ impl Pool {
             domains: Arc::default(),
             table: Table::default(),
             load: Load::default(),
-            records: Records::default(),
+            records: Records::new(spec::redundancy(&spec)),
             cohorts: Cohorts::default(),
             failing: BTreeSet::new(),
             copying: 0,
@@ -94,6 +94,7 @@ impl Pool {
         for node in nodes.iter() {
             self.topology.set(node.index(), spec::limits(&spec).map(|(key, _)| node.value_number(key)));
         }
+        self.records.redundancy = spec::redundancy(&spec);
         (self.spec, self.policy) = (spec, policy);
         self.rejudge_all(nodes);
     }
@@ -112,6 +113,10 @@ impl Pool {
         } else {
             self.rejudge_all(nodes);
         }
+    }
+
+    pub fn redundancy(&self) -> Redundancy {
+        self.records.redundancy
     }
 
     pub fn topology(&self) -> &Topology {
@@ -151,9 +156,9 @@ impl Pool {
         }
     }
 
-    /// Zero in a pool without sizes.
+    /// What each holder stores. Zero in a pool without sizes.
     pub fn size_or_mean(&self, object: ObjectView<'_>) -> f64 {
-        object.size.map(|size| size as f64).or(self.load.total().mean_size()).unwrap_or(0.0)
+        object.stored_size().map(|size| size as f64).or(self.load.total().mean_size()).unwrap_or(0.0)
     }
 
     pub fn index(&self) -> u32 {
@@ -193,8 +198,8 @@ impl Pool {
     }
 
     pub fn rules<'a>(&'a self, nodes: &'a Directory) -> Rules<'a> {
-        let Self { spec, policy, roster, topology, table, .. } = self;
-        Rules { spec, policy: *policy, roster, topology, table, nodes }
+        let Self { spec, policy, roster, topology, table, records, .. } = self;
+        Rules { spec, policy: *policy, redundancy: records.redundancy, roster, topology, table, nodes }
     }
 
     pub fn id_of(&self, slot: Slot) -> ObjectId {
@@ -278,15 +283,14 @@ impl Pool {
     }
 
     pub(super) fn resize_object(&mut self, slot: Slot, size: NonZeroU64, nodes: &mut Directory) {
-        let Some((counted, old)) = self.records.get(slot).map(|object| (object.placement.counted(), object.size))
-        else {
-            return;
-        };
+        let Some(object) = self.records.get(slot) else { return };
+        let (counted, old) = (object.placement.counted(), object.stored_size());
+        let new = self.redundancy().stored_size(size.get());
         self.records.sizes.insert(slot, size);
         for load in [&mut self.load, &mut nodes.load] {
             for &node in &counted {
                 load.count(node, old, -1);
-                load.count(node, Some(size.get()), 1);
+                load.count(node, Some(new), 1);
             }
         }
     }
@@ -303,8 +307,8 @@ impl Pool {
     /// Gives a placement state to an object that has none.
     fn attach(&mut self, slot: Slot, ObjectState { placement, primary, record }: ObjectState, nodes: &mut Directory) {
         self.table.add_object(placement.copyset);
-        let Self { spec, policy, roster, topology, table, .. } = self;
-        let rules = Rules { spec, policy: *policy, roster, topology, table, nodes };
+        let Self { spec, policy, roster, topology, table, records, .. } = self;
+        let rules = Rules { spec, policy: *policy, redundancy: records.redundancy, roster, topology, table, nodes };
         let judge = || rules.health(&placement);
         let (cohort, position) = self.cohorts.join(&mut self.records.placements, &placement, slot, judge);
         let Some(object) = self.records.slab.get_mut(slot) else { return };
@@ -340,13 +344,19 @@ impl Pool {
         placement.unconfirmed().for_each(|node| add(&mut nodes.tallies[node].unconfirmed));
         if placement.is_copying() {
             add(&mut self.copying);
-            let source = self.records.moves.get(slot).and_then(|record| record.source);
-            for node in placement.incoming() {
-                add(&mut nodes.tallies[node].incoming);
-                source.into_iter().for_each(|source| add(&mut nodes.outgoing[NodeIx(source)]));
+            placement.incoming().for_each(|node| add(&mut nodes.tallies[node].incoming));
+            for copy in self.records.moves.get(slot).iter().flat_map(|record| &record.copies) {
+                let is_first_rebuild = copy.sources.len() > 1 && copy.failures == 0 && !copy.trial;
+                for source in copy.sources.iter().map(|&source| NodeIx(source)) {
+                    add(&mut nodes.outgoing[source].all);
+                    if is_first_rebuild {
+                        add(&mut nodes.outgoing[source].for_rebuilds);
+                    }
+                }
             }
         }
-        let (counted, size) = (placement.counted(), self.records.sizes.get(slot).map(|size| size.get()));
+        let counted = placement.counted();
+        let size = self.records.sizes.get(slot).map(|size| self.redundancy().stored_size(size.get()));
         let primary = placement.confirmed().nth(object.primary.into());
         for load in [&mut self.load, &mut nodes.load] {
             counted.iter().for_each(|&node| load.count(node, size, sign));

@@ -6,7 +6,7 @@ use super::{
     objects::{Slab, Slot},
     placement::PlacementState,
 };
-use crate::{layout::NodeIx, paged::Paged, stored::MoveRecord};
+use crate::{layout::NodeIx, model::Redundancy, paged::Paged, stored::MoveRecord};
 
 /// An object among those of all pools.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,13 +25,20 @@ pub struct ObjectView<'a> {
     /// Which of the confirmed holders is the primary.
     pub primary: u8,
     pub affinity: u32,
+    /// Before replication or coding.
     pub size: Option<u64>,
+    pub redundancy: Redundancy,
     pub record: Option<&'a MoveRecord>,
 }
 
 impl ObjectView<'_> {
     pub fn primary_node(&self) -> Option<NodeIx> {
         self.placement.confirmed().nth(self.primary.into())
+    }
+
+    /// What each holder stores.
+    pub fn stored_size(&self) -> Option<u64> {
+        self.size.map(|size| self.redundancy.stored_size(size))
     }
 
     /// Zero unless a copy is under way.
@@ -41,8 +48,9 @@ impl ObjectView<'_> {
 }
 
 /// The objects of one pool. A copy costs a pointer per thousand of them.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Records {
+    pub(super) redundancy: Redundancy,
     pub(super) slab: Slab,
     /// By cohort.
     pub(super) placements: Paged<PlacementState>,
@@ -53,6 +61,11 @@ pub struct Records {
 }
 
 impl Records {
+    pub(super) fn new(redundancy: Redundancy) -> Self {
+        let (slab, placements, moves, sizes) = Default::default();
+        Self { redundancy, slab, placements, moves, sizes }
+    }
+
     pub fn get(&self, slot: Slot) -> Option<ObjectView<'_>> {
         let (name, object) = self.slab.get(slot)?;
         let placement = self.placements.get(object.cohort)?;
@@ -66,6 +79,7 @@ impl Records {
             primary,
             affinity,
             size: self.sizes.get(slot).map(|size| size.get()),
+            redundancy: self.redundancy,
             record,
         })
     }

@@ -133,8 +133,8 @@ impl FrozenPool {
 
     fn object_event(&self, object: ObjectView<'_>) -> Kind {
         let (placement, copyset) = (object.placement, object.placement.copyset);
-        let settled =
-            self.copysets.get(copyset.0).is_some_and(|set| PlacementState::at(copyset, &set.nodes) == *placement);
+        let at_home = |set: &Copyset| PlacementState::at(copyset, &set.nodes, object.primary.into(), object.redundancy);
+        let settled = self.copysets.get(copyset.0).is_some_and(|set| at_home(set) == *placement);
         Kind::ObjectAdded(ObjectAdded {
             pool: self.record.index,
             slot: object.slot,

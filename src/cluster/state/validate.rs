@@ -39,10 +39,10 @@ pub fn object_state(
     (copyset, primary): (u32, u32),
     whereabouts: Option<&Whereabouts>,
 ) -> Result<ObjectState, Corrupt> {
-    let copyset = CopysetId(copyset);
+    let (copyset, redundancy) = (CopysetId(copyset), pool.redundancy());
     let record = whereabouts.and_then(|stored| stored.r#move.clone());
     let placement = match whereabouts {
-        None => PlacementState::at(copyset, pool.table().nodes(copyset)),
+        None => PlacementState::at(copyset, pool.table().nodes(copyset), primary as usize, redundancy),
         Some(stored) => {
             PlacementState { copyset, holders: holders(stored, nodes)?, moving: record.as_ref().map(MoveStatus::of) }
         }
@@ -51,6 +51,10 @@ pub fn object_state(
         check_move(record, nodes)?;
         ensure(placement.incoming().all(|node| !placement.is_held_by(node)), "has a holder copy its own replica")?;
     }
+    let positions = placement.holders.iter().map(|holder| holder.position);
+    let mut positions = positions.chain(placement.copies().iter().map(|copy| copy.position));
+    let end = if redundancy.has_positions() { redundancy.width() } else { 1 };
+    ensure(positions.all(|position| usize::from(position) < end), "has a position that its pool lacks")?;
     let primary = u8::try_from(primary).ok().filter(|&at| at == 0 || usize::from(at) < placement.confirmed().count());
     Ok(ObjectState { primary: primary.ok_or(Corrupt("has a primary that is no holder"))?, placement, record })
 }
@@ -79,11 +83,11 @@ fn check_move(record: &MoveRecord, nodes: &Directory) -> Result<(), Corrupt> {
     ensure(record.id < MAX_COUNTER, "has an impossible move id")?;
     ensure(record.copies.is_sorted_by(|a, b| a.node < b.node), "names a node twice")?;
     ensure(record.destination.is_sorted_by(|a, b| a < b), "names a node twice")?;
-    ensure(record.source.is_none_or(|source| source < spec::MAX_NODES), "names an unknown node")?;
     record.destination.iter().try_for_each(|&node| known_node(node, nodes).map(drop))?;
     record.copies.iter().try_for_each(|copy| {
         ensure(copy.state() != CopyState::Unspecified, "has a copy in an unknown state")?;
         byte(copy.position)?;
+        ensure(copy.sources.iter().all(|&source| source < spec::MAX_NODES), "names an unknown node")?;
         known_node(copy.node, nodes).map(drop)
     })
 }

@@ -93,7 +93,8 @@ impl Bench {
     /// False if the copy is no longer wanted.
     pub fn report(&mut self, id: &str, placement: &Placement, error: &str) -> bool {
         let Placement { pool, object, move_id, .. } = placement.clone();
-        let reports = vec![MoveReport { pool, object, move_id, error: error.into() }];
+        let position = placement.shards.iter().find(|shard| shard.incoming == id).map(|shard| shard.position);
+        let reports = vec![MoveReport { pool, object, move_id, position, error: error.into() }];
         let answer = self.cluster.report_moves(&ReportMovesRequest { node_id: id.into(), reports }, self.now);
         answer.unwrap().superseded_move_ids.is_empty()
     }

@@ -4,7 +4,7 @@ use super::bench::{Bench, Copies, strings};
 use crate::proto::*;
 
 fn import(bench: &mut Bench, nodes: &[&str]) {
-    let objects = vec![ImportedObject { object: "0".into(), nodes: strings(nodes), size_bytes: 0 }];
+    let objects = vec![ImportedObject { object: "0".into(), nodes: strings(nodes), ..Default::default() }];
     let request = ImportPlacementsRequest { objects, overwrite: true, ..Default::default() };
     bench.cluster.import(&request, bench.context()).unwrap();
 }

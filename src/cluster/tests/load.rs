@@ -10,7 +10,10 @@ const MIB: u64 = 1 << 20;
 fn resize(bench: &mut Bench, sizes: impl IntoIterator<Item = u64>) {
     let objects =
         (0..).zip(sizes).map(|(number, size_bytes): (u32, _)| ObjectSize { object: number.to_string(), size_bytes });
-    bench.cluster.update_sizes(&UpdateSizesRequest { pool: String::new(), objects: objects.collect() }).unwrap();
+    bench
+        .cluster
+        .update_sizes(&UpdateSizesRequest { pool: String::new(), objects: objects.collect(), per_node: false })
+        .unwrap();
 }
 
 #[test]

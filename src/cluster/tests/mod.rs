@@ -2,6 +2,7 @@
 
 mod bench;
 mod compound_faults;
+mod erasure;
 mod liveness;
 mod load;
 mod moves;

@@ -110,8 +110,11 @@ fn a_restored_cluster_believes_disks_that_followed_the_old_cluster_and_not_empty
 #[test]
 fn an_import_into_a_restored_cluster_is_about_the_disks_that_nodes_have_now() {
     let mut bench = restored_with_stale_ids();
-    let imported =
-        |placement: Placement| ImportedObject { object: placement.object, nodes: placement.nodes, size_bytes: 0 };
+    let imported = |placement: Placement| ImportedObject {
+        object: placement.object,
+        nodes: placement.nodes,
+        ..Default::default()
+    };
     let objects = bench.placements("").into_iter().map(imported).collect();
     let request = ImportPlacementsRequest { objects, overwrite: true, ..Default::default() };
     bench.cluster.import(&request, bench.context()).unwrap();

@@ -31,6 +31,8 @@ pub enum Violation {
     ObjectUnreachable { pool: String, object: String },
     #[error("object {} of pool {} has a replica on a storage that its node does not remember", quote(.object), quote(.pool))]
     UnknownStorage { pool: String, object: String },
+    #[error("object {} of pool {} has two copies of one shard under way, or two at rest", quote(.object), quote(.pool))]
+    ShardPosition { pool: String, object: String },
     #[error("move id {id} is used twice, or is beyond the last one given out")]
     MoveId { id: u64 },
     #[error("{what} is reported as {reported} and is {actual}")]
@@ -68,6 +70,18 @@ pub fn check(state: &State) -> Vec<Violation> {
 fn holders<'a>(state: &'a State, object: ObjectView<'a>) -> impl Iterator<Item = &'a Node> {
     let current = object.placement.holders.iter().filter(|holder| holder.storage == StorageRef::Current);
     current.filter_map(|holder| state.nodes().get(holder.node))
+}
+
+/// The replicas, or the different shards, on the holders that pass the test.
+fn held(state: &State, pool: &Pool, object: ObjectView<'_>, test: fn(&Node) -> bool) -> usize {
+    let current = object.placement.holders.iter().filter(|holder| holder.storage == StorageRef::Current);
+    let passing = current.filter(|holder| state.nodes().get(holder.node).is_some_and(test));
+    if pool.spec().erasure.is_some() { passing.map(|holder| holder.position).unique().count() } else { passing.count() }
+}
+
+/// The replicas or shards that it takes to read an object.
+fn needed(pool: &Pool) -> usize {
+    pool.spec().erasure.map_or(1, |code| code.data_shards as usize)
 }
 
 /// Whether more of these nodes share a value of some label than the pool allows.
@@ -130,6 +144,13 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
     if !health.misplaced && !health.lost && breaks_rule(pool, holders(state, object)) {
         report(|pool, object| Violation::ObjectSharesDomain { pool, object });
     }
+    let issued =
+        object.record.iter().flat_map(|record| &record.copies).filter(|copy| copy.state() == CopyState::Issued);
+    let is_repeated = held(state, pool, object, |_| true) < holders(state, object).count();
+    let is_contested = pool.spec().erasure.is_some() && !issued.map(|copy| copy.position).all_unique();
+    if is_contested || (is_repeated && !health.misplaced && !health.lost) {
+        report(|pool, object| Violation::ShardPosition { pool, object });
+    }
     let remembers =
         |node: &Node, number: u8| node.record.former_storages.iter().any(|former| former.number == u32::from(number));
     let is_dangling = object.placement.holders.iter().any(|holder| match holder.storage {
@@ -160,8 +181,8 @@ fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
     for object in pool.records().iter_from(0) {
         let copyset = object.placement.copyset;
         *by_copyset.entry(copyset).or_default() += 1;
-        degraded += u64::from(holders(state, object).filter(|node| !node.record.down).count() < wanted(pool, copyset));
-        lost += u64::from(holders(state, object).all(|node| node.record.down && node.record.out));
+        degraded += u64::from(held(state, pool, object, |node| !node.record.down) < wanted(pool, copyset));
+        lost += u64::from(held(state, pool, object, |node| !(node.record.down && node.record.out)) < needed(pool));
     }
     let mut loads = BTreeMap::<NodeIx, (u64, u128)>::new();
     for object in pool.records().iter_from(0) {
@@ -169,7 +190,8 @@ fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
         let is_at_rest = planned.clone().next().is_none();
         for node in planned.chain(holders(state, object).map(Node::index).filter(|_| is_at_rest)) {
             let (replicas, bytes) = loads.entry(node).or_default();
-            (*replicas, *bytes) = (*replicas + 1, *bytes + u128::from(object.size.unwrap_or(0)));
+            (*replicas, *bytes) =
+                (*replicas + 1, *bytes + u128::from(object.size.unwrap_or(0).div_ceil(needed(pool) as u64)));
         }
     }
     for node in state.nodes().iter() {

@@ -44,7 +44,7 @@ pub fn wait_of(state: &State, node: &Node) -> Option<Wait> {
 fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slot]) -> Option<Wait> {
     let (rules, roster, replicas) = (pool.rules(state.nodes()), pool.roster(), pool.policy().replicas);
     let object = pool.records().get(*slots.first()?)?;
-    if rules.live(placement) == 0 {
+    if !rules.is_readable(placement) {
         let remedy = "Bring one back. If the object is gone for good, release it.";
         return Some(stuck(format!("a holder of {} to come back", quote(object.name)), remedy));
     }

@@ -1,10 +1,13 @@
 //! Hands the real holders of a pool's objects to the risk analysis.
 
+use itertools::Itertools;
+
 use crate::{
     cluster::{
         context::Millis,
         error::Error,
         labels::{self, Doubt},
+        spec,
         state::{NodeTable, Records, State},
     },
     layout::{NodeIx, NodeMap, Policy, Rng},
@@ -65,7 +68,7 @@ impl Census {
             request.failed_nodes = projection.failures.min(subject.nodes.len()) as u32;
         }
         if request.fatal_replicas == 0 {
-            request.fatal_replicas = self.policy.fatal_replicas() as u32;
+            request.fatal_replicas = self.fatal() as u32;
         }
         // A node that is down already, or holds nothing of this pool, may be named and changes nothing.
         let given = request.if_down.clone();
@@ -86,7 +89,12 @@ impl Census {
 
     /// The chance of a loss against the number of failed nodes.
     pub fn loss_curve(&self, used: &dyn Fn() -> f64, rng: &mut Rng) -> Vec<CurvePoint> {
-        risk::loss_curve(&self.subject(&self.domain_label), self.policy.fatal_replicas(), used, rng)
+        risk::loss_curve(&self.subject(&self.domain_label), self.fatal(), used, rng)
+    }
+
+    /// The failed replicas or shards that disable an object.
+    fn fatal(&self) -> usize {
+        self.policy.fatal_replicas().min(spec::redundancy(&self.spec).fatal())
     }
 
     /// Failures are drawn from the live nodes that are in the layout or hold a replica.
@@ -102,8 +110,14 @@ impl Census {
             }
         }
         let sets = self.records.placements().zip(&self.cohorts).map(|((_, placement), &(objects, wanted))| {
-            let live = placement.confirmed().filter_map(|node| position[node]);
-            Held { nodes: live.take(risk::MAX_HOLDERS).collect(), objects: objects.into(), wanted }
+            let live =
+                placement.confirmed_holders().filter_map(|holder| Some((position[holder.node]?, holder.position)));
+            // A second holder of a shard is passed over, which errs on the safe side.
+            let nodes = match self.spec.erasure {
+                Some(_) => live.unique_by(|&(_, shard)| shard).map(|(node, _)| node).collect(),
+                None => live.take(risk::MAX_HOLDERS).map(|(node, _)| node).collect(),
+            };
+            Held { nodes, objects: objects.into(), wanted }
         });
         Subject { sets: sets.collect(), nodes, replicas: self.spec.replicas as usize }
     }

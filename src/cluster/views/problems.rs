@@ -154,14 +154,16 @@ fn of_pool(pool: &Pool) -> impl Iterator<Item = Problem> {
     let lost = (totals.lost > 0).then(|| {
         let slots = pool.groups(pool.cohorts().lost()).flat_map(|(_, slots)| slots).take(3);
         let examples = some_names(slots.filter_map(|&slot| Some(pool.records().get(slot)?.name)));
+        let left = if pool.redundancy().has_positions() { "too few shards" } else { "no replica" };
         let summary =
-            format!("pool {name} has {} with no replica left, such as {examples}", counted(totals.lost, "object"));
+            format!("pool {name} has {} with {left} left, such as {examples}", counted(totals.lost, "object"));
         let remedy = "Bring back a node or disk that held them. `copyset pool lost` lists them with the nodes that may \
                       have one; if you find it there, say so with `copyset pool import --overwrite`.";
         problem(Severity::Critical, "OBJECTS_LOST", summary, remedy)
     });
     let degraded = (totals.degraded > totals.lost).then(|| {
-        let summary = format!("pool {name} has {} short of replicas", counted(totals.degraded - totals.lost, "object"));
+        let objects = counted(totals.degraded - totals.lost, "object");
+        let summary = format!("pool {name} has {objects} short of {}s", pool.redundancy().noun());
         let remedy = "They are whole again once their nodes are back or their repairs end.";
         problem(Severity::Warning, "OBJECTS_DEGRADED", summary, remedy)
     });

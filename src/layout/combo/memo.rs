@@ -39,7 +39,7 @@ impl Recipe {
             return Err(bad_recipe("its format is unknown"));
         };
         let [replicas, fatal_replicas, failures] = [replicas, fatal_replicas, failures].map(|word| word as usize);
-        let policy = Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures } };
+        let policy = Policy::replicated(replicas, Strategy::Combo { fatal_replicas, objects, failures });
         let goal = Goal::of(policy).map_err(|_| bad_recipe("its settings are past Combo's limits"))?;
         let layer = |words: &[u64]| match *words {
             [size, lambda, objects, designed] if (1..=fatal_replicas as u64).contains(&size) => {

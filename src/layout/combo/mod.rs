@@ -58,11 +58,13 @@ pub struct Goal {
 impl Goal {
     /// Refuses a policy that Combo cannot plan for on any nodes.
     pub fn of(policy: Policy) -> Result<Self, Refusal> {
-        let Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures } } = policy else {
+        let Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures }, .. } = policy else {
             return Err(Refusal::Impossible("the pool's strategy is not Combo".into()));
         };
         let why = if !(1..=MAX_REPLICAS).contains(&replicas) {
-            format!("Combo places 1 to {MAX_REPLICAS} replicas, not {replicas}; for more, use the elastic strategy")
+            format!(
+                "Combo places 1 to {MAX_REPLICAS} replicas or shards, not {replicas}; for more, use the elastic strategy"
+            )
         } else if !(1..=replicas).contains(&fatal_replicas) {
             format!("an object has {replicas} replicas, so 1 to {replicas} can be fatal, not {fatal_replicas}")
         } else if failures < fatal_replicas {

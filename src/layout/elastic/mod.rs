@@ -48,6 +48,8 @@ const MENDS: usize = 8;
 #[derive(Clone, Debug)]
 pub struct Elastic {
     scatter_width: usize,
+    /// See [`Policy::is_coded`].
+    is_coded: bool,
     seats: Seats,
     blocks: Blocks,
     bridges: Bridges,
@@ -158,7 +160,20 @@ impl Elastic {
         groups.into_iter().for_each(|(group, states)| seats.open(group, states));
         let (bridges, weights) = (Bridges { blocks: bridge_blocks }, Weights::new(view.roster));
         let domains = view.roster.domain_count();
-        (Self { scatter_width, seats, blocks, bridges, scale, weights, domains, mends_left: MENDS }, fault)
+        (
+            Self {
+                scatter_width,
+                is_coded: policy.is_coded,
+                seats,
+                blocks,
+                bridges,
+                scale,
+                weights,
+                domains,
+                mends_left: MENDS,
+            },
+            fault,
+        )
     }
 
     fn uses(&self, block: u32) -> bool {

@@ -199,7 +199,7 @@ impl Elastic {
 
     /// How many more bridges keep the promised number of copysets. Retires any that are too many.
     fn room_for_bridges(&self, roster: &Roster, draft: &mut Draft<'_>) -> usize {
-        if !self.is_regular(roster) {
+        if !self.is_regular(roster) || self.is_coded {
             return usize::MAX;
         }
         let (most, open) = (self.seats.group_count() * self.seats.pattern.slots(), draft.open_count());

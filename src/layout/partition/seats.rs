@@ -13,7 +13,7 @@ use super::cover::{Block, cover};
 use super::groups::Groups;
 use super::writer::{Old, SUMMARY, Writer, age, free_ids};
 use crate::layout::assign::replicas_wanted;
-use crate::layout::{BadMemo, Change, Edit, Group, MAX_REPLICAS, NodeIx, Nodes, Policy, Rng, Seating, View};
+use crate::layout::{BadMemo, Change, Edit, Group, NodeIx, Nodes, Policy, Rng, Seating, View};
 use crate::model::Shares;
 
 #[derive(Clone, Debug)]
@@ -83,7 +83,7 @@ impl Seats {
     fn lay_out(&mut self, view: View<'_>, change: &Change) -> Vec<Edit> {
         let table = view.table;
         let succeed = |node: NodeIx| change.successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
-        let mut old: Vec<Vec<Old>> = vec![Vec::new(); MAX_REPLICAS + 1];
+        let mut old: Vec<Vec<Old>> = vec![Vec::new(); self.replicas + 1];
         for (id, copyset) in table.open() {
             let size = replicas_wanted(copyset.replicas, self.replicas);
             let nodes = view.distinct(copyset.nodes.iter().copied().map(succeed), size);

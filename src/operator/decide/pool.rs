@@ -47,7 +47,10 @@ fn to_spec(name: String, policy: &PoolPolicy) -> Result<PoolSpec, &'static str> 
     };
     Ok(PoolSpec {
         name,
-        replicas: policy.replicas,
+        replicas: policy.erasure.map_or(policy.replicas, |code| code.data_shards.saturating_add(code.parity_shards)),
+        erasure: policy
+            .erasure
+            .map(|code| proto::Erasure { data_shards: code.data_shards, parity_shards: code.parity_shards }),
         failure_domain: Some(policy.failure_domain.clone())
             .filter(|label| !policy.at_most.contains_key(label))
             .unwrap_or_default(),
@@ -107,16 +110,24 @@ fn explicit(mut spec: PoolSpec) -> PoolSpec {
         }
     }
     fill(&mut spec.replicas, 3);
+    let (scatter_width, fatal, quorum) = match spec.erasure {
+        Some(proto::Erasure { data_shards, parity_shards }) => (
+            spec.replicas.saturating_sub(1).saturating_mul(5),
+            parity_shards.saturating_add(1),
+            data_shards.saturating_add((parity_shards > 1).into()),
+        ),
+        None => (10, spec.replicas, spec.replicas / 2 + 1),
+    };
     fill(&mut spec.affinity, proto::Affinity::Concentrate.into());
     match spec.strategy.get_or_insert(pool_spec::Strategy::Elastic(Default::default())) {
-        pool_spec::Strategy::Elastic(elastic) => fill(&mut elastic.scatter_width, 10),
+        pool_spec::Strategy::Elastic(elastic) => fill(&mut elastic.scatter_width, scatter_width),
         pool_spec::Strategy::Combo(combo) => {
-            fill(&mut combo.fatal_replicas, spec.replicas);
+            fill(&mut combo.fatal_replicas, fatal);
             fill(&mut spec.quorum, spec.replicas.saturating_sub(combo.fatal_replicas) + 1);
         }
         _ => {}
     }
-    fill(&mut spec.quorum, spec.replicas / 2 + 1);
+    fill(&mut spec.quorum, quorum);
     if let Some(tuning) = &mut spec.tuning {
         fill(&mut tuning.moves_per_hour, 1000);
         fill(&mut tuning.min_gain_nines, 0.1);

@@ -20,6 +20,8 @@ pub const POOL_FINALIZER: &str = "copyset.io/delete-pool";
 #[kube(
     printcolumn(name = "Strategy", type_ = "string", json_path = ".spec.strategy"),
     printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Data", type_ = "integer", json_path = ".spec.erasure.dataShards", priority = 1),
+    printcolumn(name = "Parity", type_ = "integer", json_path = ".spec.erasure.parityShards", priority = 1),
     printcolumn(name = "Nodes", type_ = "integer", json_path = ".status.nodes"),
     printcolumn(name = "Objects", type_ = "integer", json_path = ".status.objects"),
     printcolumn(name = "Degraded", type_ = "integer", json_path = ".status.degradedObjects"),
@@ -39,7 +41,10 @@ pub struct PoolPolicy {
     /// How copysets are chosen.
     #[serde(default)]
     pub strategy: Strategy,
-    /// Replicas of each object.
+    /// Stores each object as shards. The fields that count replicas then count shards. It cannot change while the pool
+    /// has objects.
+    pub erasure: Option<Erasure>,
+    /// Replicas of each object. It is not used with `erasure`.
     #[serde(default = "three")]
     #[schemars(range(min = 1, max = 16))]
     pub replicas: u32,
@@ -51,7 +56,7 @@ pub struct PoolPolicy {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub at_most: BTreeMap<String, u32>,
     /// While too few domains take data, a new object may start with this few replicas. If unset, it is refused.
-    #[schemars(range(min = 1, max = 16))]
+    #[schemars(range(min = 1, max = 32))]
     pub min_replicas: Option<u32>,
     /// Node sets that may hold data beyond the layout's copysets. If unset, a tenth more.
     pub slack: Option<u32>,
@@ -63,20 +68,31 @@ pub struct PoolPolicy {
     /// Only nodes with all of these labels belong to the pool.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
-    /// Live replicas that maintenance must leave each object. If unset, a majority, or what Combo's
+    /// Live replicas that maintenance must leave each object. If unset, a majority, a shard to spare, or what Combo's
     /// `fatalReplicas` implies.
-    #[schemars(range(min = 1, max = 16))]
+    #[schemars(range(min = 1, max = 32))]
     pub quorum: Option<u32>,
     /// Where objects that share an affinity key go.
     #[serde(default)]
     pub affinity: Affinity,
-    /// Elastic only: distinct peers that share each node's data. If unset, 10.
+    /// Elastic only: distinct peers that share each node's data. If unset, 10, or the peers of five stripes.
     #[schemars(range(min = 1, max = 1000))]
     pub scatter_width: Option<u32>,
     /// Combo only, and required there. Editing it recomputes the plan.
     pub combo: Option<Projection>,
     /// Background swaps that even out the availability of objects. If unset, there are none.
     pub tuning: Option<Tuning>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Erasure {
+    /// K: the shards that it takes to read an object.
+    #[schemars(range(min = 2, max = 31))]
+    pub data_shards: u32,
+    /// M: the failures that an object survives.
+    #[schemars(range(min = 1, max = 30))]
+    pub parity_shards: u32,
 }
 
 fn three() -> u32 {

@@ -10,9 +10,13 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::{
+    cluster,
     proto::{GetRiskRequest, GetRiskResponse, Pool},
-    risk::{self, CurvePoint},
-    server::{Front, Leader},
+    risk::{
+        self, CurvePoint,
+        durability::{Durability, Shape},
+    },
+    server::{Front, Leader, Settings},
 };
 
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -23,6 +27,8 @@ pub struct Forecast {
     /// What `copyset risk` says without flags.
     pub risk: GetRiskResponse,
     pub curve: Vec<CurvePoint>,
+    /// The pool's, and that of random placement. `None` while an input is missing.
+    pub durability: Option<[Durability; 2]>,
     pub made: Instant,
     revision: u64,
 }
@@ -100,10 +106,20 @@ impl State {
 }
 
 async fn analyse(leader: Arc<Leader>, pool: &str) -> Option<Forecast> {
-    let revision = leader.run(|cluster| Ok(cluster.revision())).await.ok()?;
+    let (revision, pools) = leader.run(|cluster| Ok((cluster.revision(), cluster.list_pools()))).await.ok()?;
+    let described = pools.into_iter().find(|other| other.spec.as_ref().is_some_and(|spec| spec.name == pool));
+    let settings = leader.settings.clone();
     let analysis = leader.analyse(pool, TIME_LIMIT, move |census, used, rng| {
         let risk = census.assess(&GetRiskRequest::default(), &risk::portion(used, 0.5), rng).ok()?;
-        Some(Forecast { risk, curve: census.loss_curve(used, rng), made: Instant::now(), revision })
+        let durability = described.and_then(|pool| durability(&pool, &risk, &settings));
+        Some(Forecast { risk, durability, curve: census.loss_curve(used, rng), made: Instant::now(), revision })
     });
     analysis.await.ok().flatten()
+}
+
+fn durability(pool: &Pool, risk: &GetRiskResponse, settings: &Settings) -> Option<[Durability; 2]> {
+    let (assumptions, shape) =
+        (settings.assumptions?, Shape::measured(risk, cluster::redundancy(pool.spec.as_ref()?))?);
+    let node_bytes = settings.node_bytes.or((pool.bytes > 0).then(|| pool.bytes as f64 / risk.sharing_sets[0]))?;
+    Some([&shape, &shape.random()].map(|shape| assumptions.estimate(shape, node_bytes)))
 }

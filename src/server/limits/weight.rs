@@ -54,7 +54,7 @@ mod tests {
     fn empty_entries_weigh_what_they_decode_to_at_any_depth() {
         let api = DescriptorPool::decode(DESCRIPTOR).unwrap();
         let kind = api.get_message_by_name("copyset.v1.ImportPlacementsRequest").unwrap();
-        let object = ImportedObject { object: String::new(), nodes: vec![String::new(); 100], size_bytes: 0 };
+        let object = ImportedObject { object: String::new(), nodes: vec![String::new(); 100], ..Default::default() };
         let encoded = ImportPlacementsRequest { objects: vec![object; 10], ..Default::default() }.encode_to_vec();
         let decoded = 10 * (size_of::<ImportedObject>() + 100 * size_of::<String>());
         assert!((decoded..2 * decoded).contains(&weigh(&encoded, &kind)));

@@ -9,7 +9,7 @@ use super::{
     context::Step,
     daemon::Daemon,
     fleet::Fleet,
-    machines::{ObjectId, POOLS},
+    machines::{ObjectId, POOLS, Position},
     world::World,
     writer::MEAN_SIZE,
 };
@@ -52,7 +52,7 @@ impl Admin<'_> {
             }
             25 => {
                 let object = ObjectId::new(self.world.serial(), context.range(0..POOLS.len()));
-                self.import(object.pool(), vec![(object, node_ids)], false).await.ok();
+                self.import(object.pool(), vec![(object, node_ids.into_iter().zip(0..).collect())], false).await.ok();
             }
             _ => self.configure_moves(context.chance(0.15)).await,
         }
@@ -136,7 +136,8 @@ impl Admin<'_> {
         command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Forecast, Error>,
     ) {
         let Ok(leader) = self.daemon.front.leader() else { return };
-        let (preview, context) = (self.world.context.chance(0.15), Context::daemon(leader.now()));
+        let (preview, context) =
+            (self.world.context.chance(0.15) && !self.world.profile.is_large(), Context::daemon(leader.now()));
         let mut mistake = None;
         let change = leader.change(|cluster| {
             let revision = cluster.revision();
@@ -177,13 +178,18 @@ impl Admin<'_> {
     pub async fn import(
         &self,
         pool: &str,
-        holders: Vec<(ObjectId, Vec<String>)>,
+        holders: Vec<(ObjectId, Vec<(String, Position)>)>,
         overwrite: bool,
     ) -> Result<(), Status> {
-        let objects = holders.into_iter().map(|(object, nodes)| ImportedObject {
-            object: object.name().object,
-            nodes,
-            size_bytes: 0,
+        let objects = holders.into_iter().map(|(object, held)| {
+            let mut imported = ImportedObject { object: object.name().object, ..Default::default() };
+            for (node, position) in held {
+                match self.world.profile.erasure(pool) {
+                    Some(_) => imported.shards.push(Shard { position, node, ..Default::default() }),
+                    None => imported.nodes.push(node),
+                }
+            }
+            imported
         });
         let request =
             ImportPlacementsRequest { pool: pool.to_owned(), objects: objects.collect(), options: None, overwrite };
@@ -192,12 +198,15 @@ impl Admin<'_> {
 
     pub fn pool_spec(&self, name: &str) -> PoolSpec {
         let context = &self.world.context;
+        let erasure = self.world.profile.erasure(name);
         let replicas = [1, 2, 3, 3, 3, MAX_REPLICAS][context.range(0..6)];
+        let (needed, replicas) =
+            erasure.map_or((1, replicas), |code| (code.data_shards, code.data_shards + code.parity_shards));
         let strategy = match context.range(0..6) {
             0 => Strategy::Partition(PartitionStrategy {}),
             1 => Strategy::Random(RandomStrategy {}),
             2 => Strategy::Combo(ComboStrategy {
-                fatal_replicas: context.range(1..=replicas),
+                fatal_replicas: context.range(1..=replicas + 1 - needed),
                 projected_objects: context.range(5..self.world.profile.objects as u64),
                 projected_failures: replicas + context.range(0..2),
             }),
@@ -208,9 +217,10 @@ impl Admin<'_> {
         PoolSpec {
             name: name.to_owned(),
             replicas,
+            erasure,
             failure_domain: if !nested && context.chance(0.7) { "zone" } else { "" }.to_owned(),
             at_most: [("zone".to_owned(), 2), ("host".to_owned(), 1)].into_iter().filter(|_| nested).collect(),
-            min_replicas: if context.chance(0.25) { context.range(1..=replicas) } else { 0 },
+            min_replicas: if context.chance(0.25) { context.range(needed..=replicas) } else { 0 },
             slack: context.chance(0.3).then(|| context.range(0..4)),
             tolerance: if context.chance(0.2) { 0.01 } else { 0.0 },
             node_selector: context.chance(0.15).then(|| ("disk".to_owned(), "ssd".to_owned())).into_iter().collect(),

@@ -12,7 +12,7 @@ use super::{
     follower::Follower,
     log::MemoryLog,
     machines::{DiskId, Machines, ObjectId},
-    transitions::{Nodes, Transition, confirmed, is_confirmed, names},
+    transitions::{Nodes, Transition, confirmed, is_confirmed, names, position},
 };
 use crate::{
     cluster::Cluster,
@@ -317,7 +317,7 @@ impl Auditor {
             for (&disk_id, disk) in &mut machine.disks {
                 let meant = known.is_none_or(|&known| known == disk_id);
                 if written == Some(disk_id) {
-                    disk.replicas.insert(object);
+                    disk.replicas.insert(object, position(&placement, id));
                 } else if meant {
                     disk.unreported_losses.insert(object);
                 }

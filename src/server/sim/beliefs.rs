@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use itertools::Itertools;
+
 use super::{
-    machines::{DiskId, Machines, ObjectId},
-    transitions::{confirmed, is_confirmed},
+    machines::{DiskId, Machines, ObjectId, Position},
+    transitions::{confirmed, is_confirmed, position},
 };
 use crate::{cluster::Millis, proto::Placement};
 
@@ -40,7 +42,7 @@ enum Holding {
     Present,
     /// A fault destroyed it, and the daemon has yet to be told.
     LostUnreported,
-    /// The daemon has no reason to count it.
+    /// The daemon has no reason to count it, or it is another shard.
     Absent,
 }
 
@@ -58,10 +60,10 @@ impl Beliefs {
         self.requested_replicas.get(&object).map_or(replicas as usize, |&asked| asked.min(replicas as usize))
     }
 
-    fn holding(&self, id: &str, object: ObjectId, machines: &Machines) -> Holding {
+    fn holding(&self, id: &str, object: ObjectId, placement: &Placement, machines: &Machines) -> Holding {
         let Some(machine) = machines.get(id) else { return Holding::LostUnreported };
         match machine.disks.get(self.known_disks.get(id).unwrap_or(&machine.mounted)) {
-            Some(disk) if disk.replicas.contains(&object) => Holding::Present,
+            Some(disk) if disk.replicas.get(&object) == Some(&position(placement, id)) => Holding::Present,
             Some(disk) if !disk.unreported_losses.contains(&object) => Holding::Absent,
             _ => Holding::LostUnreported,
         }
@@ -70,7 +72,9 @@ impl Beliefs {
     /// Records the moment, if the daemon counts a replica of the object whose loss it has not heard of.
     pub fn note_if_misled(&mut self, object: ObjectId, machines: &Machines, now: Millis) {
         let Some(tracked) = self.objects.get(&object) else { return };
-        if confirmed(&tracked.placement).any(|id| self.holding(id, object, machines) == Holding::LostUnreported) {
+        if confirmed(&tracked.placement)
+            .any(|id| self.holding(id, object, &tracked.placement, machines) == Holding::LostUnreported)
+        {
             self.note_loss(object, now);
         }
     }
@@ -82,8 +86,10 @@ impl Beliefs {
     /// The daemon counts the replicas that it should, and no others.
     pub fn check_holders(&self, object: ObjectId, machines: &Machines) {
         let Some(Tracked { placement, awaited_disks, .. }) = self.objects.get(&object) else { return };
-        if let Some(id) = confirmed(placement).find(|id| self.holding(id, object, machines) == Holding::Absent) {
-            panic!("{id} is listed for {placement:?} and does not have it");
+        if let Some(id) =
+            confirmed(placement).find(|id| self.holding(id, object, placement, machines) == Holding::Absent)
+        {
+            panic!("{id} is listed for {placement:?} and does not have it in that position");
         }
         for (id, disk) in awaited_disks {
             let remembered = machines.get(id).is_some_and(|machine| machine.newest_disk <= REMEMBERED_DISKS);
@@ -98,7 +104,7 @@ impl Beliefs {
     pub fn check_deletion(
         &mut self,
         id: &str,
-        object: ObjectId,
+        (object, deleted): (ObjectId, Position),
         asked_at: Millis,
         machines: &Machines,
         now: Millis,
@@ -108,7 +114,8 @@ impl Beliefs {
             return Deletion::Released;
         };
         assert!(!is_confirmed(placement, id), "{id} deleted its replica of {placement:?}");
-        if machines.values().any(|machine| machine.has_on_any_disk(object)) {
+        let left = machines.values().flat_map(|machine| machine.on_any_disk(object)).unique().collect_vec();
+        if left.contains(&deleted) || left.len() >= placement.data_shards.max(1) as usize {
             return Deletion::CopyRemains;
         }
         assert!(*last_unreported_loss >= asked_at, "{id} destroyed the last copy of {placement:?}");

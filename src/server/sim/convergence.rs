@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep};
 use super::{
     admin::Admin,
     daemon::OUT_AFTER,
-    machines::ObjectId,
-    transitions::{confirmed, names},
+    machines::{ObjectId, Position},
+    transitions::{confirmed, is_readable_from, names, parts, position},
     writer::Writer,
 };
 use crate::{
@@ -63,10 +63,14 @@ fn nodes_are_idle(admin: &Admin<'_>) -> bool {
     ids.iter().all(|id| admin.fleet.status(id).is_some_and(|status| status.following && status.pending == 0))
 }
 
-/// An object with no counted holder needs an administrator, who imports it if a node that it names turns out to
-/// have it, and otherwise releases it.
+/// An object with too few counted holders needs an administrator, who imports it if the nodes that it names turn out
+/// to have enough of it, and otherwise releases it.
 async fn settle_lost_objects(admin: &Admin<'_>, writer: &Writer<'_>) {
-    let (found, gone): (Vec<_>, Vec<_>) = lost_objects(admin).into_iter().partition(|(_, nodes)| !nodes.is_empty());
+    let is_enough = |object, held: &[(String, Position)]| {
+        held.iter().map(|(_, position)| position).unique().count() >= admin.world.profile.needed(object)
+    };
+    let (found, gone): (Vec<_>, Vec<_>) =
+        lost_objects(admin).into_iter().partition(|(object, held)| is_enough(*object, held));
     admin.world.context.note("objects imported from unconfirmed replicas", found.len());
     admin.world.context.note("objects lost to faults", gone.len());
     for (object, nodes) in found {
@@ -81,11 +85,18 @@ async fn settle_lost_objects(admin: &Admin<'_>, writer: &Writer<'_>) {
 }
 
 /// Each with the named nodes that have it.
-fn lost_objects(admin: &Admin<'_>) -> Vec<(ObjectId, Vec<String>)> {
+fn lost_objects(admin: &Admin<'_>) -> Vec<(ObjectId, Vec<(String, Position)>)> {
     let (machines, auditor) = (admin.world.machines.lock(), admin.world.auditor.lock());
-    let lost = auditor.beliefs.objects.iter().filter(|(_, tracked)| confirmed(&tracked.placement).next().is_none());
+    let lost = auditor
+        .beliefs
+        .objects
+        .iter()
+        .filter(|(_, tracked)| !is_readable_from(&tracked.placement, confirmed(&tracked.placement)));
     let with_holders = lost.map(|(&object, tracked)| {
-        (object, tracked.placement.nodes.iter().filter(|id| machines[*id].serves(object)).cloned().collect())
+        (
+            object,
+            tracked.placement.nodes.iter().filter_map(|id| Some((id.clone(), machines[id].serves(object)?))).collect(),
+        )
     });
     with_holders.collect()
 }
@@ -98,13 +109,16 @@ fn assert_disks_match(admin: &Admin<'_>) {
     assert!(placements.iter().eq(watched), "the listing differs from what a watcher has heard");
     for (&object, placement) in &placements {
         let wanted = auditor.beliefs.wanted(object, auditor.pools[object.pool()].replicas);
-        let whole = placement.nodes.len() >= wanted && placement.unconfirmed.is_empty();
+        let whole = parts(placement, confirmed(placement)) >= wanted && placement.unconfirmed.is_empty();
         assert!(whole, "the cluster is at rest, and {placement:?} is not whole");
-        assert!(placement.nodes.iter().all(|id| machines[id].serves(object)), "the disks disagree with {placement:?}");
+        assert!(
+            placement.nodes.iter().all(|id| machines[id].serves(object) == Some(position(placement, id))),
+            "the disks disagree with {placement:?}"
+        );
     }
     for id in auditor.nodes.keys() {
         let is_listed = |object: &&ObjectId| placements.get(object).is_some_and(|placement| names(placement, id));
-        let unlisted = machines[id].disk().replicas.iter().filter(|object| !is_listed(object)).collect_vec();
+        let unlisted = machines[id].disk().replicas.keys().filter(|object| !is_listed(object)).collect_vec();
         let unknown = admin.fleet.status(id).map_or(0, |status| status.unknown_replicas);
         assert!(unlisted.len() <= unknown, "{id} still has {unlisted:?}, which are not listed for it");
     }

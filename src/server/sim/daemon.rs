@@ -30,6 +30,8 @@ use crate::{
 
 const DOWN_AFTER: Duration = Duration::from_secs(8);
 pub const OUT_AFTER: Duration = Duration::from_secs(24);
+/// Only the small runs work out the cost of each change. In the others that would take most of the time.
+const FORECAST_OBJECTS: u64 = 500;
 const MOVE_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest wait between two runs of the reconciler, and the wait while it has more to do.
 const TICK: Duration = Duration::from_millis(250);
@@ -134,7 +136,13 @@ impl Daemon {
         self.world.auditor.lock().follower.assert_matches(&follower.cluster().freeze());
 
         let (down_after, out_after, move_timeout) = (DOWN_AFTER, OUT_AFTER, MOVE_TIMEOUT);
-        let cluster = cluster::Settings { down_after, out_after, move_timeout, ..Default::default() };
+        let cluster = cluster::Settings {
+            down_after,
+            out_after,
+            move_timeout,
+            forecast_objects: FORECAST_OBJECTS,
+            ..Default::default()
+        };
         let settings = Settings { cluster, ..Settings::default() };
         let seed = context.rng().random();
         let clock = Clock(Box::new(move || context.now()));

@@ -195,11 +195,11 @@ impl<'a> Faults<'a> {
 
     fn destroy(&self, disk: Option<Disk>) {
         let (beliefs, now) = (&mut self.world.auditor.lock().beliefs, self.world.context.now());
-        disk.into_iter().flat_map(|disk| disk.replicas).for_each(|object| beliefs.note_loss(object, now));
+        disk.into_iter().flat_map(|disk| disk.replicas.into_keys()).for_each(|object| beliefs.note_loss(object, now));
     }
 
     fn rot_one(&self, id: &str, disk: &mut Disk) {
-        let Some(object) = self.world.context.pick(disk.replicas.iter().copied()) else { return };
+        let Some(object) = self.world.context.pick(disk.replicas.keys().copied()) else { return };
         self.world.context.trace(format_args!("{id} loses {object:?}"));
         disk.replicas.remove(&object);
         let beliefs = &mut self.world.auditor.lock().beliefs;

@@ -79,7 +79,7 @@ impl Fleet {
         self.stop(id);
         let disks = self.world.machines.lock().remove(id).into_iter().flat_map(|machine| machine.disks.into_values());
         let (beliefs, now) = (&mut self.world.auditor.lock().beliefs, self.world.context.now());
-        disks.flat_map(|disk| disk.replicas).for_each(|object| beliefs.note_loss(object, now));
+        disks.flat_map(|disk| disk.replicas.into_keys()).for_each(|object| beliefs.note_loss(object, now));
     }
 }
 

@@ -27,6 +27,8 @@ pub enum Sabotage {
     BelieveBeforeReport,
     /// Every node is stored with the same zone, so copysets double up in it.
     DoubleUpInDomain,
+    /// When a move ends, two of its object's holders have each other's positions.
+    SwapShards,
 }
 
 #[derive(Default)]
@@ -86,6 +88,9 @@ impl MemoryLog {
 
 fn tamper_with_move(changed: &mut ObjectChanged, sabotage: Sabotage) {
     let Some(at) = changed.whereabouts.as_mut().filter(|at| at.holders.len() > 1) else { return };
+    if sabotage == Sabotage::SwapShards && at.r#move.is_none() && at.positions.len() > 1 {
+        return at.positions.swap(0, 1);
+    }
     let mut copies = at.r#move.iter().flat_map(|record| &record.copies);
     let Some(target) = copies.find(|copy| copy.state() == CopyState::Issued).map(|copy| copy.node) else { return };
     if sabotage == Sabotage::DropBeforeReport {

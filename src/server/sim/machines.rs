@@ -43,9 +43,12 @@ impl fmt::Debug for ObjectId {
 /// Counts the disks that one machine has had.
 pub type DiskId = u32;
 
+/// Which shard of an object a disk has. A replica has position 0.
+pub type Position = u32;
+
 #[derive(Default)]
 pub struct Disk {
-    pub replicas: BTreeSet<ObjectId>,
+    pub replicas: BTreeMap<ObjectId, Position>,
     /// Replicas that the daemon has reason to expect here, but that rotted or whose first write failed.
     /// The auditor removes each once the daemon has been told.
     pub unreported_losses: BTreeSet<ObjectId>,
@@ -122,13 +125,13 @@ impl Machine {
         self.running && !self.cut_off
     }
 
-    /// Whether another node could copy an object from here now.
-    pub fn serves(&self, object: ObjectId) -> bool {
-        self.is_reachable() && self.disk().replicas.contains(&object)
+    /// What another node could copy of an object from here now.
+    pub fn serves(&self, object: ObjectId) -> Option<Position> {
+        self.disk().replicas.get(&object).copied().filter(|_| self.is_reachable())
     }
 
-    pub fn has_on_any_disk(&self, object: ObjectId) -> bool {
-        self.disks.values().any(|disk| disk.replicas.contains(&object))
+    pub fn on_any_disk(&self, object: ObjectId) -> impl Iterator<Item = Position> {
+        self.disks.values().filter_map(move |disk| disk.replicas.get(&object).copied())
     }
 }
 

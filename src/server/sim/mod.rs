@@ -74,6 +74,7 @@ fn planted_faults_are_caught() {
         (Sabotage::ForgetLastCommit, "forgot"),
         (Sabotage::DropBeforeReport, "before all incoming nodes reported"),
         (Sabotage::BelieveBeforeReport, "does not have it"),
+        (Sabotage::SwapShards, "changed position"),
         (Sabotage::DoubleUpInDomain, "CopysetSharesDomain"),
     ] {
         let options = Options { sabotage: Some(sabotage), one_spell: true };

@@ -1,6 +1,10 @@
 //! What one seed's run is like. Runs differ widely, since each mixture hides some faults and shows others.
 
-use super::context::Context;
+use super::{
+    context::Context,
+    machines::{ObjectId, POOLS},
+};
+use crate::proto::Erasure;
 
 /// Every seed that leaves this remainder has thousands of objects, so that any range of seeds has its share.
 const LARGE_RUNS: (u64, u64) = (16, 15);
@@ -9,6 +13,8 @@ const LARGE_RUNS: (u64, u64) = (16, 15);
 pub struct Profile {
     pub zones: usize,
     pub weighted: bool,
+    /// The code of each of [`POOLS`], which stays the same throughout the run.
+    erasure: [Option<Erasure>; POOLS.len()],
     /// The share of objects that have a size.
     pub sized: f64,
     pub most_nodes: usize,
@@ -34,7 +40,12 @@ impl Profile {
         let large = seed % LARGE_RUNS.0 == LARGE_RUNS.1;
         // Each change moves hundreds of objects there.
         let slowdown = if large { 2 } else { 1 };
+        let code = || {
+            let (data_shards, parity_shards) = [(2, 1), (2, 2), (2, 2), (3, 1)][context.range(0..4)];
+            context.chance(0.5).then_some(Erasure { data_shards, parity_shards })
+        };
         Self {
+            erasure: [None, code(), code()],
             zones: context.range(3..7),
             weighted: context.chance(0.3),
             sized: [0.0, 0.5, 1.0][context.range(0..3)],
@@ -48,6 +59,15 @@ impl Profile {
             glitch_rate: [0.0, 0.005, 0.02, 0.05][context.range(0..4)],
             restore_chance: [0.0, 0.3, 0.6][context.range(0..3)],
         }
+    }
+
+    pub fn erasure(&self, pool: &str) -> Option<Erasure> {
+        POOLS.iter().zip(self.erasure).find(|(name, _)| **name == pool)?.1
+    }
+
+    /// The different positions that it takes to read an object. Replicas all have the same.
+    pub fn needed(&self, object: ObjectId) -> usize {
+        self.erasure(object.pool()).map_or(1, |code| code.data_shards as usize)
     }
 
     pub fn is_large(&self) -> bool {

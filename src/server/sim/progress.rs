@@ -8,7 +8,7 @@ use super::{
     admin::Admin,
     daemon::OUT_AFTER,
     machines::{Copies, Machine, Machines, ObjectId},
-    transitions::{Nodes, confirmed, spread},
+    transitions::{Nodes, confirmed, is_readable_from, parts, position, spread},
     world::World,
 };
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
@@ -63,10 +63,11 @@ impl View<'_> {
         pool: &PoolSpec,
         wanted: usize,
     ) -> Option<&String> {
-        let serves = |id: &String| self.machines[id].serves(object);
+        let serves = |id: &String| self.machines[id].serves(object) == Some(position(placement, id));
         // The daemon trusts a node that has never sent a heartbeat to be up.
         let counts = |id: &&String| serves(id) || self.nodes[*id].health() == NodeHealth::Unmonitored;
-        if confirmed(placement).filter(counts).count() >= wanted || !confirmed(placement).any(serves) {
+        let has_sources = is_readable_from(placement, confirmed(placement).filter(|id| serves(id)));
+        if parts(placement, confirmed(placement).filter(counts)) >= wanted || !has_sources {
             return None;
         }
         let holders = || confirmed(placement).filter(counts).map(|id| &self.nodes[id]);

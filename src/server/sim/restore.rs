@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use itertools::Itertools;
 use tokio::time::sleep;
 
 use super::{
@@ -13,7 +14,7 @@ use super::{
     context::{Step, Task},
     daemon::Daemon,
     log::MemoryLog,
-    machines::{Machine, ObjectId},
+    machines::{Machine, ObjectId, Position},
     transitions::Nodes,
     world::World,
     writer::Writer,
@@ -82,25 +83,27 @@ fn restored_log(backup: &Backup, world: &World) -> MemoryLog {
 /// Where each object is, as the storage system's own records would have it: on the nodes whose mounted disks have
 /// it, or whose own disks do while an empty one stands in. Failing that, any unmounted disk will do. An object that
 /// no node has is given up.
-fn list_disks(world: &World, nodes: &Nodes) -> BTreeMap<ObjectId, Vec<String>> {
+fn list_disks(world: &World, nodes: &Nodes) -> BTreeMap<ObjectId, Vec<(String, Position)>> {
     let (mut machines, mut auditor) = (world.machines.lock(), world.auditor.lock());
     let mut holders = BTreeMap::new();
     for &object in auditor.beliefs.objects.keys() {
-        let nodes_where = |has_it: &dyn Fn(&Machine) -> bool| -> Vec<_> {
-            nodes.keys().filter(|id| has_it(&machines[*id])).take(MAX_REPLICAS).cloned().collect()
+        let nodes_where = |unmounted_counts: fn(&Machine) -> bool| -> Vec<_> {
+            let held = |machine: &Machine| {
+                let elsewhere = || machine.on_any_disk(object).next().filter(|_| unmounted_counts(machine));
+                machine.disk().replicas.get(&object).copied().or_else(elsewhere)
+            };
+            nodes.keys().filter_map(|id| Some((id.clone(), held(&machines[id])?))).take(MAX_REPLICAS).collect()
         };
-        let mut found = nodes_where(&|machine| {
-            machine.disk().replicas.contains(&object)
-                || (machine.has_on_any_disk(object) && may_be_on_stand_in(machine))
-        });
-        if found.is_empty() {
-            found = nodes_where(&|machine| machine.has_on_any_disk(object));
+        let mut found = nodes_where(may_be_on_stand_in);
+        if found.iter().map(|(_, position)| position).unique().count() < world.profile.needed(object) {
+            found = nodes_where(|_| true);
         }
         holders.extend((!found.is_empty()).then_some((object, found)));
     }
     auditor.beliefs.objects.retain(|object, _| holders.contains_key(object));
     for (id, machine) in machines.iter_mut() {
-        let listed = holders.iter().filter(|(_, nodes)| nodes.contains(id)).map(|(&object, _)| object);
+        let listed =
+            holders.iter().filter_map(|(&object, held)| Some((object, held.iter().find(|(node, _)| node == id)?.1)));
         note_wrong_listings(machine, &listed.collect());
     }
     holders
@@ -113,11 +116,12 @@ fn may_be_on_stand_in(machine: &Machine) -> bool {
 
 /// An import names a node and not a disk. The daemon takes it to mean the mounted one, and if that may be a
 /// stand-in, the backup's as well. What these disks lack is for their scrubs to report.
-fn note_wrong_listings(machine: &mut Machine, listed: &BTreeSet<ObjectId>) {
+fn note_wrong_listings(machine: &mut Machine, listed: &BTreeMap<ObjectId, Position>) {
     let (mounted, may_be_stand_in) = (machine.mounted, may_be_on_stand_in(machine));
     for (&id, disk) in &mut machine.disks {
         let is_meant = id == mounted || may_be_stand_in;
-        disk.unreported_losses = if is_meant { listed - &disk.replicas } else { BTreeSet::new() };
+        let wrong = listed.iter().filter(|&(object, position)| disk.replicas.get(object) != Some(position));
+        disk.unreported_losses = if is_meant { wrong.map(|(&object, _)| object).collect() } else { BTreeSet::new() };
     }
 }
 
@@ -144,7 +148,7 @@ async fn repeat_node_changes(admin: &Admin<'_>, nodes: &Nodes) {
 }
 
 /// A pool that has too few usable nodes refuses new objects, and then the administrator adds some.
-async fn import_pool(admin: &Admin<'_>, spec: PoolSpec, holders: Vec<(ObjectId, Vec<String>)>) {
+async fn import_pool(admin: &Admin<'_>, spec: PoolSpec, holders: Vec<(ObjectId, Vec<(String, Position)>)>) {
     let import = async || {
         admin.set_pool(spec.clone()).await?;
         admin.import(&spec.name, holders.clone(), true).await

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
+use super::machines::Position;
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
 
 pub type Nodes = BTreeMap<String, Node>;
@@ -13,6 +16,27 @@ pub fn confirmed(placement: &Placement) -> impl Iterator<Item = &String> {
 
 pub fn is_confirmed(placement: &Placement, id: &str) -> bool {
     confirmed(placement).any(|holder| holder == id)
+}
+
+/// The position that the daemon takes a counted holder to have.
+pub fn position(placement: &Placement, id: &str) -> Position {
+    let shard =
+        placement.shards.iter().find(|shard| shard.node == id || shard.other_nodes.iter().any(|other| other == id));
+    assert_eq!(shard.is_some(), !placement.shards.is_empty(), "{id} has no position in {placement:?}");
+    shard.map_or(0, |shard| shard.position)
+}
+
+/// What some of the counted holders amount to: so many replicas, or so many different shards.
+pub fn parts<'a>(placement: &Placement, holders: impl Iterator<Item = &'a String>) -> usize {
+    if placement.shards.is_empty() {
+        holders.count()
+    } else {
+        holders.map(|id| position(placement, id)).unique().count()
+    }
+}
+
+pub fn is_readable_from<'a>(placement: &Placement, holders: impl Iterator<Item = &'a String>) -> bool {
+    parts(placement, holders) >= placement.data_shards.max(1) as usize
 }
 
 /// A node that a placement does not name deletes its replica.
@@ -63,6 +87,11 @@ impl Transition<'_> {
                 "{id} was dropped before all incoming nodes reported: {before:?} became {after:?}"
             );
         }
+        for id in confirmed(before).filter(|id| is_confirmed(after, id) && !self.is_written_off(id)) {
+            assert_eq!(position(before, id), position(after, id), "{id} changed position: {before:?} became {after:?}");
+        }
+        let told = after.shards.iter().map(|shard| &shard.incoming).filter(|id| !id.is_empty());
+        assert!(after.shards.is_empty() || told.sorted().eq(after.incoming.iter().sorted()), "no position: {after:?}");
         for id in before.nodes.iter().filter(|id| !names(after, id) && self.nodes_after.contains_key(*id)) {
             assert!(
                 self.can_do_without(id),
@@ -80,11 +109,15 @@ impl Transition<'_> {
         [self.nodes_before, self.nodes_after].iter().all(|nodes| nodes.get(id).is_some_and(is_live))
     }
 
-    /// Some holder must remain. Unless the replica was reported lost, the holders must also span as many
-    /// domains as the live ones did before, up to the number that the object should have.
+    /// Enough holders to read the object must remain. Unless the replica was reported lost, they must also span as many
+    /// domains as the live ones did before, up to the number that the object should have. A shard must have another holder.
     fn can_do_without(&self, id: &str) -> bool {
-        if confirmed(self.after).next().is_none() {
+        if !is_readable_from(self.after, confirmed(self.after)) {
             return false;
+        }
+        if !self.after.shards.is_empty() {
+            let has_heir = || !self.after.shards[position(self.before, id) as usize].node.is_empty();
+            return !is_confirmed(self.before, id) || self.is_written_off(id) || has_heir();
         }
         let Some((pool, wanted)) = self.policy.filter(|_| !self.is_written_off(id)) else { return true };
         let node = |id: &String| self.nodes_after.get(id);

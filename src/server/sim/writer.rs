@@ -67,7 +67,7 @@ impl Writer<'_> {
     fn request_for(&self, object: ObjectId) -> AssignCopysetRequest {
         let (context, mut auditor) = (&self.world.context, self.world.auditor.lock());
         let pool = &auditor.pools[object.pool()];
-        let may_ask = matches!(pool.strategy, Some(Strategy::Partition(_)));
+        let may_ask = matches!(pool.strategy, Some(Strategy::Partition(_))) && pool.erasure.is_none();
         let replicas = if may_ask && context.chance(0.3) { context.range(1..=pool.replicas) } else { 0 };
         auditor.beliefs.requested_replicas.extend((replicas > 0).then_some((object, replicas as usize)));
         let preferred_node = context.pick(auditor.nodes.keys()).filter(|_| context.chance(0.5));
@@ -89,7 +89,11 @@ impl Writer<'_> {
 
     async fn resize(&self, object: ObjectId) {
         let ObjectName { pool, object } = object.name();
-        let request = UpdateSizesRequest { pool, objects: vec![ObjectSize { object, size_bytes: self.some_size() }] };
+        let request = UpdateSizesRequest {
+            pool,
+            objects: vec![ObjectSize { object, size_bytes: self.some_size() }],
+            per_node: false,
+        };
         self.world.context.step(Step::Call);
         self.daemon.call(Front::update_sizes, request).await.ok();
     }

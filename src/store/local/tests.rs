@@ -106,10 +106,10 @@ fn a_head_that_lags_after_a_power_cut_hides_nothing() {
 #[test]
 fn a_newer_store_is_refused_before_sled_touches_it() {
     let dir = filled();
-    let newer = Record { format: 2, ..Record::head(39) }.sealed();
+    let newer = Record { format: 99, ..Record::head(39) }.sealed();
     fs::write(dir.path().join(HEAD), directory::head_bytes(&newer)).unwrap();
     let before = files(dir.path());
-    assert_eq!(load(dir.path()), Err(Cause::Newer { found: 2 }));
+    assert_eq!(load(dir.path()), Err(Cause::Newer { found: 99 }));
     assert_eq!(files(dir.path()), before);
 }
 

@@ -2,12 +2,10 @@
 //!
 //! Every trial starts from the same balanced pool, makes one change, and ends when the cluster has settled.
 
-mod fleet;
-
 use rand::{RngExt, SeedableRng, seq::SliceRandom};
 use serde::Serialize;
 
-use self::fleet::{Fleet, Tally, node_id};
+use super::fleet::{Fleet, Tally, node_id};
 use crate::{
     cluster::{self, Forecast},
     layout::Rng,
@@ -86,7 +84,7 @@ pub struct Trial {
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
-    #[error("{replicas} replicas need at least {replicas} zones, and there are {zones}")]
+    #[error("{replicas} replicas or shards need at least {replicas} zones, and there are {zones}")]
     TooFewZones { replicas: u32, zones: u32 },
     #[error("every zone must keep a node when some leave, which takes at least {needed} nodes")]
     TooFewNodes { needed: u64 },
@@ -100,8 +98,8 @@ pub enum Error {
 
 /// A balanced pool to try changes on.
 pub struct Study {
-    setup: Setup,
-    fleet: Fleet,
+    pub(super) setup: Setup,
+    pub(super) fleet: Fleet,
 }
 
 impl Study {
@@ -124,7 +122,7 @@ impl Study {
 
     /// Every object before any change.
     pub fn placements(&self) -> Result<Vec<Placement>, Error> {
-        Ok(self.fleet.placements()?)
+        Ok(self.fleet.placements("")?)
     }
 
     /// The node sets that hold data before any change.

@@ -39,7 +39,7 @@ pub struct Shape {
 
 impl Shape {
     fn policy(self) -> Policy {
-        Policy { replicas: self.replicas, strategy: Strategy::Elastic { scatter_width: self.scatter_width } }
+        Policy::replicated(self.replicas, Strategy::Elastic { scatter_width: self.scatter_width })
     }
 
     fn copysets_per_node(self) -> usize {

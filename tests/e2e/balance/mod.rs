@@ -6,7 +6,7 @@ mod topology;
 
 use copyset::proto::*;
 
-use crate::support::{Daemon, zones};
+use crate::support::{Daemon, printed, zones};
 
 /// Equal nodes in zones of these sizes, with objects in the default pool.
 async fn filled(sizes: &[usize], objects: usize) -> Daemon {
@@ -28,10 +28,4 @@ async fn range(daemon: &Daemon, figure: fn(&Node) -> u64) -> (f64, f64) {
 #[track_caller]
 fn assert_within((least, most): (f64, f64), fraction: f64) {
     assert!(least >= 1.0 - fraction - 1e-9 && most <= 1.0 + fraction + 1e-9, "{least} to {most} of the mean");
-}
-
-/// All that a command prints, whether it succeeds or not. Its words are separated by spaces.
-fn printed(daemon: &Daemon, words: &str) -> String {
-    let output = daemon.cli(&words.split(' ').collect::<Vec<_>>());
-    String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
 }

@@ -47,7 +47,8 @@ async fn skewed_sizes_end_within_five_percent_of_each_share_of_bytes() {
     // A Pareto distribution, in an order that has nothing to do with placement.
     let size = |number: u64| (1e6 / ((number * 7_919 % 3_000 + 1) as f64 / 3_000.0).powf(0.7)) as u64;
     let objects = (0..3_000).map(|number| ObjectSize { object: format!("o{number}"), size_bytes: size(number) });
-    let updated = daemon.call(UpdateSizesRequest { pool: String::new(), objects: objects.collect() }).await;
+    let updated =
+        daemon.call(UpdateSizesRequest { pool: String::new(), objects: objects.collect(), per_node: false }).await;
     assert_eq!((updated.updated, updated.unknown), (3_000, 0));
     let (_, most) = range(&daemon, |node| node.bytes).await;
     assert!(most > 1.05 || !daemon.moves().await.is_empty(), "the sizes were even by chance");

@@ -36,9 +36,10 @@ pub fn heartbeat(id: &str) -> HeartbeatRequest {
 /// How a node reports its part of a move. An empty error means success.
 pub fn report(node: &str, placement: &Placement, error: &str) -> ReportMovesRequest {
     let Placement { pool, object, move_id, .. } = placement.clone();
+    let position = placement.shards.iter().find(|shard| shard.incoming == node).map(|shard| shard.position);
     ReportMovesRequest {
         node_id: node.to_owned(),
-        reports: vec![MoveReport { pool, object, move_id, error: error.to_owned() }],
+        reports: vec![MoveReport { pool, object, move_id, position, error: error.to_owned() }],
     }
 }
 
@@ -147,4 +148,10 @@ impl Daemon {
     pub async fn hurry(&self) {
         self.call(ConfigureMovesRequest { per_node: Some(200), ..Default::default() }).await;
     }
+}
+
+/// All that a command prints, whether it succeeds or not. Its words are separated by spaces.
+pub fn printed(daemon: &Daemon, words: &str) -> String {
+    let output = daemon.cli(&words.split(' ').collect::<Vec<_>>());
+    String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
 }

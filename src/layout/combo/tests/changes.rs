@@ -62,7 +62,7 @@ fn new_settings_keep_the_objects_that_have_room() {
 #[test]
 fn another_strategys_objects_stay_where_they_can() {
     for (strategy, most) in [(Strategy::Random, 250), (Strategy::Partition, 1900)] {
-        let mut pool = Pool::new(roster(24, 24), Policy { replicas: 3, strategy });
+        let mut pool = Pool::new(roster(24, 24), Policy::replicated(3, strategy));
         pool.fill(1000);
         let memos = pool.table.memos().map(|(key, _)| Edit::Memo { key, words: Vec::new() }).collect_vec();
         pool.apply(&memos);

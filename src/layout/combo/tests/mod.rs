@@ -14,7 +14,7 @@ use crate::layout::{CopysetId, DomainIx, Member, Nodes, Roster, Table};
 use crate::model::Shares;
 
 fn combo(replicas: usize, fatal_replicas: usize, failures: usize, objects: u64) -> Policy {
-    Policy { replicas, strategy: Strategy::Combo { fatal_replicas, objects, failures } }
+    Policy::replicated(replicas, Strategy::Combo { fatal_replicas, objects, failures })
 }
 
 fn member(domain: u32, weight: f64) -> Option<Member> {

@@ -24,7 +24,7 @@ pub fn member(node: NodeIx, (zone, weight): Spec) -> Member {
 }
 
 pub fn policy(replicas: usize, scatter_width: usize) -> Policy {
-    Policy { replicas, strategy: Strategy::Elastic { scatter_width } }
+    Policy::replicated(replicas, Strategy::Elastic { scatter_width })
 }
 
 /// What a step did to the copysets.

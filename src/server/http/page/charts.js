@@ -1,6 +1,6 @@
 // The loss curve and the histogram of load.
 
-import { counted, duration, html, note, number, show, svg } from "./dom.js";
+import { counted, duration, html, note, number, show, svg, withCommands } from "./dom.js";
 import { inService, shade, share } from "./load.js";
 
 const [WIDTH, HEIGHT] = [580, 220];
@@ -46,7 +46,26 @@ export function showRisk(risk) {
     html("strong", { class: "random" }, [percent(random)]),
     " placed at random.",
   ]);
-  show("risk", [sentence, curve(risk.curve)]);
+  show("risk", [sentence, curve(risk.curve), durability(risk.durability)]);
+}
+
+/** @param {Risk["durability"]} figures */
+function durability(figures) {
+  const inputs = "`--repair-bandwidth` and `--failure-rate`, and for objects without sizes `--node-bytes`";
+  if (!figures) return html("p", { class: "quiet" }, withCommands(`For a yearly figure, serve with ${inputs}.`));
+  /** @param {"ours" | "random"} key */
+  const both = (key) => [
+    html("strong", { class: key }, [duration(Math.ceil(figures[key].repair_seconds))]),
+    " and ",
+    html("strong", { class: key }, [percent(figures[key].yearly)]),
+  ];
+  return html("p", { class: "quiet" }, [
+    "A node's repair, and the chance of a loss in a year: ",
+    ...both("ours"),
+    ", against ",
+    ...both("random"),
+    ".",
+  ]);
 }
 
 /**

@@ -53,9 +53,10 @@ function figures({ nodes, pools, moving, paused, drain_seconds }) {
 const timeLeft = (work, seconds) => (seconds ? ` · ${work} ends in about ${duration(seconds)}` : "");
 
 /** @param {Pool} pool */
-function rules({ replicas, domain, at_most }) {
+function rules({ replicas, data_shards, domain, at_most }) {
   const limits = Object.entries(at_most).map(([label, most]) => `at most ${most} per ${label}`);
-  return [replicas, ...(domain ? [`one per ${domain}`] : []), ...limits].join(", ");
+  const redundancy = data_shards ? `${data_shards}+${replicas - data_shards} shards` : replicas;
+  return [redundancy, ...(domain ? [`one per ${domain}`] : []), ...limits].join(", ");
 }
 
 /** @type {(name: string, value: number, detail: string, tone: string) => Element} */

@@ -24,7 +24,9 @@ interface Problem {
 interface Pool {
   name: string;
   strategy: string;
+  /** Or shards, of which `data_shards` are data. That is 0 for replicas. */
   replicas: number;
+  data_shards: number;
   /** A label's key, or empty. */
   domain: string;
   at_most: Record<string, number>;
@@ -84,8 +86,16 @@ interface Risk {
   objects: number;
   assumed: Chance;
   curve: Chance[];
+  /** Null unless the daemon has been told how nodes fail and repair. */
+  durability: { ours: Durability; random: Durability } | null;
   /** Its age. */
   seconds: number;
+}
+
+interface Durability {
+  repair_seconds: number;
+  /** The chance of any loss in a year. */
+  yearly: number;
 }
 
 interface Chance {

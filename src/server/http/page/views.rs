@@ -141,6 +141,7 @@ fn pool_summary(pool: &Pool) -> Value {
     };
     json!({
         "name": spec.name, "strategy": strategy, "replicas": spec.replicas,
+        "data_shards": spec.erasure.map_or(0, |code| code.data_shards),
         "domain": spec.failure_domain, "at_most": spec.at_most, "selector": spec.node_selector,
         "bytes": pool.bytes, "repair_seconds": pool.repair_seconds_left,
         "nodes": pool.nodes, "copysets": pool.copysets, "objects": pool.objects,
@@ -165,13 +166,14 @@ fn group(group: &Group) -> Value {
     json!({ "id": group.id, "complete": group.complete, "seats": Vec::from_iter(seats) })
 }
 
-fn risk(Forecast { risk, curve, made, .. }: &Forecast) -> Value {
+fn risk(Forecast { risk, curve, durability, made, .. }: &Forecast) -> Value {
     let point = |failed, ours, random| json!({ "failed": failed, "ours": ours, "random": random });
     json!({
         "nodes": risk.nodes,
         "objects": risk.objects,
         "assumed": point(risk.failed_nodes as usize, risk.loss_probability, risk.random_loss_probability),
         "curve": Vec::from_iter(curve.iter().map(|at| point(at.failed_nodes, at.ours, at.random))),
+        "durability": durability.map(|[ours, random]| json!({ "ours": ours, "random": random })),
         "seconds": made.elapsed().as_secs(),
     })
 }

@@ -1,9 +1,12 @@
 //! The daemon's own cluster, with storage nodes that are played in rounds.
 //!
-//! In one round each node sends at most one replica and receives at most one. A target takes its oldest copy for which
-//! a source is free, and tries the sources in the order that the move gives.
+//! In one round each node sends at most one replica or shard and receives at most one. A target takes its oldest copy
+//! for which a source is free, and tries the sources in the order that the move gives. To rebuild a shard it has to
+//! receive as many others as the object needs.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+
+use itertools::Itertools;
 
 use crate::{
     cluster::{self, Cluster, Context, Forecast, Millis, PoolDraft, Settings},
@@ -35,7 +38,9 @@ pub struct Tally {
 pub struct Fleet {
     pub cluster: Cluster,
     now: Millis,
-    dead: Option<String>,
+    dead: BTreeSet<String>,
+    /// By move id and target, the positions that a rebuild has read so far.
+    rebuilds: BTreeMap<(u64, String), Vec<Option<u32>>>,
 }
 
 pub fn node_id(node: u32) -> String {
@@ -45,7 +50,8 @@ pub fn node_id(node: u32) -> String {
 impl Fleet {
     /// Nodes, and the default pool under a policy.
     pub fn new(nodes: Vec<NodeSpec>, pool: &PoolSpec, seed: u64) -> Outcome<Self> {
-        let mut fleet = Self { cluster: Cluster::found(Settings::default(), "study", seed, 0), now: 0, dead: None };
+        let cluster = Cluster::found(Settings::default(), "study", seed, 0);
+        let mut fleet = Self { cluster, now: 0, dead: BTreeSet::new(), rebuilds: BTreeMap::new() };
         let plan = fleet.cluster.draft_update(pool, ChangeOptions::default()).and_then(PoolDraft::plan)?;
         fleet.cluster.adopt_plan(plan, fleet.context())?;
         fleet.add(nodes)?;
@@ -53,7 +59,8 @@ impl Fleet {
     }
 
     pub fn duplicate(&self, seed: u64) -> Self {
-        Self { cluster: self.cluster.duplicate(seed, self.now), now: self.now, dead: self.dead.clone() }
+        let (dead, rebuilds) = (self.dead.clone(), self.rebuilds.clone());
+        Self { cluster: self.cluster.duplicate(seed, self.now), now: self.now, dead, rebuilds }
     }
 
     fn context(&self) -> Context<'static> {
@@ -80,7 +87,7 @@ impl Fleet {
     pub fn kill(&mut self, id: &str) -> Outcome<Forecast> {
         self.cluster.heartbeat(&HeartbeatRequest { node_id: id.into(), ..Default::default() }, self.now)?;
         (0..=Settings::default().down_after.as_secs() + 1).for_each(|_| self.pass(1_000));
-        self.dead = Some(id.into());
+        self.dead.insert(id.into());
         let request = MarkOutRequest { node_ids: vec![id.into()], options: None };
         Ok(self.cluster.mark_out(&request, self.context())?.1)
     }
@@ -110,7 +117,13 @@ impl Fleet {
         Ok(None)
     }
 
-    /// False if no copy is made.
+    /// Lets the scheduler run for the time of a round, and then plays the round.
+    pub fn next_round(&mut self) -> Outcome<()> {
+        self.pass(ROUND_MS);
+        self.play_round(&mut Tally::default()).map(drop)
+    }
+
+    /// False if nothing is sent.
     fn play_round(&mut self, tally: &mut Tally) -> Outcome<bool> {
         let mut moves = pages(|page_token| {
             let page =
@@ -118,13 +131,18 @@ impl Fleet {
             Ok((page.moves, page.next_page_token))
         })?;
         moves.sort_by_key(|entry| entry.placement.as_ref().map(|placement| placement.move_id));
-        let (mut sending, mut receiving) = (BTreeSet::from_iter(&self.dead), BTreeSet::new());
+        let (mut sending, mut receiving) = (BTreeSet::new(), BTreeSet::new());
         for (reason, placement) in moves.iter().filter_map(|entry| Some((entry.reason(), entry.placement.as_ref()?))) {
             for target in &placement.incoming {
-                if !receiving.contains(target) && placement.sources.iter().any(|source| sending.insert(source)) {
-                    receiving.insert(target);
+                if receiving.contains(target) || self.dead.contains(target) {
+                    continue;
+                }
+                let Some(is_complete) = self.receive(placement, target, &mut sending) else { continue };
+                receiving.insert(target);
+                if is_complete {
                     let (pool, object, move_id) = (placement.pool.clone(), placement.object.clone(), placement.move_id);
-                    let reports = vec![MoveReport { pool, object, move_id, error: String::new() }];
+                    let position = incoming_position(placement, target);
+                    let reports = vec![MoveReport { pool, object, move_id, position, error: String::new() }];
                     self.cluster.report_moves(&ReportMovesRequest { node_id: target.clone(), reports }, self.now)?;
                     tally.copied += 1;
                     tally.rebalanced += u64::from(reason == MoveReason::Rebalance);
@@ -132,6 +150,42 @@ impl Fleet {
             }
         }
         Ok(!receiving.is_empty())
+    }
+
+    /// Has a target read from one source that is not yet sending, and says whether that completes its copy.
+    fn receive<'a>(
+        &mut self,
+        placement: &'a Placement,
+        target: &str,
+        sending: &mut BTreeSet<&'a String>,
+    ) -> Option<bool> {
+        let mut sources = placement.sources.iter().filter(|&source| !self.dead.contains(source));
+        let is_same = |source: &&String| held_position(placement, source) == incoming_position(placement, target);
+        if sources.clone().any(|source| is_same(&source)) {
+            return sources.filter(is_same).any(|source| sending.insert(source)).then_some(true);
+        }
+        let key = (placement.move_id, target.to_owned());
+        let read = self.rebuilds.entry(key.clone()).or_default();
+        let source =
+            sources.find(|&source| !read.contains(&held_position(placement, source)) && sending.insert(source))?;
+        read.push(held_position(placement, source));
+        let is_complete = read.len() >= placement.data_shards as usize;
+        if is_complete {
+            self.rebuilds.remove(&key);
+        }
+        Some(is_complete)
+    }
+
+    /// The replicas, or the different shards, that an object has on nodes that have not been killed.
+    pub fn surviving(&self, object: &str) -> Outcome<usize> {
+        let found = self.cluster.get_placement(&GetPlacementRequest { pool: String::new(), object: object.into() })?;
+        let placement = found.placements([String::new()]).next().unwrap_or_default();
+        let alive = placement.nodes.iter().filter(|&id| !self.dead.contains(id) && !placement.unconfirmed.contains(id));
+        Ok(alive.map(|id| held_position(&placement, id).ok_or(id)).unique().count())
+    }
+
+    pub fn is_dead(&self, id: &str) -> bool {
+        self.dead.contains(id)
     }
 
     pub fn node(&self, id: &str) -> Outcome<Node> {
@@ -150,9 +204,15 @@ impl Fleet {
         }))
     }
 
-    pub fn placements(&self) -> Outcome<Vec<Placement>> {
+    pub fn objects_on(&self, id: &str) -> Outcome<Vec<String>> {
+        Ok(self.placements(id)?.into_iter().map(|placement| placement.object).collect())
+    }
+
+    /// Those of one node, or with an empty id all.
+    pub fn placements(&self, id: &str) -> Outcome<Vec<Placement>> {
         pages(|page_token| {
-            let request = ListPlacementsRequest { page_size: PAGE, page_token, ..Default::default() };
+            let request =
+                ListPlacementsRequest { pool: String::new(), node_id: id.into(), page_size: PAGE, page_token };
             self.cluster.list_placements(&request).map(|page| (page.placements, page.next_page_token))
         })
     }
@@ -167,4 +227,14 @@ fn pages<T>(mut read: impl FnMut(String) -> Outcome<(Vec<T>, String)>) -> Outcom
         token = next;
     }
     Ok(items)
+}
+
+/// `None` for a replica.
+fn held_position(placement: &Placement, node: &String) -> Option<u32> {
+    let shard = placement.shards.iter().find(|shard| shard.node == *node || shard.other_nodes.contains(node));
+    shard.map(|shard| shard.position)
+}
+
+fn incoming_position(placement: &Placement, node: &str) -> Option<u32> {
+    placement.shards.iter().find(|shard| shard.incoming == node).map(|shard| shard.position)
 }
