@@ -12,4 +12,8 @@ done
 
 ulimit -n "$(ulimit -H -n)"
 cargo bench --bench '*'
-python3 benches/crush.py --copyset "${CARGO_TARGET_DIR:-target}/release/copyset"
+crush=(python3 benches/crush.py --copyset "${CARGO_TARGET_DIR:-target}/release/copyset")
+"${crush[@]}"
+"${crush[@]}" --only one_dies --scatter-width 40
+"${crush[@]}" --only one_dies --nodes 60 --objects 2000
+"${crush[@]}" --only one_dies --erasure 8+3 --nodes 990 --zones 11 --objects 9000 --trials 10

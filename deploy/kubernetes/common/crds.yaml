@@ -215,6 +215,14 @@ spec:
     - jsonPath: .spec.replicas
       name: Replicas
       type: integer
+    - jsonPath: .spec.erasure.dataShards
+      name: Data
+      priority: 1
+      type: integer
+    - jsonPath: .spec.erasure.parityShards
+      name: Parity
+      priority: 1
+      type: integer
     - jsonPath: .status.nodes
       name: Nodes
       type: integer
@@ -296,6 +304,28 @@ spec:
                 - projectedFailures
                 - projectedObjects
                 type: object
+              erasure:
+                description: |-
+                  Stores each object as shards. The fields that count replicas then count shards. It cannot change while the pool
+                  has objects.
+                nullable: true
+                properties:
+                  dataShards:
+                    description: "K: the shards that it takes to read an object."
+                    format: int64
+                    maximum: 31.0
+                    minimum: 2.0
+                    type: integer
+                  parityShards:
+                    description: "M: the failures that an object survives."
+                    format: int64
+                    maximum: 30.0
+                    minimum: 1.0
+                    type: integer
+                required:
+                - dataShards
+                - parityShards
+                type: object
               failureDomain:
                 default: zone
                 description: "A node label: no two replicas of an object share a value of it. Empty means no such rule."
@@ -305,7 +335,7 @@ spec:
                   While too few domains take data, a new object may start with this few replicas.
                   If unset, it is refused.
                 format: int64
-                maximum: 16.0
+                maximum: 32.0
                 minimum: 1.0
                 nullable: true
                 type: integer
@@ -316,22 +346,22 @@ spec:
                 type: object
               quorum:
                 description: |-
-                  Live replicas that maintenance must leave each object. If unset, a majority, or what Combo's
+                  Live replicas that maintenance must leave each object. If unset, a majority, a shard to spare, or what Combo's
                   `fatalReplicas` implies.
                 format: int64
-                maximum: 16.0
+                maximum: 32.0
                 minimum: 1.0
                 nullable: true
                 type: integer
               replicas:
                 default: 3
-                description: Replicas of each object.
+                description: Replicas of each object. It is not used with `erasure`.
                 format: int64
                 maximum: 16.0
                 minimum: 1.0
                 type: integer
               scatterWidth:
-                description: "Elastic only: distinct peers that share each node's data. If unset, 10."
+                description: "Elastic only: distinct peers that share each node's data. If unset, 10, or the peers of five stripes."
                 format: int64
                 maximum: 1000.0
                 minimum: 1.0

@@ -206,6 +206,7 @@ fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<M
         failures: record.failures,
         last_error: record.last_error.clone(),
         copies: recorded.chain(to_come.map(|node| waiting(id(node.0)))).collect(),
+        destination: record.destination.iter().map(|&node| id(node)).collect(),
     })
 }
 

@@ -13,7 +13,7 @@ use super::{
     writer::Writer,
 };
 use crate::{
-    proto::{GetStatusRequest, GetStatusResponse, PoolSpec, admin_service_server::AdminService},
+    proto::{GetStatusRequest, GetStatusResponse, Placement, PoolSpec, admin_service_server::AdminService},
     server::Front,
 };
 
@@ -21,8 +21,8 @@ const LIMIT: Duration = Duration::from_secs(3_600);
 const POLL: Duration = Duration::from_secs(2);
 /// The polls in a row that must find the cluster at rest.
 const CALM_POLLS: usize = 3;
-/// Problems that only a change of policy or of labels would end.
-const LASTING_PROBLEMS: [&str; 2] = ["PROJECTION_PASSED", "DOMAIN_LABELS"];
+/// Problems that only a change of policy or of labels would end. A simulated disk does not empty as its node sheds.
+const LASTING_PROBLEMS: [&str; 3] = ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING"];
 
 pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     admin.configure_moves(false).await;
@@ -105,9 +105,12 @@ fn lost_objects(admin: &Admin<'_>) -> Vec<(ObjectId, Vec<(String, Position)>)> {
 fn assert_disks_match(admin: &Admin<'_>) {
     let (machines, auditor) = (admin.world.machines.lock(), admin.world.auditor.lock());
     let placements = auditor.list_placements();
-    let watched = auditor.beliefs.objects.iter().map(|(object, tracked)| (object, &tracked.placement));
-    assert!(placements.iter().eq(watched), "the listing differs from what a watcher has heard");
+    assert!(placements.keys().eq(auditor.beliefs.objects.keys()), "a watcher has heard of other objects");
     for (&object, placement) in &placements {
+        // A change of size alone is not announced.
+        let heard =
+            Placement { size_bytes: placement.size_bytes, ..auditor.beliefs.objects[&object].placement.clone() };
+        assert_eq!(*placement, heard, "the listing differs from what a watcher has heard");
         let wanted = auditor.beliefs.wanted(object, auditor.pools[object.pool()].replicas);
         let whole = parts(placement, confirmed(placement)) >= wanted && placement.unconfirmed.is_empty();
         assert!(whole, "the cluster is at rest, and {placement:?} is not whole");
