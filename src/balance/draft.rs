@@ -71,6 +71,9 @@ pub struct NodeSet {
     pub capacity: u64,
     /// A set whose objects must leave is to be emptied, and takes no objects.
     pub mobility: Mobility,
+    /// All of its nodes are members, and the topology allows them together. Otherwise it takes no objects, even if
+    /// those that it has cannot leave now.
+    pub is_allowed: bool,
 }
 
 impl NodeSet {
@@ -174,7 +177,21 @@ impl Draft {
             draft.sets.push(new);
             nodes.iter().for_each(|&node| draft.by_node.entry(node).or_default().push(new));
             let (copyset, lots, mobility) = (None, Vec::new(), Mobility::Free);
-            self.sets.push(NodeSet { pool, nodes, wanted, copyset, lots, objects: 0, fixed: 0, capacity: 0, mobility });
+            let Members { roster, topology, .. } = &*draft.members;
+            let is_allowed = nodes.iter().all(|&node| roster.get(node).is_some()) && topology.allows(&nodes);
+            let (objects, fixed, capacity) = (0, 0, 0);
+            self.sets.push(NodeSet {
+                pool,
+                nodes,
+                wanted,
+                copyset,
+                lots,
+                objects,
+                fixed,
+                capacity,
+                mobility,
+                is_allowed,
+            });
         }
         index
     }

@@ -358,7 +358,7 @@ fn is_sink(draft: &Draft, set: &NodeSet) -> bool {
         NodeSets::Packing => set.copyset.is_some() && set.objects < set.capacity,
         _ => set.copyset.is_some() || set.objects > 0 || pool.has_slack(),
     };
-    has_room && !set.is_closing() && set.nodes.len() == set.wanted
+    has_room && set.is_allowed && !set.is_closing() && set.nodes.len() == set.wanted
 }
 
 /// For each of a few origins, the heaviest lot up to a limit, or else the lightest.

@@ -77,7 +77,7 @@ pub struct Survey {
     /// The load outside the nodes' tolerance.
     pub(super) excess: f64,
     /// Whether some node is further out than even assignment could have left it.
-    pub(super) far: bool,
+    pub far: bool,
 }
 
 impl Survey {

@@ -19,6 +19,20 @@ pub struct Trigger {
     exact: bool,
     /// What the last search could do nothing about.
     stuck: Option<Stuck>,
+    series: Option<Series>,
+}
+
+/// Plans in a row may fail to lower the excess this often, before they are taken to undo each other.
+const FRUITLESS_PLANS: u32 = 4;
+
+/// Plans for balance alone, between which no object has come, gone or changed its size.
+#[derive(Clone, Copy, Debug)]
+struct Series {
+    replicas_and_resizes: (u64, u64),
+    least_excess: f64,
+    /// Of the plans since that was reached: their number, and the most excess that one began with.
+    fruitless: u32,
+    most_excess: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +45,7 @@ struct Stuck {
 impl Trigger {
     /// Nodes have joined or left, or a pool's policy is new.
     pub fn note_layout_change(&mut self) {
-        *self = Self { exact: true, stuck: None };
+        *self = Self { exact: true, ..Self::default() };
     }
 
     /// Something has changed that may let a search do better than the last.
@@ -62,9 +76,26 @@ impl Trigger {
         self.exact = false;
     }
 
+    /// The same for a plan in which no move was forced. One that could be carried out only in part may leave the load no
+    /// better, and the next would then take it back, without end.
+    pub fn note_optional_plan(&mut self, survey: &Survey, backlog: Backlog, replicas: u64, resizes: u64) {
+        let (replicas_and_resizes, excess) = ((replicas, resizes), survey.excess);
+        let series = match self.series.filter(|series| series.replicas_and_resizes == replicas_and_resizes) {
+            Some(series) if excess >= series.least_excess => {
+                Series { fruitless: series.fruitless + 1, most_excess: series.most_excess.max(excess), ..series }
+            }
+            _ => Series { replicas_and_resizes, least_excess: excess, fruitless: 0, most_excess: excess },
+        };
+        (self.exact, self.series) = (false, Some(series).filter(|series| series.fruitless < FRUITLESS_PLANS));
+        if self.series.is_none() {
+            let excess_per_replica = series.most_excess / replicas.max(1) as f64;
+            self.stuck = Some(Stuck { excess_per_replica, replicas, backlog });
+        }
+    }
+
     /// A search has found nothing to do about a survey.
     pub fn note_stuck(&mut self, survey: &Survey, backlog: Backlog, replicas: u64) {
         let excess_per_replica = survey.excess / replicas.max(1) as f64;
-        *self = Self { exact: false, stuck: Some(Stuck { excess_per_replica, replicas, backlog }) };
+        (self.exact, self.stuck) = (false, Some(Stuck { excess_per_replica, replicas, backlog }));
     }
 }

@@ -340,6 +340,12 @@ impl Cluster {
         self.machine.pools().map(listing::node_set_count).sum()
     }
 
+    /// Whether some node is so far from its share that a daemon which starts would search for moves.
+    #[cfg(test)]
+    pub fn is_far_from_even(&self) -> bool {
+        crate::balance::Survey::take(&self.machine.loaded_pools(), self.machine.load(), &|_| true).far
+    }
+
     /// The replicas that a node's share of all pools amounts to.
     pub fn share_of(&self, id: &str) -> Outcome<f64> {
         let part = self.planners.targets(&self.machine).load[self.machine.nodes().named(id)?.index()];

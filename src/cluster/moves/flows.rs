@@ -39,6 +39,8 @@ pub struct Flows {
     /// Flows in a row that could not start only because their targets would pass their shares.
     full: usize,
     pub started: u64,
+    /// Whether any of those had to move, whatever the load.
+    pub has_forced: bool,
 }
 
 impl Flows {
@@ -55,7 +57,8 @@ impl Flows {
         for (node, &gain) in gains.iter() {
             headroom[node] = survey.map_or(f64::MAX, |survey| gain.max(survey.limit(node) - survey.load(node)) + 1e-6);
         }
-        Self { flows: flows.into(), unit: survey.and_then(|survey| survey.unit), headroom, full: 0, started: 0 }
+        let unit = survey.and_then(|survey| survey.unit);
+        Self { flows: flows.into(), unit, headroom, full: 0, started: 0, has_forced: false }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -143,7 +146,7 @@ impl Flows {
         executor.send(id, copyset, &flow.to, if reason == MoveReason::Repair { MoveReason::Drain } else { reason });
         flow.from.iter().for_each(|&node| self.headroom[node] += flow.batch.weight);
         flow.to.iter().for_each(|&node| self.headroom[node] -= flow.batch.weight);
-        self.started += 1;
+        (self.started, self.has_forced) = (self.started + 1, self.has_forced || flow.forced);
         Ok(())
     }
 

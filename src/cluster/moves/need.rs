@@ -94,7 +94,16 @@ pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     let reliable =
         intended.into_iter().filter(|&node| remaining.contains(&node) || is_reliable(rules, placement, node));
     rules.extend(placement, &mut nodes, reliable);
-    rules.keepers(placement, &nodes)
+    loop {
+        // The only holder of a shard stays in spite of the topology, so a target that clashes with it has to give way.
+        let kept = rules.keepers(placement, &nodes);
+        let clashes = |target: &NodeIx| {
+            let others: Nodes = kept.iter().copied().filter(|other| other != target).collect();
+            !remaining.contains(target) && !rules.topology.admits(&others, *target)
+        };
+        let Some(at) = nodes.iter().position(clashes) else { return kept };
+        nodes.remove(at);
+    }
 }
 
 /// A target that a repair has given up on is not, even while it is being tried again.
@@ -117,6 +126,10 @@ fn is_pointless(rules: Rules<'_>, placement: &PlacementState) -> bool {
     }
     if rules.follows_layout(placement) {
         return !same_nodes(destination, rules.table.nodes(placement.copyset));
+    }
+    // A repair found too few targets, and a copy that it did not count on has made the object whole.
+    if rules.has_room_beside(placement, destination) {
+        return true;
     }
     let targets = || rules.nodes.at(destination.iter().copied().filter(|&node| !placement.is_held_by(node)));
     let is_cancelled = match moving.reason {
@@ -218,7 +231,8 @@ fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> 
     let is_decided = if rules.is_short(placement) {
         !rules.has_room_beside(placement, &rules.settled_holders(placement))
     } else {
-        same_nodes(planned, placement.destination()) || !rules.must_move(placement)
+        let has_arrived = same_nodes(planned, placement.destination()) && !rules.has_room_beside(placement, planned);
+        has_arrived || !rules.must_move(placement)
     };
     if planned.is_empty() || !is_decided || !planned.iter().all(|&node| placement.is_held_by(node)) {
         // If it is whole all the same, those who are no use to it need not wait.

@@ -144,9 +144,14 @@ impl Rebalancer {
             let (flows, survey) = &mut **moving;
             flows.run(executor, steps);
             if flows.is_empty() {
-                match survey.take().filter(|_| flows.started == 0) {
-                    Some(survey) => self.give_up(executor.machine, &survey, executor.now),
-                    None => self.trigger.note_progress(),
+                let state: &State = executor.machine;
+                match survey.take() {
+                    Some(survey) if flows.started == 0 => self.give_up(state, &survey, executor.now),
+                    Some(survey) if !flows.has_forced => {
+                        let replicas = state.load().total().replicas;
+                        self.trigger.note_optional_plan(&survey, backlog(state), replicas, state.resizes());
+                    }
+                    _ => self.trigger.note_progress(),
                 }
                 self.stage = Stage::Idle;
             }

@@ -1,6 +1,6 @@
 //! How copies end: by a node's report, or by the lack of one.
 
-use super::{drops::recall_drops, executor::finish, targets::Targets, timers::Timers};
+use super::{drops::recall_drops, executor::finish, need, targets::Targets, timers::Timers};
 use crate::{
     cluster::{
         context::Millis,
@@ -78,12 +78,18 @@ impl Recorder<'_> {
 
     fn complete(&mut self, id: ObjectId, node: NodeIx) {
         let Some((pool, object)) = self.machine.object(id) else { return };
-        let mut edit = ObjectEdit::from(object);
+        let (rules, mut edit) = (pool.rules(self.machine.nodes()), ObjectEdit::from(object));
+        // A move from stored format 1 names no destination, and without one its old holders would not know to leave.
+        let is_unnamed =
+            object.placement.destination().is_empty() && object.placement.copies().iter().all(|copy| !copy.trial);
+        if is_unnamed && rules.is_readable(object.placement) && !rules.is_short(object.placement) {
+            edit.set_destination(&need::planned(rules, object.placement));
+        }
         let Some(copy) = edit.copy_mut(node) else { return };
         copy.set_state(CopyState::Done);
         let position = copy.position as u8;
         edit.holders.push(Holder { node, storage: StorageRef::Current, position });
-        finish(pool.rules(self.machine.nodes()), &mut edit, Some(node));
+        finish(rules, &mut edit, Some(node));
         self.machine.put_object(id, edit);
         self.targets.note_success(self.machine, node);
     }

@@ -237,7 +237,9 @@ impl Rules<'_> {
             placement.holders.iter().any(|holder| !kept.contains(&holder.node))
         };
         let is_crowded = || self.redundancy.has_positions() && !self.topology.allows(&remaining);
-        let is_out_of_place = || lacks_replicas || has_surplus() || is_crowded() || self.needs_own_copyset(placement);
+        let repeats_shard = || self.count_held(placement, |_| true) < placement.confirmed().count();
+        let is_out_of_place =
+            || lacks_replicas || has_surplus() || is_crowded() || repeats_shard() || self.needs_own_copyset(placement);
         let (readable, lost) = (live >= self.redundancy.needed(), remaining.len() < self.redundancy.needed());
         let misplaced = is_moving || (!lost && is_out_of_place());
         let is_off_layout = || !same_nodes(&placement.counted(), self.table.nodes(placement.copyset));

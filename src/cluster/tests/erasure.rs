@@ -147,3 +147,42 @@ proptest! {
         }
     }
 }
+
+/// In a Combo pool, whose copysets may have any of the nodes, whatever holds the shards.
+fn coded_combo(zones: &[usize]) -> Bench {
+    let (mut bench, erasure) = (Bench::new(zones, 0), Some(Erasure { data_shards: 2, parity_shards: 1 }));
+    let strategy = ComboStrategy { fatal_replicas: 1, projected_objects: 30, projected_failures: 3 };
+    let strategy = Some(pool_spec::Strategy::Combo(strategy));
+    bench.create_pool(PoolSpec {
+        name: POOL.into(),
+        erasure,
+        strategy,
+        failure_domain: "zone".into(),
+        ..Default::default()
+    });
+    bench.run(1, &[]);
+    bench
+}
+
+#[test]
+fn a_stripe_with_one_shard_twice_counts_as_misplaced_until_it_is_whole() {
+    let mut bench = coded_combo(&[1, 1, 1]);
+    import(&mut bench, "twice", &[("a1", 0), ("b1", 1), ("c1", 1)]);
+    assert_eq!((bench.pool(POOL).misplaced_objects, bench.cluster.check()), (1, Vec::new()));
+    bench.run(10, &[]);
+    assert!(holders(&bench.placements(POOL)[0]).iter().all(|node| !node.is_empty()));
+}
+
+#[test]
+fn a_rebuild_does_not_go_to_the_zone_of_a_holder_that_has_to_stay() {
+    let mut bench = coded_combo(&[2, 2, 2]);
+    for (number, [first, second]) in ["a1", "b1", "c1", "a2", "b2", "c2"].into_iter().array_combinations().enumerate() {
+        if first[..1] != second[..1] {
+            import(&mut bench, &number.to_string(), &[(first, 0), (second, 1)]);
+        }
+    }
+    bench.kill(&["a2"]);
+    bench.run(60, &["a2"]);
+    assert!(bench.move_ids.len() < 60, "{} moves", bench.move_ids.len());
+    assert_eq!(bench.pool(POOL).degraded_objects, bench.pool(POOL).lost_objects);
+}

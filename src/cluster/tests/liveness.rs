@@ -142,3 +142,23 @@ fn a_grant_is_not_renewed_for_a_running_node_once_another_holder_has_died() {
     bench.run(30, &["a1", "b1"]);
     bench.grant("a1", 1_000, false);
 }
+
+#[test]
+fn under_nested_rules_the_guard_holds_over_a_zone_and_not_over_a_host() {
+    for (silent, held) in [(&["a1", "a2"][..], false), (&["a1", "a2", "a3", "a4"], true)] {
+        let mut bench = Bench::new(&[4, 8, 8], 0);
+        let on_host = |id: &String| {
+            let host = format!("{}{}", &id[..1], id[1..].parse::<u8>().unwrap().div_ceil(2));
+            let labels = [("zone".into(), id[..1].into()), ("host".into(), host)].into();
+            NodeSpec { id: id.clone(), labels, ..Default::default() }
+        };
+        let request = AddNodesRequest { nodes: bench.ids.iter().map(on_host).collect(), ..Default::default() };
+        bench.cluster.add_nodes(&request, bench.context()).unwrap();
+        let at_most = [("zone".into(), 2), ("host".into(), 1)].into();
+        bench.create_pool(PoolSpec { name: "nested".into(), at_most, ..Default::default() });
+        bench.fill("nested", 60);
+        bench.run(10, &[]);
+        bench.run(700, silent);
+        assert_eq!((bench.node("a1"), bench.has_problem("MASS_FAILURE")), (if held { DOWN } else { OUT }, held));
+    }
+}

@@ -37,10 +37,16 @@ pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     assert_disks_match(admin);
 
     let settled = admin.world.auditor.lock().list_placements();
+    // That the balancer has given up is not stored, so it tries again after a restart.
+    let has_given_up = admin.world.auditor.lock().cluster().is_far_from_even();
     admin.daemon.crash();
     converge(admin, writer).await;
     let moved = admin.world.auditor.lock().list_placements().into_iter().find(|(id, now)| settled[id] != *now);
-    assert_eq!(moved, None, "planning again with nothing changed moved something");
+    admin
+        .world
+        .context
+        .note("restarts that moved data after the balancer gave up", usize::from(has_given_up && moved.is_some()));
+    assert_eq!(moved.filter(|_| !has_given_up), None, "planning again with nothing changed moved something");
 }
 
 async fn converge(admin: &Admin<'_>, writer: &Writer<'_>) {

@@ -1,6 +1,7 @@
 //! Even load over bytes, pools and primaries, and topology rules.
 
 mod load;
+mod node_library;
 mod sizes;
 mod topology;
 
