@@ -41,12 +41,14 @@ check_files() {
     kubectl kustomize "deploy/kubernetes/$base" >"$scratch/$base.yaml"
   done
   # It knows no custom resources. The API server checks those.
-  kubernetes-validate --strict --no-warn "$scratch"/*.yaml deploy/kubernetes/examples/store.yaml
+  kubernetes-validate --strict --no-warn "$scratch"/*.yaml deploy/kubernetes/examples/{store,kafka-driver}.yaml
   hadolint deploy/Dockerfile
 
-  sed 's#^ExecStart=[^ ]*#ExecStart=/bin/true#' deploy/systemd/copyset.service >"$scratch/copyset.service"
+  for unit in deploy/systemd/*.service; do
+    sed 's#^ExecStart=[^ ]*#ExecStart=/bin/true#' "$unit" >"$scratch/${unit##*/}"
+  done
   # It only warns about a setting that it does not know.
-  systemd-analyze verify "$scratch/copyset.service" 2>&1 | tee "$scratch/complaints"
+  systemd-analyze verify "$scratch"/*.service 2>&1 | tee "$scratch/complaints"
   [[ ! -s $scratch/complaints ]]
   systemd-analyze security --offline=true --threshold=15 "$scratch/copyset.service" | tail -n 1
 }

@@ -128,7 +128,9 @@ class Crush:
         if self.needed == 1:
             return [Copy(node, alive, 1, len(alive) < len(old)) for node in new if node not in old]
         moved = [(was, now) for was, now in zip(old, new, strict=True) if now not in (was, NO_DEVICE)]
-        return [Copy(now, [was], 1, False) if was in alive else Copy(now, alive, self.needed, True) for was, now in moved]
+        return [
+            Copy(now, [was], 1, False) if was in alive else Copy(now, alive, self.needed, True) for was, now in moved
+        ]
 
     def share(self, node: int, nodes: frozenset[int]) -> float:
         """The replicas that a node should hold. With a zone for each replica, every zone holds every object."""
@@ -217,6 +219,18 @@ def compare(args: argparse.Namespace, directory: Path) -> list[Row]:
     return rows
 
 
+def advise(args: argparse.Namespace, directory: Path) -> str:
+    """What `copyset advise` makes of CRUSH's placement."""
+    placement, inventory = directory / "crush.txt", directory / "nodes.csv"
+    crush = Crush(directory, args.zones, args.objects, args.replicas, args.needed)
+    placement.write_text(crush.mappings(frozenset(range(args.nodes))))
+    inventory.write_text("id,zone\n" + "".join(f"osd.{node},z{node % args.zones}\n" for node in range(args.nodes)))
+    flags = [f"--failures={args.failures}", *(["--json"] if args.json else [])]
+    flags += [f"--scatter-width={args.scatter_width}"] if args.scatter_width else []
+    flags += [f"--erasure={args.erasure}"] if args.erasure else []
+    return run(args.copyset, "advise", "--placement", placement, "--inventory", inventory, *flags)
+
+
 def erasure(text: str) -> str:
     if not re.fullmatch(r"\d+\+\d+", text):
         raise argparse.ArgumentTypeError("write data and parity shards, such as 8+3")
@@ -233,6 +247,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--scatter-width", type=int, help="default: as for a pool")
     parser.add_argument("--erasure", type=erasure, metavar="K+M", help="stripes in place of replicas, such as 8+3")
     parser.add_argument("--only", nargs="+", choices=list(EVENTS), help="try only these changes")
+    parser.add_argument("--advise", action="store_true", help="instead, show the way from CRUSH's placement to ours")
     parser.add_argument("--json", action="store_true", help="print JSON")
     args = parser.parse_args()
     args.needed = 1
@@ -248,6 +263,9 @@ def main() -> None:
         if shutil.which(program) is None:
             sys.exit(f"error: {program} was not found; {remedy}")
     with tempfile.TemporaryDirectory() as directory:
+        if args.advise:
+            print(advise(args, Path(directory)), end="")
+            return
         rows = compare(args, Path(directory))
     if args.json:
         print(json.dumps([{"measure": name, "copyset": ours, "crush": theirs} for name, ours, theirs, _ in rows]))

@@ -17,3 +17,4 @@ crush=(python3 benches/crush.py --copyset "${CARGO_TARGET_DIR:-target}/release/c
 "${crush[@]}" --only one_dies --scatter-width 40
 "${crush[@]}" --only one_dies --nodes 60 --objects 2000
 "${crush[@]}" --only one_dies --erasure 8+3 --nodes 990 --zones 11 --objects 9000 --trials 10
+"${crush[@]}" --advise

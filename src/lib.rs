@@ -8,6 +8,8 @@ mod balance;
 mod cli;
 pub mod client;
 mod cluster;
+mod drive;
+mod formats;
 #[cfg(test)]
 mod fuzz;
 mod layout;

@@ -12,13 +12,15 @@ use std::{
 use anyhow::Context;
 use tokio::runtime::Runtime;
 
-use super::input;
-use crate::client::{Call, Client, ListCall};
+use crate::{
+    client::{Call, Client, ListCall},
+    formats::text,
+};
 
 const CONNECTION: &str = "Connection";
 
 /// The commands that never call a running daemon.
-const UNCONNECTED: [&str; 7] = ["serve", "demo", "plan", "simulate", "restore", "verify", "completions"];
+const UNCONNECTED: [&str; 8] = ["serve", "demo", "advise", "plan", "simulate", "restore", "verify", "completions"];
 
 #[derive(Debug, clap::Args)]
 pub struct Globals {
@@ -94,7 +96,7 @@ impl Globals {
         if let Some(Secret(token)) = &self.token {
             builder = builder.token(token);
         } else if let Some(path) = &self.token_file {
-            builder = builder.token(input::read(path)?.content.trim());
+            builder = builder.token(text::read(path)?.content.trim());
         }
         if let Some(path) = &self.ca_cert {
             builder = builder.ca_pem(read_pem(path)?);
@@ -115,10 +117,10 @@ pub fn hide_unused(command: clap::Command) -> clap::Command {
     UNCONNECTED.iter().fold(command, |command, name| command.mut_subcommand(name, |own| own.args(&hidden)))
 }
 
-fn read_pem(path: &Path) -> anyhow::Result<String> {
+pub fn read_pem(path: &Path) -> anyhow::Result<String> {
     let name = path.display().to_string();
     let bytes = fs::read(path).with_context(|| format!("cannot read {name}"))?;
-    Ok(input::Text::decode(name, bytes)?.content)
+    Ok(text::Text::decode(name, bytes)?.content)
 }
 
 /// A value that `Debug` does not show.

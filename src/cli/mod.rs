@@ -1,17 +1,18 @@
 //! Commands and their output.
 
 mod adopt;
+mod advise;
 mod audit;
 mod availability;
 mod backup;
 mod change;
 mod demo;
+mod drive;
 mod durability;
 mod etcd;
 mod exit;
+mod files;
 mod globals;
-mod input;
-mod inventory;
 mod logging;
 mod min_cost;
 mod moves;
@@ -19,7 +20,6 @@ mod node;
 mod objects;
 mod operator;
 mod output;
-mod placement_file;
 mod plan;
 mod plot;
 mod pool;
@@ -81,6 +81,11 @@ enum Command {
     Risk(risk::Args),
     /// Give the repair time and the yearly chance of a loss, and the best scatter width
     Durability(durability::Args),
+    /// Find a safer placement near the one in a file, and write the commands that lead there and back
+    Advise(advise::Args),
+    /// Mirror a Ceph or Kafka cluster into the daemon, and carry out its moves
+    #[command(subcommand)]
+    Drive(drive::Command),
     /// Plan a Combo placement, without a daemon
     Plan(plan::Args),
     /// Simulate layouts under churn, without a daemon
@@ -151,6 +156,8 @@ fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
         Command::Completions { shell } => completions(shell, globals),
         Command::Risk(args) => risk::run(args, globals),
         Command::Durability(args) => durability::run(args, globals),
+        Command::Advise(args) => advise::run(args, globals),
+        Command::Drive(command) => drive::run(command, globals),
         Command::Plan(args) => plan::run(args, globals),
         Command::Simulate(args) => simulate::run(args, globals),
         Command::Availability(args) => availability::run(args, globals),

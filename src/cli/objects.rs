@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, path::PathBuf};
 use itertools::Itertools;
 
 use super::{
-    Exit, Globals, change, input,
+    Exit, Globals, change,
     output::{self, Api, Table, count, number, say},
     words::{self, cell},
 };
@@ -73,7 +73,7 @@ impl Objects {
     fn read(&self) -> anyhow::Result<Vec<String>> {
         let mut names = self.names.clone();
         if let Some(path) = &self.from {
-            let text = input::read(path)?;
+            let text = crate::formats::text::read(path)?;
             names.extend(text.content.lines().map(str::trim).filter(|name| !name.is_empty()).map(String::from));
             if names.is_empty() {
                 return Err(Exit::Usage.because(format!("{} names no object: write one to a line", text.name)));

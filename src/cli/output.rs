@@ -1,7 +1,6 @@
 //! What commands print. Results go to standard output; progress and warnings go to standard error.
 
 use std::{
-    borrow::Cow,
     fmt::{self, Write as _},
     io::{self, Write as _},
     sync::{LazyLock, OnceLock},
@@ -12,6 +11,9 @@ use comfy_table::{CellAlignment, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
 use serde::{Serialize, Serializer, ser::Error as _};
+
+pub use crate::formats::escape::safe;
+use crate::formats::escape::{escape, is_unsafe, safe_lines};
 
 /// The first failure to write a result. Nothing is written after it.
 static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
@@ -80,27 +82,6 @@ impl<M: prost::Name> Serialize for Api<'_, M> {
         let message = DynamicMessage::decode(descriptor, &*self.0.encode_to_vec()).map_err(S::Error::custom)?;
         message.serialize_with_options(serializer, &OPTIONS)
     }
-}
-
-/// Users' text with its line breaks, escape sequences and direction overrides spelled out.
-pub fn safe(text: &str) -> Cow<'_, str> {
-    escape(text, is_unsafe, |c| c.escape_default().to_string())
-}
-
-fn safe_lines(text: &str) -> Cow<'_, str> {
-    escape(text, |c| c != '\n' && c != '\t' && is_unsafe(c), |c| c.escape_default().to_string())
-}
-
-fn is_unsafe(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-fn escape(text: &str, needs: impl Fn(char) -> bool, spell: impl Fn(char) -> String) -> Cow<'_, str> {
-    if !text.contains(&needs) {
-        return text.into();
-    }
-    text.chars().map(|c| if needs(c) { spell(c) } else { c.into() }).collect::<String>().into()
 }
 
 /// Users' text as one word of a shell command that is printed for them to paste.

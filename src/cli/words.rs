@@ -7,6 +7,7 @@ use itertools::Itertools;
 use jiff::Timestamp;
 
 use super::output::{number, safe};
+pub use crate::formats::values::{label, size};
 use crate::{
     model::MAX_WIDTH,
     proto::{Erasure, Placement, PoolSpec},
@@ -39,12 +40,6 @@ pub fn labels(labels: &BTreeMap<String, String>) -> String {
     labels.iter().map(|(key, value)| format!("{key}={value}")).join(",")
 }
 
-/// Parses `KEY=VALUE`.
-pub fn label(text: &str) -> Result<(String, String), String> {
-    let (key, value) = text.split_once('=').filter(|(key, _)| !key.trim().is_empty()).ok_or("write KEY=VALUE")?;
-    Ok((key.trim().to_owned(), value.trim().to_owned()))
-}
-
 /// Parses a weight or an availability. The API reads zero as "not given", which nobody who types it means.
 pub fn positive(text: &str) -> Result<f64, String> {
     let value = text.parse().ok().filter(|value: &f64| value.is_finite() && *value > 0.0);
@@ -61,12 +56,6 @@ pub fn percentage(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|&fraction| fraction < 1.0)
         .ok_or_else(|| "write a percentage with its sign, such as 1%".into())
-}
-
-/// Parses `4GiB`, `1.5 TB` or a number of bytes.
-pub fn size(text: &str) -> Result<u64, String> {
-    let bytes = text.trim().parse::<ByteSize>().ok().map(|size| size.0).filter(|&bytes| bytes < u64::MAX);
-    bytes.ok_or_else(|| "write a number of bytes, or a size such as 4GiB or 500MB".into())
 }
 
 /// As one word: `4.0GiB`.

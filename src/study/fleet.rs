@@ -204,6 +204,18 @@ impl Fleet {
         }))
     }
 
+    /// The members of each copyset of the layout.
+    pub fn copysets(&self) -> Outcome<Vec<Vec<String>>> {
+        pages(|page_token| {
+            let page = self.cluster.list_copysets(&ListCopysetsRequest {
+                pool: String::new(),
+                page_size: PAGE,
+                page_token,
+            })?;
+            Ok((page.copysets.into_iter().map(|copyset| copyset.nodes).collect(), page.next_page_token))
+        })
+    }
+
     pub fn objects_on(&self, id: &str) -> Outcome<Vec<String>> {
         Ok(self.placements(id)?.into_iter().map(|placement| placement.object).collect())
     }

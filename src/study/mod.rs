@@ -1,5 +1,6 @@
 //! Simulations and offline planners. Pure.
 
+pub mod advice;
 pub mod cascades;
 mod fleet;
 pub mod hill_climbing;

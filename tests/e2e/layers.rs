@@ -7,8 +7,10 @@ use std::{
 };
 
 /// From the top down.
-const LAYERS: [&str; 11] =
-    ["cli", "operator", "server", "client", "store", "study", "cluster", "risk", "balance", "layout", "model"];
+const LAYERS: [&str; 13] = [
+    "cli", "drive", "operator", "server", "client", "store", "formats", "study", "cluster", "risk", "balance",
+    "layout", "model",
+];
 const PURE: [&str; 6] = ["study", "cluster", "risk", "balance", "layout", "model"];
 const IMPURE: [&str; 14] = [
     "tokio",

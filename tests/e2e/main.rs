@@ -1,5 +1,6 @@
 //! Tests through the built binary, real gRPC and real stores.
 
+mod advise;
 mod api;
 mod availability;
 mod backup;
@@ -8,10 +9,12 @@ mod cli;
 mod client;
 mod combo;
 mod demo;
+mod drivers;
 mod durability;
 mod erasure;
 mod failover;
 mod fleet;
+mod formats;
 mod http;
 mod inventory;
 mod layers;

@@ -132,8 +132,8 @@ fn questions_that_do_not_fit_the_file_are_refused() {
 
 #[test]
 fn names_stay_text_in_the_report_and_the_plot() {
-    let desk = Desk::with(&[("<b>.csv", "x\x1b[2J,n\x1b[1m,m\ny,m,k\nz,n\x1b[1m,m\n")]);
-    let report = desk.text("risk --placement <b>.csv --if-down n\x1b[1m,m --plot risk.svg");
+    let desk = Desk::with(&[("<b>.csv", "x\x1b[2J,n\x1bc,m\ny,m,k\nz,n\x1bc,m\n")]);
+    let report = desk.text("risk --placement <b>.csv --if-down n\x1bc,m --plot risk.svg");
     assert!(report.contains(r"x\u{1b}[2J") && !report.contains('\x1b'), "{report}");
     let plot = desk.read("risk.svg");
     assert!(plot.contains("&lt;b&gt;.csv") && plot.contains("<circle"));

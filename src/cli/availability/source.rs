@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::Args;
 use crate::cli::risk::holdings::Holdings;
-use crate::cli::{Exit, Globals, output, placement_file};
+use crate::cli::{Exit, Globals, files, output};
 use crate::proto::{ListNodesRequest, ListPlacementsRequest, ListPoolsRequest, NodeHealth, NodeState};
 use crate::risk::{Operation, Yardstick};
 
@@ -31,7 +31,11 @@ pub fn load(args: &Args, globals: &Globals) -> anyhow::Result<(Operation, Yardst
     let prefix = args.prefix.as_deref().unwrap_or("");
     let mut selection = Selection { prefix, holdings: Holdings::default(), stored: 0 };
     match &args.placement {
-        Some(path) => placement_file::read(path)?.iter().for_each(|(object, holders)| selection.add(object, holders)),
+        Some(path) => {
+            for object in files::placement(path)?.objects {
+                selection.add(&object.name, &object.holders().cloned().collect::<Vec<_>>());
+            }
+        }
         None => add_pool(&mut selection, &args.pool, globals)?,
     }
     let (subject, stored) = (selection.holdings.into_subject(), selection.stored);

@@ -1,10 +1,8 @@
 //! The values of flags.
 
+pub use crate::formats::values::duration;
 use crate::study::min_cost::generate::FailureRates;
 use crate::study::min_cost::{Consistency, Millis};
-
-/// Keeps every sum of times far from overflow, and every date printable.
-pub const LONGEST: Millis = 100 * 366 * 24 * 3_600_000;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum Level {
@@ -46,14 +44,6 @@ pub fn amount(text: &str) -> Result<f64, String> {
 pub fn cost(text: &str) -> Result<f64, String> {
     let cost = amount(text)?;
     if cost == 0.0 || (1e-9..=1e12).contains(&cost) { Ok(cost) } else { Err("write 0, or 1e-9 to 1e12".into()) }
-}
-
-pub fn duration(text: &str) -> Result<Millis, String> {
-    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    Millis::try_from(duration.as_millis())
-        .ok()
-        .filter(|&time| time <= LONGEST)
-        .ok_or_else(|| "give at most 100 years".into())
 }
 
 pub fn period(text: &str) -> Result<Millis, String> {

@@ -1,13 +1,10 @@
 //! `copyset min-cost`.
 
-mod cells;
-mod faultload;
 mod flags;
 mod report;
 mod scenario;
 #[cfg(test)]
 mod tests;
-mod workload;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};

@@ -7,10 +7,15 @@ use anyhow::ensure;
 use itertools::Itertools;
 use rand::SeedableRng;
 
-use super::faultload::{self, FOREVER, Recording};
 use super::flags;
-use super::workload::{self, Trace};
-use crate::cli::{Exit, Globals, input, output, words};
+use crate::cli::{Exit, Globals, output, words};
+use crate::formats::{
+    faultload::{
+        faults::{self, FOREVER, Recording},
+        workload::{self, Trace},
+    },
+    text,
+};
 use crate::layout::Rng;
 use crate::proto::ListOutagesRequest;
 use crate::study::min_cost::generate::{self, FailureRates};
@@ -70,9 +75,9 @@ pub struct Scenario {
 
 impl Sources {
     pub fn load(&self, globals: &Globals) -> anyhow::Result<Scenario> {
-        let trace = self.workload.as_deref().map(|path| workload::parse(&input::read(path)?)).transpose()?;
+        let trace = self.workload.as_deref().map(|path| workload::parse(&text::read(path)?)).transpose()?;
         let recording = match &self.faultload {
-            Some(path) => Some(faultload::parse(&input::read(path)?)?),
+            Some(path) => Some(faults::parse(&text::read(path)?)?),
             None if self.outages => Some(fetch_outages(globals, self.duration.unwrap_or(DAY))?),
             None => None,
         };
@@ -150,7 +155,10 @@ impl Sources {
             start < end,
             "the faultload covers no time: give its start and end in the locations row, or --duration"
         );
-        ensure!(end - start <= flags::LONGEST, "the loads cover more than 100 years: check their times");
+        ensure!(
+            end - start <= crate::formats::values::LONGEST,
+            "the loads cover more than 100 years: check their times"
+        );
         Ok(start..end)
     }
 }

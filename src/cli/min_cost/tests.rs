@@ -4,10 +4,15 @@ use clap::Parser;
 use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 
-use super::cells::{self, Moment, Sheet};
 use super::scenario::{Scenario, Sources};
 use super::*;
-use crate::cli::input::Text;
+use crate::formats::{
+    faultload::{
+        cells::{self, Moment, Sheet},
+        faults, workload,
+    },
+    text::Text,
+};
 use crate::fuzz;
 use crate::layout::Rng;
 use crate::proto::{NodeHistory, Outage};
@@ -31,7 +36,7 @@ fn text(content: &str) -> Text {
 /// The scenario, and the notes that came with it.
 fn load(faults: &str, accesses: &str, flags: &[&str]) -> anyhow::Result<(Scenario, Vec<String>)> {
     let sources = Flags::parse_from(["min-cost", "--workload", "f"].iter().chain(flags)).sources;
-    let (recording, trace) = (faultload::parse(&text(faults))?, workload::parse(&text(accesses))?);
+    let (recording, trace) = (faults::parse(&text(faults))?, workload::parse(&text(accesses))?);
     let mut notes = Vec::new();
     Ok((sources.combine(Some(recording), Some(trace), &mut |note| notes.push(note))?, notes))
 }
@@ -59,7 +64,7 @@ fn a_spreadsheets_copy_reads_the_same() {
     let saved = format!("Outages in March\n\n{}\n;;;\n", FAULTLOAD.replace(',', ";").replace("event", "Event"));
     let with_commas = FAULTLOAD.replace("tokyo osaka", "tokyo,osaka");
     for copy in [saved, with_commas] {
-        assert_eq!(faultload::parse(&text(&copy)).unwrap(), faultload::parse(&text(FAULTLOAD)).unwrap());
+        assert_eq!(faults::parse(&text(&copy)).unwrap(), faults::parse(&text(FAULTLOAD)).unwrap());
     }
 }
 
@@ -117,11 +122,11 @@ fn strangers_are_named_or_spread() {
 fn a_node_is_down_in_its_outages_and_before_its_record() {
     let outages = vec![Outage { start_unix_ms: 700, end_unix_ms: 800 }, Outage { start_unix_ms: 900, end_unix_ms: 0 }];
     let nodes = [NodeHistory { node_id: "a".into(), since_unix_ms: 200, outages }];
-    let recording = faultload::Recording::of_outages(&nodes, 1000, 5000);
+    let recording = faults::Recording::of_outages(&nodes, 1000, 5000);
     assert_eq!((recording.start, recording.end), (Some(200), Some(1000)));
     let down: Vec<_> = recording.faults.into_iter().map(|fault| fault.during).collect();
-    assert_eq!(down, [700..800, 900..faultload::FOREVER, 0..200]);
-    assert_eq!(faultload::Recording::of_outages(&nodes, 1000, 300).start, Some(700));
+    assert_eq!(down, [700..800, 900..faults::FOREVER, 0..200]);
+    assert_eq!(faults::Recording::of_outages(&nodes, 1000, 300).start, Some(700));
 }
 
 fn mutate(sample: &str, rng: &mut Rng) -> String {

@@ -8,10 +8,11 @@ use crate::{
     cli::{
         Exit, Globals,
         change::Change,
-        inventory,
+        files,
         output::{self, Table, count, safe, say, shell_word},
         words::{self, cell, names},
     },
+    formats::inventory::Inventory,
     proto::{AddNodesRequest, ListNodesRequest, NodeSpec},
 };
 
@@ -21,7 +22,7 @@ pub struct Args {
     /// The nodes' ids
     #[arg(value_name = "NODE", required_unless_present = "from")]
     ids: Vec<String>,
-    /// Read the nodes from an inventory in CSV, JSON or YAML, or from standard input with -
+    /// Read the nodes from an inventory in CSV, JSON or YAML or from Ceph, Kafka, kubectl or Ansible, or from standard input with -
     #[arg(long, value_name = "FILE", conflicts_with_all = ["ids", "address"])]
     from: Option<PathBuf>,
     /// Where peers reach the node
@@ -81,7 +82,14 @@ impl Args {
             return Err(Exit::Usage.because("one --address cannot serve several nodes: add them singly, or use --from"));
         }
         match &self.from {
-            Some(path) => inventory::read(path),
+            Some(path) => {
+                let Inventory { nodes, retired } = files::inventory(path)?;
+                if !retired.is_empty() {
+                    let ids = names(retired.iter().map(|node| &node.id));
+                    output::note(format_args!("note: passing over the nodes that are out or have no weight: {ids}"));
+                }
+                Ok(nodes)
+            }
             None => Ok(self.ids.iter().unique().map(|id| NodeSpec { id: id.clone(), ..Default::default() }).collect()),
         }
     }

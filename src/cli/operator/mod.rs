@@ -104,7 +104,7 @@ fn namespace(text: &str) -> Result<String, &'static str> {
     valid.then(|| text.to_owned()).ok_or("a namespace has 1 to 63 lowercase letters, digits and dashes")
 }
 
-fn pause(text: &str) -> Result<Duration, String> {
+pub fn pause(text: &str) -> Result<Duration, String> {
     duration_within(text, Duration::from_millis(10), Duration::from_hours(24))
 }
 

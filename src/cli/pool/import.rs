@@ -1,6 +1,6 @@
 //! `copyset pool import`.
 
-use std::{collections::HashSet, iter, path::PathBuf};
+use std::{collections::HashSet, path::PathBuf};
 
 use itertools::Itertools;
 
@@ -9,11 +9,12 @@ use crate::{
     cli::{
         Exit, Globals,
         change::Change,
+        files,
         objects::in_batches,
         output::{self, count, number, safe, say},
-        placement_file::Placement,
         words::names,
     },
+    formats::placement::Object,
     proto::{
         Impact, ImportPlacementsRequest, ImportPlacementsResponse, ImportedObject, ListNodesRequest, ListPoolsRequest,
         Shard,
@@ -24,7 +25,7 @@ use crate::{
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// CSV with an optional `size` column, `crushtool --test --show-mappings` output or Kafka's reassignment JSON, or standard input with -
+    /// CSV with an optional `size` column, what the tools of Ceph, Kafka, Elasticsearch or HDFS print, or standard input with -
     #[arg(long, value_name = "FILE")]
     from: PathBuf,
     /// Believe the file about objects that the pool already has
@@ -33,7 +34,7 @@ pub struct Args {
 }
 
 pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, globals: &Globals) -> anyhow::Result<()> {
-    let file = Placement::read(&from)?;
+    let file = files::placement(&from)?.objects;
     let spec = find(globals.call(ListPoolsRequest {})?.pools, &pool)?.spec.unwrap_or_default();
     let objects = imported_objects(file, spec.erasure.map(|_| spec.replicas as usize))?.into_iter();
     let (placed, nowhere): (Vec<_>, Vec<_>) = objects.partition(|object| holders(object).next().is_some());
@@ -67,27 +68,24 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
 }
 
 /// `width` is that of an erasure-coded pool. A short row is refused there, since any of its shards may be the missing one.
-fn imported_objects(file: Placement, width: Option<usize>) -> anyhow::Result<Vec<ImportedObject>> {
-    let sizes = file.sizes.into_iter().chain(iter::repeat(0));
-    let rows = itertools::izip!(file.placed, file.positions, file.wanted, sizes);
-    rows.map(|((object, nodes), positions, wanted, size_bytes)| {
-        let Some(width) = width else { return Ok(ImportedObject { object, nodes, size_bytes, shards: Vec::new() }) };
-        let places = positions.last().map_or(0, |&last| usize::from(last) + 1).max(wanted);
-        if places != width {
+fn imported_objects(file: Vec<Object>, width: Option<usize>) -> anyhow::Result<Vec<ImportedObject>> {
+    let imported = |Object { name: object, places, wanted, size: size_bytes, .. }| {
+        let Some(width) = width else {
+            let nodes = places.into_iter().flatten().collect();
+            return Ok(ImportedObject { object, nodes, size_bytes, shards: Vec::new() });
+        };
+        let listed = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1).max(wanted);
+        if listed != width {
             let remedy = "list every position in order, with - for a missing shard";
             return Err(
-                Exit::Usage.because(format!("{object:?} has {places} places, and a stripe has {width}: {remedy}"))
+                Exit::Usage.because(format!("{object:?} has {listed} places, and a stripe has {width}: {remedy}"))
             );
         }
-        let shard = |(node, position): (String, u8)| Shard { position: position.into(), node, ..Shard::default() };
-        Ok(ImportedObject {
-            object,
-            nodes: Vec::new(),
-            size_bytes,
-            shards: nodes.into_iter().zip(positions).map(shard).collect(),
-        })
-    })
-    .collect()
+        let shards =
+            (0..).zip(places).filter_map(|(position, node)| Some(Shard { position, node: node?, ..Shard::default() }));
+        Ok(ImportedObject { object, nodes: Vec::new(), size_bytes, shards: shards.collect() })
+    };
+    file.into_iter().map(imported).collect()
 }
 
 fn holders(object: &ImportedObject) -> impl Iterator<Item = &String> {

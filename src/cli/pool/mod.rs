@@ -2,7 +2,7 @@
 
 mod import;
 mod inspect;
-mod policy;
+pub(super) mod policy;
 mod summary;
 
 use tonic::Code;

@@ -129,7 +129,7 @@ fn slack(text: &str) -> Result<Slack, &'static str> {
     }
 }
 
-fn limit(text: &str) -> Result<(String, u32), &'static str> {
+pub fn limit(text: &str) -> Result<(String, u32), &'static str> {
     let limit = words::label(text)
         .ok()
         .and_then(|(label, limit)| Some((label, limit.parse().ok().filter(|&limit| limit > 0)?)));

@@ -7,8 +7,7 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::holdings::Holdings;
-use crate::cli::placement_file::Placement;
-use crate::cli::{inventory, output};
+use crate::cli::{files, output};
 use crate::cluster::{Spellings, doubts_by_pool};
 use crate::proto::{Erasure, NodeSpec, PoolSpec};
 use crate::risk::{Held, Subject};
@@ -36,11 +35,12 @@ impl PlacementFile {
         erasure: Option<Erasure>,
     ) -> anyhow::Result<Self> {
         let (mut holdings, mut objects) = (Holdings::default(), Vec::new());
-        let Placement { placed, wanted, sizes, .. } = Placement::read(path)?;
-        let known = sizes.iter().filter(|&&size| size > 0).map(|&size| size as f64).collect_vec();
+        let listed = files::placement(path)?.objects;
+        let known = listed.iter().filter(|object| object.size > 0).map(|object| object.size as f64).collect_vec();
         let mean_size = (!known.is_empty()).then(|| known.iter().sum::<f64>() / known.len() as f64);
         let width = erasure.map(|code| (code.data_shards + code.parity_shards) as usize);
-        for ((object, holders), wanted) in placed.into_iter().zip(wanted) {
+        for listed in listed {
+            let (holders, wanted, object) = (listed.holders().cloned().collect_vec(), listed.wanted, listed.name);
             if let Some(width) = width.filter(|&width| holders.len() > width) {
                 bail!("{object:?} has {} nodes, and a stripe has {width} shards: check --erasure", holders.len());
             }
@@ -50,7 +50,7 @@ impl PlacementFile {
         let Some(inventory) = inventory else {
             return Ok(Self { subject: holdings.into_subject(), objects, mean_size, warnings: Vec::new() });
         };
-        let (mut specs, mut spellings) = (inventory::read(inventory)?, Spellings::default());
+        let (mut specs, mut spellings) = (files::inventory(inventory)?.into_all(), Spellings::default());
         specs.iter_mut().for_each(|spec| spec.labels = spellings.respell_labels(&spec.labels));
         // A node that holds nothing can fail too.
         for spec in &specs {

@@ -26,7 +26,7 @@ pub struct Args {
     /// The pool to judge
     #[arg(long, default_value = "default", conflicts_with = "placement")]
     pool: String,
-    /// Judge a file instead, without a daemon: CSV, crushtool's mappings or a Kafka reassignment
+    /// Judge a file instead, without a daemon: CSV, or what the tools of Ceph, Kafka, Elasticsearch or HDFS print
     #[arg(long, value_name = "FILE")]
     placement: Option<PathBuf>,
     /// The file's nodes with their labels and availabilities, as for `node add`

@@ -10,7 +10,8 @@ use std::{
 use anyhow::{Context, ensure};
 
 use crate::{
-    cli::{Exit, input::Text},
+    cli::Exit,
+    formats::text::Text,
     server::{Auth, Authorities, Security, Tls, TlsFiles},
 };
 

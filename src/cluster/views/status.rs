@@ -59,6 +59,7 @@ pub fn status(
         problems: problems::all(state, monitor.guard(), &doubts.get(state)),
         settled: scheduler.is_settled(state, monitor.guard().is_some()),
         drain_seconds_left: scheduler.longest_drain_seconds(),
+        planned_copies: scheduler.planned_copies().0,
         ..GetStatusResponse::default()
     }
 }

@@ -1,0 +1,5 @@
+//! The faults and the accesses that `min-cost` is given.
+
+pub mod cells;
+pub mod faults;
+pub mod workload;
