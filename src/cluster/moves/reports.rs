@@ -149,13 +149,21 @@ impl Recorder<'_> {
         for (node, state) in due {
             match state {
                 CopyState::Issued if has_source => self.fail(id, node, Failure::TimedOut),
-                // With no live holder, a copy that is made and not yet reported may be the last one.
-                CopyState::Issued => postponed = true,
+                // With no live holder, a copy that is made and not yet reported may be the last one. It stays, and
+                // gives up its sources so that other rebuilds need not wait for them.
+                CopyState::Issued => {
+                    self.machine.edit_object(id, |edit| release_sources(edit, node));
+                    postponed = true;
+                }
                 _ => _ = self.machine.edit_object(id, |edit| end_backoff(edit, node)),
             }
         }
         if postponed { self.timers.postpone(id, self.now) } else { self.timers.arm(self.machine, id) }
     }
+}
+
+fn release_sources(edit: &mut ObjectEdit, node: NodeIx) {
+    edit.copy_mut(node).into_iter().for_each(|copy| copy.sources.clear());
 }
 
 fn end_backoff(edit: &mut ObjectEdit, node: NodeIx) {

@@ -118,6 +118,21 @@ fn a_wiped_node_gets_its_own_positions_back() {
     assert!(before.iter().map(holders).eq(bench.placements(POOL).iter().map(holders)));
 }
 
+#[test]
+fn rebuilds_of_unreadable_stripes_do_not_keep_their_sources_busy_for_ever() {
+    let mut bench = coded(&[2, 2, 1], (2, 1), 0);
+    bench.copies.extend(["a1", "a2"].map(|id| (id.into(), Copies::Hang)));
+    (0..8).for_each(|number| import(&mut bench, &format!("lost-{number}"), &[("b1", 1), ("c1", 2)]));
+    bench.run(2, &[]);
+    assert_eq!(bench.moves().len(), 8, "all that c1 may send");
+    bench.kill(&["b1"]);
+    bench.add(&strings(&["a3"]));
+    import(&mut bench, "readable", &[("b2", 1), ("c1", 2)]);
+    bench.run(610, &["b1"]);
+    let readable = bench.placements(POOL).into_iter().find(|placement| placement.object == "readable").unwrap();
+    assert_eq!(holders(&readable), ["a3", "b2", "c1"]);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(12))]
     #[test]
