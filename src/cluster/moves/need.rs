@@ -124,6 +124,10 @@ fn is_pointless(rules: Rules<'_>, placement: &PlacementState) -> bool {
     if rules.count(destination.iter().copied(), Node::is_gone) > 0 {
         return true;
     }
+    // Labels or rules have changed since it was planned. Of shards, the only holder of one stays all the same.
+    if !rules.redundancy.has_positions() && !rules.topology.allows(destination) {
+        return true;
+    }
     if rules.follows_layout(placement) {
         return !same_nodes(destination, rules.table.nodes(placement.copyset));
     }

@@ -120,15 +120,17 @@ fn a_wiped_node_gets_its_own_positions_back() {
 
 #[test]
 fn rebuilds_of_unreadable_stripes_do_not_keep_their_sources_busy_for_ever() {
-    let mut bench = coded(&[2, 2, 1], (2, 1), 0);
+    let mut bench = coded(&[2, 3, 1], (2, 1), 0);
     bench.copies.extend(["a1", "a2"].map(|id| (id.into(), Copies::Hang)));
-    (0..8).for_each(|number| import(&mut bench, &format!("lost-{number}"), &[("b1", 1), ("c1", 2)]));
-    bench.run(2, &[]);
+    for holder in ["b1", "b3"] {
+        (0..4).for_each(|number| import(&mut bench, &format!("{holder}-{number}"), &[(holder, 1), ("c1", 2)]));
+        bench.run(2, &[]);
+    }
     assert_eq!(bench.moves().len(), 8, "all that c1 may send");
-    bench.kill(&["b1"]);
+    bench.kill(&["b1", "b3"]);
     bench.add(&strings(&["a3"]));
     import(&mut bench, "readable", &[("b2", 1), ("c1", 2)]);
-    bench.run(610, &["b1"]);
+    bench.run(610, &["b1", "b3"]);
     let readable = bench.placements(POOL).into_iter().find(|placement| placement.object == "readable").unwrap();
     assert_eq!(holders(&readable), ["a3", "b2", "c1"]);
 }

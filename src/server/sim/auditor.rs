@@ -48,6 +48,8 @@ struct CommitFacts {
     layout_changed: bool,
     /// By node.
     disk_changes: BTreeMap<String, DiskChange>,
+    /// The nodes whose disk the daemon did not know before.
+    first_heard: Vec<String>,
     lost: Vec<(String, ObjectId)>,
 }
 
@@ -150,7 +152,7 @@ impl Auditor {
             if layout_changed {
                 self.read_pools();
             }
-            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), lost: Vec::new() };
+            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), first_heard: Vec::new(), lost: Vec::new() };
             self.check_commit(changes, reports, facts, machines);
         }
         // The checker reads every object, so between changes of layout it runs as often as their number allows.
@@ -224,6 +226,9 @@ impl Auditor {
         let Some(object) = lost else {
             if self.not_imported.remove(&node) {
                 facts.disk_changes.insert(node.clone(), DiskChange::Unclear);
+            }
+            if !self.beliefs.known_disks.contains_key(&node) {
+                facts.first_heard.push(node.clone());
             }
             if self.nodes.contains_key(&node)
                 && let Some(old) = self.beliefs.known_disks.insert(node.clone(), disk).filter(|&old| old != disk)
@@ -312,7 +317,8 @@ impl Auditor {
     fn write(&mut self, object: ObjectId, placement: Placement, facts: &CommitFacts, machines: &mut Machines) {
         for id in &placement.nodes {
             let Some(machine) = machines.get_mut(id) else { continue };
-            let known = self.beliefs.known_disks.get(id).filter(|_| !facts.disk_changes.contains_key(id));
+            let is_news = facts.disk_changes.contains_key(id) || facts.first_heard.contains(id);
+            let known = self.beliefs.known_disks.get(id).filter(|_| !is_news);
             let written = machine.is_reachable().then_some(machine.mounted);
             for (&disk_id, disk) in &mut machine.disks {
                 let meant = known.is_none_or(|&known| known == disk_id);
