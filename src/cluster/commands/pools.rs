@@ -197,14 +197,16 @@ fn free_pool_index(state: &State) -> Result<u32, Error> {
     (0..spec::MAX_POOLS).find(|&index| state.pool(index).is_none()).ok_or(full)
 }
 
-/// The edits that turn one table's copysets and memos into another's.
-fn difference(from: &Table, to: &Table) -> Vec<Edit> {
+/// The edits that turn one table's copysets and memos into another's. A copyset that was made for objects with fewer
+/// replicas loses that mark under a policy without such objects, or those that join it would inherit it.
+fn difference(from: &Table, to: &Table, policy: Policy) -> Vec<Edit> {
+    let kept = |replicas| if policy.allows_fewer_replicas() { replicas } else { 0 };
     let retired = from.open().filter(|(id, _)| to.nodes(*id).is_empty()).map(|(id, _)| Edit::retire(id));
     let same = |id: CopysetId, nodes: &[NodeIx], replicas| {
         from.get(id).is_some_and(|old| *old.nodes == *nodes && old.replicas == replicas)
     };
-    let set = to.open().filter(|(id, new)| !same(*id, &new.nodes, new.replicas));
-    let set = set.map(|(id, new)| Edit::Set { id, nodes: new.nodes.clone(), replicas: new.replicas });
+    let set = to.open().filter(|(id, new)| !same(*id, &new.nodes, kept(new.replicas)));
+    let set = set.map(|(id, new)| Edit::Set { id, nodes: new.nodes.clone(), replicas: kept(new.replicas) });
     let keys: BTreeSet<_> = from.memos().chain(to.memos()).map(|(key, _)| key).collect();
     let memos = keys.into_iter().filter(|&key| from.memo(key) != to.memo(key));
     retired.chain(set).chain(memos.map(|key| Edit::Memo { key, words: to.memo(key).to_vec() })).collect()
@@ -228,7 +230,8 @@ impl Plan {
         let index = existing.map_or_else(|| free_pool_index(machine), |pool| Ok(pool.index()))?;
         let blank = Pool::new(index, draft.spec.clone(), draft.policy, &Directory::default());
         let current = existing.unwrap_or(&blank);
-        let edits = if planner.is_some() { difference(current.table(), &draft.table) } else { Vec::new() };
+        let edits =
+            if planner.is_some() { difference(current.table(), &draft.table, draft.policy) } else { Vec::new() };
         let mut impact = Impact { warnings: draft.warnings(machine), ..Impact::default() };
         impact::count_copysets(current, &edits, &mut impact);
 

@@ -46,13 +46,18 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRe
         record.storage_id = id.to_owned();
         (record.restores_seen, record.imported) = (machine.record().former_ids.len() as u32, false);
     });
+    let has_followed = !request.cluster_id.is_empty();
     if id == node.record.storage_id || node.record.storage_id.is_empty() {
+        // A restored cluster may have no record of the earlier life of a node that was removed and is added again.
+        let contents_unknown = has_followed && node.record.storage_id.is_empty();
         machine.put_node(&new);
+        if contents_unknown {
+            expect_unknown_replicas(machine, &[index]);
+        }
         return false;
     }
     // A disk that was replaced after the backup has been refilled since. Adopting the nodes says that the cluster's
     // picture is true of them as they are now, so it is the backup's storage id that is wrong, and not its replicas.
-    let has_followed = !request.cluster_id.is_empty();
     let from_former_cluster = has_followed && request.cluster_id != machine.record().id;
     let carried_over = from_backup && (from_former_cluster || node.record.imported);
     let formers = &mut new.record.former_storages;

@@ -64,3 +64,24 @@ fn a_copy_is_timed_out_only_once_it_stops_making_progress() {
     bench.run(602, &[]);
     assert_eq!(bench.moves()[0].failures, 1);
 }
+
+#[test]
+fn an_object_does_not_inherit_the_fewer_replicas_that_others_once_asked_for() {
+    let mut bench = Bench::new(&[2, 2], 0);
+    let spec =
+        |replicas, strategy| PoolSpec { name: "p".into(), replicas, strategy: Some(strategy), ..Default::default() };
+    let set_policy = |bench: &mut Bench, replicas, strategy| {
+        let draft = bench.cluster.draft_update(&spec(replicas, strategy), ChangeOptions::default()).unwrap();
+        bench.cluster.adopt_plan(draft.plan().unwrap(), bench.context()).unwrap();
+    };
+    let partition = pool_spec::Strategy::Partition(PartitionStrategy {});
+    bench.create_pool(spec(2, partition));
+    let single = AssignCopysetRequest { pool: "p".into(), object: "single".into(), replicas: 1, ..Default::default() };
+    bench.cluster.assign(&single).unwrap();
+    let combo = ComboStrategy { fatal_replicas: 1, projected_objects: 40, projected_failures: 1 };
+    set_policy(&mut bench, 1, pool_spec::Strategy::Combo(combo));
+    bench.fill("p", 40);
+    set_policy(&mut bench, 2, partition);
+    bench.run(60, &[]);
+    assert!(bench.placements("p").iter().all(|placement| placement.object == "single" || placement.nodes.len() == 2));
+}

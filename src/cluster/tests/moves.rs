@@ -203,7 +203,8 @@ fn a_copy_that_ends_just_after_its_target_changed_zone_displaces_no_holder() {
     let moving = bench.placements("").remove(0);
     assert_eq!(moving.incoming, ["a2"]);
     let moved = NodeSpec { id: "a2".into(), labels: [("zone".into(), "b".into())].into(), ..Default::default() };
-    let nodes = vec![moved, NodeSpec { id: "a3".into(), labels: [("zone".into(), "a".into())].into(), ..Default::default() }];
+    let nodes =
+        vec![moved, NodeSpec { id: "a3".into(), labels: [("zone".into(), "a".into())].into(), ..Default::default() }];
     bench.cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, bench.context()).unwrap();
     bench.report("a2", &moving, "");
     assert!(bench.placements("")[0].nodes.contains(&"a1".to_owned()));

@@ -166,3 +166,13 @@ fn removing_the_last_live_holder_needs_consent_and_the_node_may_rejoin_safely() 
     bench.add(&strings(&["a1"]));
     assert!(bench.placements("").iter().all(|placement| placement.unconfirmed == ["a1"]));
 }
+
+#[test]
+fn a_newcomer_whose_disk_has_followed_a_cluster_is_named_on_what_cannot_be_read() {
+    let mut bench = Bench::new(&[1, 1, 1], 1);
+    bench.kill(&["a1", "b1", "c1"]);
+    bench.add(&strings(&["a2", "b2"]));
+    bench.heartbeat("a2", "test");
+    bench.heartbeat("b2", "");
+    assert_eq!(bench.placements("")[0].unconfirmed, ["a2"]);
+}

@@ -152,7 +152,13 @@ impl Auditor {
             if layout_changed {
                 self.read_pools();
             }
-            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), first_heard: Vec::new(), lost: Vec::new() };
+            let facts = CommitFacts {
+                nodes_before,
+                layout_changed,
+                disk_changes: BTreeMap::new(),
+                first_heard: Vec::new(),
+                lost: Vec::new(),
+            };
             self.check_commit(changes, reports, facts, machines);
         }
         // The checker reads every object, so between changes of layout it runs as often as their number allows.

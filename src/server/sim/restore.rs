@@ -30,6 +30,9 @@ use crate::{
 /// From the loss of the store to the listing of the disks. The deletes that the old daemon allowed end within it.
 const RESTORE_TIME: Duration = Duration::from_secs(15);
 
+/// Newcomers may at first share all of their copysets with nodes that are down.
+const IMPORT_TRIES: usize = 5;
+
 /// The bytes of a backup file.
 pub struct Backup(Vec<u8>);
 
@@ -153,11 +156,10 @@ async fn import_pool(admin: &Admin<'_>, spec: PoolSpec, holders: Vec<(ObjectId, 
         admin.set_pool(spec.clone()).await?;
         admin.import(&spec.name, holders.clone(), true).await
     };
-    if let Err(refusal) = import().await
-        && !holders.is_empty()
-    {
+    for _ in 0..IMPORT_TRIES {
+        let Some(refusal) = import().await.err().filter(|_| !holders.is_empty()) else { return };
         admin.world.context.trace(format_args!("the import was refused: {}", refusal.message()));
         admin.add_spares().await;
-        import().await.unwrap();
     }
+    panic!("the import into {} is refused however many nodes are added", spec.name);
 }
