@@ -8,7 +8,7 @@ use super::{
     admin::Admin,
     daemon::OUT_AFTER,
     machines::{Copies, Machine, Machines, ObjectId},
-    transitions::{Nodes, confirmed, is_readable_from, parts, position, spread},
+    transitions::{Nodes, admits, confirmed, is_readable_from, parts, position, spread},
     world::World,
 };
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
@@ -71,7 +71,11 @@ impl View<'_> {
             return None;
         }
         let holders = || confirmed(placement).filter(counts).map(|id| &self.nodes[id]);
-        let adds_spread = |node| spread(holders().chain([node]), pool) > spread(holders(), pool);
+        // The only holder of a shard stays even where it breaks a rule, and takes up its place in every domain.
+        let shard_holders: Vec<_> = holders().filter(|_| !placement.shards.is_empty()).collect();
+        let adds_spread = |node| {
+            spread(holders().chain([node]), pool) > spread(holders(), pool) && admits(&shard_holders, node, pool)
+        };
         let mut free = self
             .nodes
             .iter()

@@ -44,18 +44,24 @@ pub fn names(placement: &Placement, id: &str) -> bool {
     placement.nodes.iter().chain(&placement.incoming).any(|named| named == id)
 }
 
-/// The most of these nodes that a pool's rules allow together. A node without a label shares it with no other.
+/// Whether a pool's rules allow a node beside the others. A node without a label shares it with no other.
+pub fn admits(others: &[&Node], node: &Node, pool: &PoolSpec) -> bool {
+    let value = |node: &Node, label| node.spec.as_ref().expect("a listed node has a spec").labels.get(label).cloned();
+    let mut limits = pool.at_most.iter().map(|(label, &limit)| (label, limit)).chain([(&pool.failure_domain, 1)]);
+    limits.all(|(label, limit)| {
+        let own = value(node, label);
+        others.iter().filter(|other| own.is_some() && value(other, label) == own).count() < limit as usize
+    })
+}
+
+/// The most of these nodes that a pool's rules allow together.
 ///
 /// Taking them as they come finds the most, because each host here lies within one zone.
 pub fn spread<'a>(nodes: impl IntoIterator<Item = &'a Node>, pool: &PoolSpec) -> usize {
-    let limits = || pool.at_most.iter().map(|(label, &limit)| (label, limit)).chain([(&pool.failure_domain, 1)]);
-    let mut taken = Vec::<&BTreeMap<String, String>>::new();
-    for labels in nodes.into_iter().map(|node| &node.spec.as_ref().expect("a listed node has a spec").labels) {
-        let sharing = |label| {
-            taken.iter().filter(move |other| labels.contains_key(label) && other.get(label) == labels.get(label))
-        };
-        if limits().all(|(label, limit)| sharing(label).count() < limit as usize) {
-            taken.push(labels);
+    let mut taken = Vec::new();
+    for node in nodes {
+        if admits(&taken, node, pool) {
+            taken.push(node);
         }
     }
     taken.len()
