@@ -1,4 +1,4 @@
-//! A storage node that keeps files and copies them between peers.
+//! A storage node that keeps files and copies them between peers: `copyset agent --dir`, without TLS or a token.
 //!
 //! ```sh
 //! copyset node add n1 --address 127.0.0.1:8001
@@ -8,9 +8,9 @@
 //! curl -O http://127.0.0.1:8002/objects/default/photo.jpg
 //! ```
 //!
-//! The part to learn from is `impl Storage for Files`, in `files.rs` of the module named below.
+//! The part to learn from is `impl Storage for Directory`, in `directory.rs` of the module named below.
 
-#[path = "../src/cli/demo/file_node/mod.rs"]
+#[path = "../src/agent/files/mod.rs"]
 mod file_node;
 
 use std::{
@@ -59,7 +59,7 @@ async fn main() -> ExitCode {
 async fn run(Args { id, dir, listen, server, token }: Args) -> Result<(), client::StorageError> {
     let client = token.into_iter().fold(client::Client::builder(server), client::ClientBuilder::token).build()?;
     let listener = TcpListener::bind(listen).await.map_err(|error| format!("cannot listen on {listen}: {error}"))?;
-    let files =
-        file_node::files::Files::open(&dir).map_err(|error| format!("cannot use {}: {error}", dir.display()))?;
+    let files = file_node::directory::Directory::open(&dir, Default::default())
+        .map_err(|error| format!("cannot use {}: {error}", dir.display()))?;
     file_node::run(client, id, files, listener).await
 }

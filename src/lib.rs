@@ -4,6 +4,7 @@
 //!
 //! A storage node needs [`client`]. The messages and raw gRPC stubs are in [`proto`].
 
+mod agent;
 mod balance;
 mod cli;
 pub mod client;
@@ -14,6 +15,7 @@ mod formats;
 mod fuzz;
 mod layout;
 mod model;
+mod net;
 mod operator;
 mod paged;
 pub mod proto;

@@ -1,11 +1,15 @@
 #!/usr/bin/env bash
-# Makes the certificate and tokens that the manifests mount, and installs them with kubectl.
+# Makes the certificate and tokens that the manifests mount, and installs them and cluster-wide.yaml with kubectl.
 # usage: credentials.sh DIR [NAMESPACE]     after applying a base
 #
 # DIR keeps the authority and the tokens: guard it. Running this again renews the certificate and keeps the rest.
 set -euo pipefail
 dir=${1:?usage: credentials.sh DIR [NAMESPACE]}
 namespace=${2:-copyset}
+if [[ ! $namespace =~ ^[a-z0-9-]{1,63}$ ]]; then
+  echo "a namespace has 1 to 63 lowercase letters, digits and dashes" >&2
+  exit 2
+fi
 umask 077
 mkdir -p "$dir"
 
@@ -52,5 +56,14 @@ secret copyset-operator-token "token=$dir/operator.token"
 secret copyset-node-token "token=$dir/node.token" "ca.crt=$dir/ca.crt"
 
 bundle=$(openssl base64 -A -in "$dir/ca.crt")
-kubectl patch validatingwebhookconfiguration copyset-evictions --type json \
-  -p "[{\"op\": \"add\", \"path\": \"/webhooks/0/clientConfig/caBundle\", \"value\": \"$bundle\"}]"
+sed "s/NAMESPACE/$namespace/; s#CABUNDLE#$bundle#" "$(dirname "$0")/cluster-wide.yaml" | kubectl apply -f -
+
+# Earlier bases gave every install's objects the same names. Those that point at this namespace are now replaced.
+# usage: remove_if_ours OBJECT PATH_OF_ITS_NAMESPACE
+remove_if_ours() {
+  if [[ $(kubectl get "$1" --ignore-not-found -o "jsonpath={$2}") == "$namespace" ]]; then
+    kubectl delete "$1"
+  fi
+}
+remove_if_ours validatingwebhookconfiguration/copyset-evictions '.webhooks[0].clientConfig.service.namespace'
+remove_if_ours clusterrolebinding/copyset-topology '.subjects[0].namespace'

@@ -199,3 +199,30 @@ tests:
             exp_annotations:
               summary: The certificate of a ends within a week.
               description: Replace its files. The daemon reloads them.
+
+  - interval: 1m
+    input_series:
+      - { series: 'copyset_ready{job="bad",instance="a"}', values: 1x30 }
+      - { series: 'copyset_ready{job="good",instance="a"}', values: 1x30 }
+      - { series: 'copyset_ready{job="good",instance="b"}', values: 1x120 }
+    alert_rule_test:
+      - alertname: CopysetClusterAbsent
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: { job: bad, severity: critical }
+            exp_annotations:
+              summary: No daemon of bad is being scraped any more.
+              description: Check that they run. If the cluster was retired, silence this for three days.
+
+  - interval: 1m
+    input_series:
+      - { series: 'copyset_problems{job="bad",instance="a",code="ETCD_COMPACTION_REFUSED"}', values: 1x120 }
+      - { series: 'copyset_problems{job="good",instance="a",code="DRAINING"}', values: 1x120 }
+    alert_rule_test:
+      - alertname: CopysetEtcdNotCompacted
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: { job: bad, severity: warning }
+            exp_annotations:
+              summary: etcd refuses to compact its history, which will fill its quota and stop all service.
+              description: Turn on etcd's auto-compaction, and give the daemons --etcd-no-compaction.

@@ -11,6 +11,15 @@ groups:
           summary: No copyset daemon is being scraped.
           description: Check that the daemons run, and that the scraper's token has the reader's role.
 
+      # With several clusters, the one above stays quiet while any of them is scraped.
+      - alert: CopysetClusterAbsent
+        expr: group by (job) (max_over_time(copyset_ready[3d])) unless group by (job) (copyset_ready)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No daemon of {{ $labels.job }} is being scraped any more.
+          description: Check that they run. If the cluster was retired, silence this for three days.
+
       - alert: CopysetNoLeader
         expr: max by (job) (copyset_leader) == 0
         for: 1m
@@ -96,6 +105,14 @@ groups:
         annotations:
           summary: Commits on {{ $labels.instance }} take over 100 ms.
           description: Every change waits for one. Check the daemon's disk, or etcd.
+
+      - alert: CopysetEtcdNotCompacted
+        expr: max by (job) (copyset_problems{code="ETCD_COMPACTION_REFUSED"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: etcd refuses to compact its history, which will fill its quota and stop all service.
+          description: Turn on etcd's auto-compaction, and give the daemons --etcd-no-compaction.
 
       - alert: CopysetAtLimit
         expr: rate(copyset_limit_refusals_total[5m]) > 0

@@ -81,13 +81,13 @@ impl EtcdArgs {
 }
 
 fn read_password(path: &Path) -> anyhow::Result<String> {
-    let password = text::read(path)?.content.trim().to_owned();
+    let password = text::read_settings(path)?.content.trim().to_owned();
     anyhow::ensure!(!password.is_empty(), "{} holds no password", path.display());
     Ok(password)
 }
 
 fn read_pem(path: &Path) -> anyhow::Result<String> {
-    let text = text::read(path)?.content;
+    let text = text::read_settings(path)?.content;
     anyhow::ensure!(text.contains("-----BEGIN "), "{} is not a PEM file: it has no BEGIN line", path.display());
     Ok(text)
 }

@@ -3,7 +3,11 @@
 use std::path::Path;
 
 use super::output;
-use crate::formats::{inventory::Inventory, placement::Placement, text};
+use crate::formats::{
+    inventory::{self, Inventory},
+    placement::Placement,
+    text,
+};
 
 pub fn placement(path: &Path) -> anyhow::Result<Placement> {
     let placement = Placement::parse(&text::read(path)?)?;
@@ -12,5 +16,5 @@ pub fn placement(path: &Path) -> anyhow::Result<Placement> {
 }
 
 pub fn inventory(path: &Path) -> anyhow::Result<Inventory> {
-    Inventory::parse(&text::read(path)?)
+    Inventory::parse(&text::read_up_to(path, inventory::MAX_MIB)?)
 }

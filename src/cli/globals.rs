@@ -2,7 +2,7 @@
 
 use std::{
     convert::Infallible,
-    fmt, fs,
+    fmt,
     path::{Path, PathBuf},
     str::FromStr,
     sync::OnceLock,
@@ -96,7 +96,7 @@ impl Globals {
         if let Some(Secret(token)) = &self.token {
             builder = builder.token(token);
         } else if let Some(path) = &self.token_file {
-            builder = builder.token(text::read(path)?.content.trim());
+            builder = builder.token(text::read_settings(path)?.content.trim());
         }
         if let Some(path) = &self.ca_cert {
             builder = builder.ca_pem(read_pem(path)?);
@@ -118,9 +118,7 @@ pub fn hide_unused(command: clap::Command) -> clap::Command {
 }
 
 pub fn read_pem(path: &Path) -> anyhow::Result<String> {
-    let name = path.display().to_string();
-    let bytes = fs::read(path).with_context(|| format!("cannot read {name}"))?;
-    Ok(text::Text::decode(name, bytes)?.content)
+    Ok(text::read_settings(path)?.content)
 }
 
 /// A value that `Debug` does not show.

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod advise;
+mod agent;
 mod audit;
 mod availability;
 mod backup;
@@ -27,6 +28,7 @@ mod restore;
 mod risk;
 mod serve;
 mod settings;
+mod signals;
 mod simulate;
 mod status;
 mod verify;
@@ -54,6 +56,8 @@ struct Cli {
 enum Command {
     /// Run the daemon
     Serve(serve::Args),
+    /// Run a storage node that keeps files, or one that calls a program of yours
+    Agent(agent::Args),
     /// Run a small cluster on this machine, and take it through joins, drains and a failure
     Demo(demo::Args),
     /// Sum up the cluster, and say what is wrong and what to do about it
@@ -142,6 +146,7 @@ fn parse() -> Result<Cli, ExitCode> {
 fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
     match command {
         Command::Serve(args) => serve::run(args, globals),
+        Command::Agent(args) => agent::run(args, globals),
         Command::Demo(args) => demo::run(args, globals),
         Command::Status(args) => status::run(args, globals),
         Command::Node(command) => node::run(command, globals),

@@ -13,7 +13,7 @@ use toml::de::{DeTable, DeValue};
 use crate::formats::text::{self, Text};
 
 /// The long-running commands. Each has a table of its name in the file.
-const SECTIONS: [&str; 2] = ["serve", "operator"];
+const SECTIONS: [&str; 3] = ["serve", "operator", "agent"];
 
 /// A command line with the settings filled in.
 pub struct Expanded {
@@ -50,7 +50,7 @@ pub fn expand(command: &Command, typed: Vec<OsString>) -> anyhow::Result<Expande
         return Ok(expanded);
     };
     let path = matches.get_one::<PathBuf>("config").cloned().or_else(|| from_variable("config").map(PathBuf::from));
-    let mut file = path.map(|path| parse(command, &text::read(&path)?)).transpose()?.unwrap_or_default();
+    let mut file = path.map(|path| parse(command, &text::read_settings(&path)?)).transpose()?.unwrap_or_default();
 
     if let Some((name, matches)) = matches.subcommand().filter(|(name, _)| SECTIONS.contains(name)) {
         let section = command.find_subcommand(name).context("unknown command")?;

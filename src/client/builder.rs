@@ -5,7 +5,8 @@ use std::{fmt, time::Duration};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
-use super::{Client, Error, error::root_cause};
+use super::{Client, Error};
+use crate::net::root_cause;
 
 /// How long a connection, a handshake or a ping may take, and the silence after which a ping is sent.
 const PATIENCE: Duration = Duration::from_secs(4);

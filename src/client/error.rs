@@ -1,9 +1,11 @@
 //! Why a call failed.
 
-use std::{error::Error as StdError, io, iter};
+use std::error::Error as _;
 
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
+
+use crate::net::{causes, root_cause};
 
 /// Why a call failed. Tell errors apart by [`code`](Self::code) and [`reason`](Self::reason), never by their text.
 #[derive(Debug, thiserror::Error)]
@@ -71,16 +73,4 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         Self::from_status(status, "its last address")
     }
-}
-
-pub(super) fn root_cause(error: &(dyn StdError + 'static)) -> String {
-    causes(error).last().unwrap_or(error).to_string()
-}
-
-/// The chain of sources, and also what an I/O error wraps, which `source` passes over.
-fn causes<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    iter::successors(Some(error), |&error| match error.downcast_ref::<io::Error>() {
-        Some(error) => error.get_ref().map(|inner| inner as _),
-        None => error.source(),
-    })
 }

@@ -34,6 +34,8 @@ pub enum Error {
     LimitReached { what: &'static str, limit: u64, remedy: &'static str },
     #[error("node {node} still has {replicas} replicas; drain it first, or force the removal if it is gone for good")]
     NodeNotEmpty { node: String, replicas: u64 },
+    #[error("node {node} still has replicas, and its drain waits for {what}. {remedy}")]
+    StillDraining { node: String, what: String, remedy: &'static str },
     #[error(
         "without these nodes {objects} objects would have no live replica, or too few live shards, such as {example}; \
          bring another holder back, drain these nodes, or accept the data loss with --accept-data-loss"
@@ -89,7 +91,7 @@ impl Error {
             Self::NeedsPlan(_) => (TryAgain, "PLANNING"),
             Self::Impossible { .. } => (Precondition, "IMPOSSIBLE_LAYOUT"),
             Self::LimitReached { .. } => (Exhausted, "LIMIT_REACHED"),
-            Self::NodeNotEmpty { .. } => (Precondition, "NODE_NOT_EMPTY"),
+            Self::NodeNotEmpty { .. } | Self::StillDraining { .. } => (Precondition, "NODE_NOT_EMPTY"),
             Self::WouldLoseData { .. } => (Precondition, "WOULD_LOSE_DATA"),
             Self::PoolNotEmpty { .. } | Self::RedundancyFixed { .. } => (Precondition, "POOL_NOT_EMPTY"),
             Self::NodeNotDown(_) => (Precondition, "NODE_NOT_DOWN"),

@@ -18,6 +18,7 @@ use super::{
     state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
     views::{
         check::{self, Violation},
+        drains,
         exposure::Census,
         holdings::Holdings,
         listing::{self, NodeFacts},
@@ -194,8 +195,8 @@ impl Cluster {
         sizes::update(&mut self.machine, request)
     }
 
-    pub fn release(&mut self, request: &ReleaseObjectsRequest) -> Outcome<ReleaseObjectsResponse> {
-        assign::release(&mut self.machine, request)
+    pub fn release(&mut self, request: &ReleaseObjectsRequest, actor: &str) -> Outcome<ReleaseObjectsResponse> {
+        assign::release(&mut self.machine, request, actor)
     }
 
     pub fn report_moves(&mut self, request: &ReportMovesRequest, now: Millis) -> Outcome<ReportMovesResponse> {
@@ -237,6 +238,7 @@ impl Cluster {
     pub fn remove_nodes(&mut self, request: &RemoveNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
         self.change_nodes(request.options, context, |cluster| {
             membership::remove(&mut cluster.machine, &mut cluster.planners, request, context)
+                .map_err(|error| drains::explain_removal(&cluster.machine, &request.node_ids, error))
         })
     }
 

@@ -34,7 +34,7 @@ pub use self::{
     facade::Cluster,
     forecast::Forecast,
     labels::{Spellings, doubts_by_pool},
-    spec::{RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
+    spec::{MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
     views::{check, exposure::Census, holdings::Holdings},
 };

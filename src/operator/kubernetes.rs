@@ -15,6 +15,7 @@ use super::{
     resources::{CopysetNodeSet, CopysetPool},
     workload::{Machine, Pod, StatefulSet},
 };
+use crate::net::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 const NODE_SETS: Collection = Collection { api: "apis/copyset.io/v1alpha1", plural: "copysetnodesets" };
@@ -84,6 +85,27 @@ impl Kubernetes {
         self.replace(STATEFUL_SETS, name, "scale", scale).await
     }
 
+    /// Fails if the pod has been replaced since it was read, or if a disruption budget or the webhook objects.
+    pub async fn evict(&self, name: &str, uid: &str) -> Result<(), Error> {
+        let evict_as = |api_version: &str| {
+            let eviction = json!({
+                "apiVersion": api_version,
+                "kind": "Eviction",
+                "metadata": {"name": name, "namespace": self.namespace},
+                "deleteOptions": {"preconditions": {"uid": uid}},
+            });
+            let body = eviction.to_string().into();
+            let request = self.at(PODS).create_subresource("eviction", name, &PostParams::default(), body);
+            self.send(format!("evict {name}"), request)
+        };
+        match evict_as("policy/v1").await {
+            // Kubernetes before 1.22 does not know that version.
+            Err(Error::Kubernetes { code: Some(400), .. }) => evict_as("policy/v1beta1").await,
+            outcome => outcome,
+        }
+        .map(drop)
+    }
+
     /// Fails unless the resource is still at the version that it carries.
     pub async fn write_node_set_status(&self, set: &CopysetNodeSet) -> Result<(), Error> {
         self.replace(NODE_SETS, name_of(set), "status", json!(set)).await
@@ -147,14 +169,10 @@ fn name_of(resource: &impl Resource) -> &str {
 
 fn explain(action: &str, code: u16, message: &str) -> String {
     match code {
-        403 => format!("{message}: give the service account the roles in deploy/kubernetes/common/rbac.yaml"),
+        403 => format!("{message}: give the service account the roles in deploy/kubernetes"),
         404 if action.starts_with("list") => "not installed: run `copyset operator --crds | kubectl apply -f -`".into(),
         _ => message.to_owned(),
     }
-}
-
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 /// A body without `items` is an error, not an empty list.

@@ -4,6 +4,7 @@
 //! [`decide`] holds every decision as a pure function. The other modules read, and carry decisions out.
 
 mod decide;
+mod guard;
 mod health;
 mod heartbeats;
 mod kubernetes;
@@ -13,14 +14,17 @@ mod risk;
 mod webhook;
 mod workload;
 
-use std::{io, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{io, net::SocketAddr, time::Duration};
 
 use tokio::{net::TcpListener, sync::watch, time::Instant};
 
-use crate::client::{self, Client};
+use crate::{
+    client::{self, Client},
+    net,
+};
 use kubernetes::Kubernetes;
 pub use resources::definitions;
-pub use webhook::{TlsFiles, WebhookSettings};
+pub use webhook::WebhookSettings;
 
 /// One step often allows the next, so a pass that changed something is followed at once, this many times in a row.
 const QUICK_PASSES: usize = 8;
@@ -31,6 +35,8 @@ pub struct Settings {
     pub interval: Duration,
     pub risk_interval: Duration,
     pub health_listen: Option<SocketAddr>,
+    /// How long a maintenance grant lasts if its pod does not come back.
+    pub grant: Duration,
     pub webhook: Option<WebhookSettings>,
 }
 
@@ -45,8 +51,8 @@ pub enum Error {
     Daemon(#[from] client::Error),
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: SocketAddr, cause: io::Error },
-    #[error("cannot use {} for the webhook: {cause}", path.display())]
-    Tls { path: PathBuf, cause: String },
+    #[error("cannot serve the webhook: {0}")]
+    Tls(String),
 }
 
 impl Error {
@@ -65,18 +71,20 @@ impl Error {
 struct Peers {
     kubernetes: Kubernetes,
     daemon: Client,
+    /// As in [`Settings`].
+    grant: Duration,
 }
 
 /// Runs until it is dropped, which is safe at any point. Only a wrong setting makes it fail.
 pub async fn run(settings: Settings, daemon: Client) -> Result<(), Error> {
-    let peers = Peers { kubernetes: Kubernetes::connect(settings.namespace).await?, daemon };
+    let peers = Peers { kubernetes: Kubernetes::connect(settings.namespace).await?, daemon, grant: settings.grant };
     let (alive, to_vouch_for) = watch::channel(heartbeats::Alive::default());
     let (passed, last_pass) = watch::channel(Instant::now());
     if let Some(webhook) = settings.webhook {
-        webhook::start(webhook, peers.clone()).await?;
+        webhook::start(webhook, peers.clone())?;
     }
     if let Some(address) = settings.health_listen {
-        health::start(listen(address, "health checks").await?, last_pass, settings.interval);
+        health::start(listen(address, "health checks")?, last_pass, settings.interval);
     }
     tracing::info!(namespace = peers.kubernetes.namespace(), "operator started");
     let reconcile = async {
@@ -99,9 +107,9 @@ pub async fn run(settings: Settings, daemon: Client) -> Result<(), Error> {
     Ok(())
 }
 
-async fn listen(address: SocketAddr, purpose: &str) -> Result<TcpListener, Error> {
+fn listen(address: SocketAddr, purpose: &str) -> Result<TcpListener, Error> {
     let failed = |cause| Error::Listen { address, cause };
-    let listener = TcpListener::bind(address).await.map_err(failed)?;
+    let listener = net::listen(address).map_err(failed)?;
     tracing::info!(address = %listener.local_addr().map_err(failed)?, "listening for {purpose}");
     Ok(listener)
 }

@@ -19,9 +19,10 @@ use super::{
         node_set::{self, Plan, Step, View},
         pool, some_names,
     },
+    guard::Refusal,
     heartbeats::Alive,
     resources::{Condition, CopysetNodeSet, CopysetPool, Finding, POOL_FINALIZER, record},
-    workload::StatefulSet,
+    workload::{Pod, StatefulSet},
 };
 use crate::proto::{
     AddNodesRequest, CancelDrainRequest, ChangeOptions, CreatePoolRequest, DeletePoolRequest, DrainNodesRequest,
@@ -65,7 +66,7 @@ impl Pass<'_> {
         summary: &Result<GetStatusResponse, String>,
         alive: &watch::Sender<Alive>,
     ) -> Result<(), Error> {
-        let Peers { kubernetes, daemon } = self.peers;
+        let Peers { kubernetes, daemon, .. } = self.peers;
         let stateful_sets = kubernetes.stateful_sets().await?;
         let sets = kubernetes.node_sets().await?;
         if sets.is_empty() {
@@ -101,14 +102,25 @@ impl Pass<'_> {
     }
 
     async fn node_set(&mut self, set: &CopysetNodeSet, plan: Plan) -> Result<(), Error> {
-        let Plan { steps, mut status, mut ready } = plan;
+        let Plan { steps, mut status, mut ready, claims_retained, mut updated, restart } = plan;
         for step in steps {
             match self.node_step(step).await {
                 Ok(()) => self.again = true,
                 Err(error) => ready = obstacle(error, &set.name_any(), &status.conditions)?,
             }
         }
-        record(&mut status.conditions, "Ready", ready, set.metadata.generation, Timestamp::now());
+        if let Some(pod) = restart {
+            let has_grant = status.evictions.get(&pod.metadata.name).is_some_and(|it| it.pod_uid == pod.metadata.uid);
+            match self.restart(&pod, has_grant).await {
+                // The grant is now in the status, so a write of this older one would fail.
+                Ok(()) => return Ok(()),
+                Err(Refusal(why)) => updated = Some(Finding::no("Refused", format!("{}: {why}", pod.metadata.name))),
+            }
+        }
+        for (kind, finding) in [("Ready", Some(ready)), ("Updated", updated), ("ClaimsRetained", claims_retained)] {
+            let Some(finding) = finding else { continue };
+            record(&mut status.conditions, kind, finding, set.metadata.generation, Timestamp::now());
+        }
         let old = set.status.clone().unwrap_or_default();
         if status != old {
             let decided = (&status.cluster_id, status.shrinking_to) != (&old.cluster_id, old.shrinking_to);
@@ -118,6 +130,16 @@ impl Pass<'_> {
                 .await?;
             self.again |= decided;
         }
+        Ok(())
+    }
+
+    /// The grant is taken here and not left to the webhook, which may not be installed. One that an earlier pass took
+    /// is only checked.
+    async fn restart(&mut self, pod: &Pod, has_grant: bool) -> Result<(), Refusal> {
+        self.peers.allow_eviction(&pod.metadata.name, has_grant).await?;
+        self.peers.kubernetes.evict(&pod.metadata.name, &pod.metadata.uid).await?;
+        self.changed("restarted", slice::from_ref(&pod.metadata.name), None);
+        self.again = true;
         Ok(())
     }
 
@@ -209,7 +231,7 @@ impl Pass<'_> {
     }
 
     async fn pool_step(&mut self, resource: &CopysetPool, step: pool::Step) -> Result<(), Error> {
-        let (Peers { kubernetes, daemon }, options, name) = (self.peers, self.options(), resource.name_any());
+        let (Peers { kubernetes, daemon, .. }, options, name) = (self.peers, self.options(), resource.name_any());
         let others = resource.finalizers().iter().map(String::as_str).filter(|&it| it != POOL_FINALIZER);
         let mut finalizers: Vec<&str> = others.collect();
         match step {

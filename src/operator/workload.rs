@@ -5,12 +5,17 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, de::IgnoredAny};
 
+pub const REVISION_LABEL: &str = "controller-revision-hash";
+/// The update strategy under which Kubernetes restarts no pod by itself.
+pub const ON_DELETE: &str = "OnDelete";
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Metadata {
     pub name: String,
     pub uid: String,
     pub resource_version: String,
+    pub generation: i64,
     pub labels: BTreeMap<String, String>,
     pub deletion_timestamp: Option<IgnoredAny>,
 }
@@ -25,6 +30,8 @@ pub struct Machine {
 pub struct StatefulSet {
     pub metadata: Metadata,
     pub spec: StatefulSetSpec,
+    #[serde(default)]
+    pub status: StatefulSetStatus,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -33,6 +40,28 @@ pub struct StatefulSetSpec {
     pub replicas: u32,
     pub selector: Selector,
     pub ordinals: Ordinals,
+    pub update_strategy: UpdateStrategy,
+    pub persistent_volume_claim_retention_policy: ClaimRetention,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct UpdateStrategy {
+    pub r#type: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ClaimRetention {
+    pub when_scaled: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct StatefulSetStatus {
+    pub observed_generation: i64,
+    /// Names the template as it was at that generation. Each pod has the name of its own in [`REVISION_LABEL`].
+    pub update_revision: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

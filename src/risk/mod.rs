@@ -46,6 +46,6 @@ pub enum Error {
     TooManyDomains { asked: usize, domains: usize },
     #[error("{asked} failed replicas cannot be fatal to an object that has {replicas}; choose 1 to {replicas}")]
     TooManyReplicas { asked: usize, replicas: usize },
-    #[error("the placement has no live node {0:?}; check the name")]
+    #[error("the placement has no live node {:?}; check the name", .0.chars().take(253).collect::<String>())]
     UnknownNode(String),
 }

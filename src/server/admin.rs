@@ -205,8 +205,8 @@ impl AdminService for Front {
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
-        let (version, leader) = (env!("CARGO_PKG_VERSION").to_owned(), self.leader()?.settings.advertise.clone());
-        self.read(request, |cluster, _, _| Ok(GetStatusResponse { version, leader, ..cluster.status() })).await
+        let leader = self.leader()?;
+        self.read(request, |cluster, _, _| Ok(leader.status(cluster))).await
     }
 
     async fn list_moves(&self, request: Request<ListMovesRequest>) -> Reply<ListMovesResponse> {

@@ -10,8 +10,21 @@ use crate::{
     risk,
 };
 
+/// A message travels twice in the headers, percent-encoded and in Base64, and most clients take 8 KiB of headers.
+const MAX_MESSAGE_BYTES: usize = 1_500;
+
 pub fn status(code: Code, reason: &str, message: impl Into<String>) -> Status {
-    Status::with_error_details(code, message, ErrorDetails::with_error_info(reason, "copyset", HashMap::new()))
+    let details = ErrorDetails::with_error_info(reason, "copyset", HashMap::new());
+    Status::with_error_details(code, shorten(message.into()), details)
+}
+
+/// Cuts out the middle, since a message starts with the cause and ends with the remedy.
+fn shorten(mut message: String) -> String {
+    if message.len() > MAX_MESSAGE_BYTES {
+        let kept = MAX_MESSAGE_BYTES / 2;
+        message.replace_range(message.floor_char_boundary(kept)..message.ceil_char_boundary(message.len() - kept), "…");
+    }
+    message
 }
 
 pub fn not_leader() -> Status {

@@ -13,6 +13,7 @@ const LINES: usize = 20;
 const WINDOW_MS: Millis = 10_000;
 /// The nodes or actors that a summary names.
 const NAMED: usize = 20;
+const RELEASED: &str = "objects_released";
 
 /// Logs at the warning level or at the information level.
 macro_rules! log {
@@ -44,6 +45,7 @@ impl IncidentLog {
             let (event, warns, message) = describe(&entry);
             let (action, subject) = match &entry {
                 LogEntry::Audit(entry) => (entry.action.clone(), &entry.actor),
+                LogEntry::Released { actor, .. } => (String::new(), actor),
                 LogEntry::Node { node, .. }
                 | LogEntry::CopyFailed { node, .. }
                 | LogEntry::ReplicaLost { node, .. }
@@ -51,12 +53,15 @@ impl IncidentLog {
             };
             let new = || Burst { since: now, warns, lines: 0, suppressed: BTreeMap::new() };
             let burst = self.bursts.entry((event, action)).or_insert_with(new);
-            if burst.lines < LINES {
+            // Releases are everyday traffic, so they are only ever summed up.
+            let released = if let LogEntry::Released { objects, .. } = entry { Some(objects) } else { None };
+            if released.is_none() && burst.lines < LINES {
                 burst.lines += 1;
                 write_line(&entry, (event, warns, message), revision);
             } else {
                 let named = burst.suppressed.len() < NAMED || burst.suppressed.contains_key(subject);
-                *burst.suppressed.entry(if named { subject.clone() } else { String::new() }).or_default() += 1;
+                *burst.suppressed.entry(if named { subject.clone() } else { String::new() }).or_default() +=
+                    released.unwrap_or(1);
             }
         }
     }
@@ -68,6 +73,10 @@ impl IncidentLog {
             let suppressed: u64 = burst.suppressed.values().sum();
             let named = burst.suppressed.iter().filter(|(name, _)| !name.is_empty());
             let from = named.map(|(name, count)| format!("{name}: {count}")).join(", ");
+            if event == RELEASED {
+                tracing::info!(event, objects = suppressed, from, "objects were released");
+                continue;
+            }
             let action = Some(action).filter(|action| !action.is_empty());
             log!(
                 burst.warns,
@@ -97,6 +106,7 @@ fn write_line(entry: &LogEntry, (event, warns, message): (&str, bool, &str), rev
         LogEntry::ReplicaLost { node, pool, object } | LogEntry::DropRecalled { node, pool, object } => {
             log!(warns, event, node, pool, object, revision, "{message}");
         }
+        LogEntry::Released { .. } => {}
         LogEntry::Audit(entry) => {
             log!(
                 warns,
@@ -120,6 +130,7 @@ fn describe(entry: &LogEntry) -> (&'static str, bool, &'static str) {
         LogEntry::DropRecalled { .. } => {
             return ("drop_recalled", true, "an object has no live holder, so a node is told to keep its old replica");
         }
+        LogEntry::Released { .. } => return (RELEASED, false, ""),
         LogEntry::Audit(entry) => return ("audit", entry.action == "mass failure", "the cluster was changed"),
     };
     match change {

@@ -78,6 +78,8 @@ pub struct Leader {
     /// Bounds the risk analyses and backups that run at once.
     pub(super) analyses: Arc<Semaphore>,
     pub stats: CommitStats,
+    /// Whether etcd refuses to compact its history for this daemon's user.
+    pub(super) compaction_refused: AtomicBool,
     pub settings: Settings,
     clock: Clock,
     fence: Fence,
@@ -122,6 +124,7 @@ impl Leader {
             planning: tokio::sync::Mutex::new(()),
             analyses: Arc::new(Semaphore::new(2)),
             stats: CommitStats::default(),
+            compaction_refused: AtomicBool::new(false),
             settings,
             clock,
             fence,

@@ -8,7 +8,7 @@ mod admin;
 mod auth;
 mod caller;
 mod commit;
-mod door;
+mod daemon;
 mod errors;
 mod front;
 mod grpc;
@@ -18,16 +18,16 @@ mod hub;
 mod incident_log;
 mod leader;
 mod limits;
+mod methods;
 mod placement;
 mod planning;
-mod reload;
 mod replica;
 mod run;
 #[cfg(test)]
 mod sim;
 mod standalone;
+mod status;
 mod tasks;
-mod tls;
 mod waiting;
 mod watch;
 
@@ -35,13 +35,13 @@ use std::time::Duration;
 
 pub use auth::Auth;
 pub use caller::Caller;
+pub use daemon::Security;
 pub use front::Front;
 pub use ha::Authorities;
 pub use leader::{Clock, End, Leader, new_cluster_id};
 pub use limits::Limits;
 pub use replica::Replica;
-pub use run::{Config, Listening, Security, run};
-pub use tls::{Tls, TlsFiles};
+pub use run::{Config, Listening, run};
 
 /// How long open calls get to finish when the daemon stops.
 const GRACE: Duration = Duration::from_secs(3);

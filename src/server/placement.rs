@@ -52,7 +52,8 @@ impl PlacementService for Front {
     }
 
     async fn release_objects(&self, request: Request<ReleaseObjectsRequest>) -> Reply<ReleaseObjectsResponse> {
-        self.leader()?.run(|cluster| cluster.release(request.get_ref())).await.map(Response::new)
+        let actor = Caller::name_in(&request);
+        self.leader()?.run(|cluster| cluster.release(request.get_ref(), &actor)).await.map(Response::new)
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {

@@ -5,25 +5,26 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use anyhow::Context;
 use futures_util::future::BoxFuture;
 use tokio::{
-    net::{TcpListener, TcpSocket},
+    net::TcpListener,
     signal::unix::{SignalKind, signal},
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Auth, Front, GRACE, Limits, Settings, Tls,
-    grpc::{self, Methods},
-    ha, http,
+    Front, GRACE, Limits, Settings,
+    daemon::{Daemon, Security},
+    grpc, ha, http,
     limits::Quotas,
-    reload::Reloading,
+    methods::Methods,
     standalone::{self, OpenLog},
     tasks::Supervisor,
 };
-use crate::store::{Location, SledLog};
+use crate::{
+    net,
+    store::{Location, SledLog},
+};
 
 const CHORES_EVERY: Duration = Duration::from_millis(250);
-/// After a restart every node connects at once.
-const BACKLOG: u32 = 4_096;
 
 pub struct Config {
     pub store: Location,
@@ -34,16 +35,6 @@ pub struct Config {
     pub limits: Limits,
 }
 
-pub struct Security {
-    pub tls: Option<Arc<Reloading<Tls>>>,
-    /// Absent means that a leader with TLS cannot be reached.
-    pub peer_authorities: Option<ha::Authorities>,
-    /// Absent means that every caller may do everything.
-    pub auth: Option<Auth>,
-    /// The administrator has accepted that, wherever callers come from.
-    pub insecure: bool,
-}
-
 /// Where the daemon listens, with any port 0 resolved.
 #[derive(Clone, Copy, serde::Serialize)]
 pub struct Listening {
@@ -51,22 +42,8 @@ pub struct Listening {
     pub http: SocketAddr,
 }
 
-/// What both ports serve from.
-pub(super) struct Daemon {
-    pub front: Front,
-    pub security: Security,
-    pub quotas: Quotas,
-    pub methods: Methods,
-}
-
 fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    listen().with_context(|| format!("cannot listen on {address}; choose another {flag}"))
+    net::listen(address).with_context(|| format!("cannot listen on {address}; choose another {flag}"))
 }
 
 /// Serves until SIGTERM, SIGINT, a failure of the store or a task's panic. `announce` is called once calls are taken.
@@ -87,7 +64,7 @@ pub async fn run(config: Config, announce: impl FnOnce(Listening)) -> anyhow::Re
         Arc::new(Daemon { front: front.clone(), security, quotas: Quotas::new(limits), methods: Methods::new()? });
 
     // Probes are answered while a large store loads, or a supervisor would kill the daemon for being slow.
-    supervisor.spawn("serving HTTP", http::serve(http, daemon.clone(), supervisor.clone()));
+    supervisor.spawn_until_stopped("serving HTTP", http::serve(http, daemon.clone(), supervisor.clone()));
     let duty = open_store(store, settings, front.clone(), routes, supervisor.clone()).await?;
     let server = supervisor.spawn("serving gRPC", grpc::serve(grpc, daemon, &supervisor)?);
     supervisor.spawn_until_stopped("planning pools", plan_overdue_pools(front));

@@ -37,6 +37,8 @@ pub enum Cause {
          then run `etcdctl alarm disarm`; nothing acknowledged is lost"
     )]
     OverQuota,
+    #[error("has already been compacted that far")]
+    Compacted,
     #[error("is not led by this daemon any more")]
     Deposed,
     #[error("was handed commit {given} when its last is {last}; this is a bug in copyset")]

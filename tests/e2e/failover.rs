@@ -14,9 +14,9 @@ use crate::{
     durability::load::{Load, prepare},
     security::pki::{ADMIN, Authority, Secrets},
     support::{
-        Daemon, PATIENCE, assignment, copyset, drain,
+        Daemon, PATIENCE, assignment, drain,
         etcd::{EtcdCluster, Hold},
-        eventually, heartbeat, json_of, strings,
+        eventually, heartbeat, strings,
     },
 };
 
@@ -170,8 +170,42 @@ async fn a_leader_whose_store_hangs_acknowledges_nothing_and_is_fenced() {
     let objects: Vec<_> =
         group.daemons[new].placements("").await.into_iter().map(|placement| placement.object).collect();
     assert_eq!(objects, ["later"]);
-    let stored = json_of(&copyset().args(["verify", "--json", "--etcd", &group.etcd.urls()[0]]).output().unwrap());
-    assert_eq!(stored["objects"], 1);
+    assert_eq!(group.verify()["objects"], 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs etcd"]
+async fn a_member_of_etcd_is_replaced_under_load() {
+    let (mut group, load) = Group::under_load().await;
+    let learner = group.etcd.replace_with_learner(0);
+    // A daemon that starts tries the first member first, and so meets the learner.
+    for daemon in 0..3 {
+        group.restart(daemon);
+        group.all_ready().await;
+    }
+    load.advance(100).await;
+    group.etcd.promote(&learner);
+    group.etcd.kill(1);
+    group.recovers(load).await;
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_user_who_may_not_compact_is_a_standing_problem_from_the_start() {
+    let (etcd, code) = (EtcdCluster::start(1, &[]), "ETCD_COMPACTION_REFUSED");
+    etcd.secure("/copyset/");
+    let [user, password] = etcd.login();
+    let mut daemon = Daemon::start_with(&["--etcd", &etcd.urls()[0], &user, &password]);
+    make_patient(&mut daemon);
+    if EtcdCluster::only_root_may_compact() {
+        let problem = eventually("the refusal is a problem", async || daemon.problem(code).await).await;
+        assert!(problem.remedy.contains("--etcd-no-compaction") && daemon.log().contains("refuses to compact"));
+        let series = format!(r#"copyset_problems{{code="{code}",severity="warning"}}"#);
+        assert_eq!(crate::http::metric(&daemon, &series).await, Some(1.0));
+        etcd.ctl(&["user", "grant-role", "copyset", "root"]);
+    }
+    daemon.call(ConfigureMovesRequest { per_node: Some(5), ..Default::default() }).await;
+    eventually("there is no such problem", async || daemon.problem(code).await.is_none().then_some(())).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

@@ -7,9 +7,9 @@ use std::{
 };
 
 /// From the top down.
-const LAYERS: [&str; 13] = [
-    "cli", "drive", "operator", "server", "client", "store", "formats", "study", "cluster", "risk", "balance",
-    "layout", "model",
+const LAYERS: [&str; 15] = [
+    "cli", "agent", "drive", "operator", "server", "client", "store", "net", "formats", "study", "cluster", "risk",
+    "balance", "layout", "model",
 ];
 const PURE: [&str; 6] = ["study", "cluster", "risk", "balance", "layout", "model"];
 const IMPURE: [&str; 14] = [

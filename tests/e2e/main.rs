@@ -1,6 +1,7 @@
 //! Tests through the built binary, real gRPC and real stores.
 
 mod advise;
+mod agent;
 mod api;
 mod availability;
 mod backup;
@@ -8,6 +9,7 @@ mod balance;
 mod cli;
 mod client;
 mod combo;
+mod conformance;
 mod demo;
 mod drivers;
 mod durability;
@@ -19,9 +21,11 @@ mod http;
 mod inventory;
 mod layers;
 mod liveness;
+mod manual;
 mod min_cost;
 mod operator;
 mod plan;
+mod protocol;
 mod python;
 mod released;
 mod risk;
@@ -31,5 +35,6 @@ mod security;
 mod simulate;
 mod strategies;
 mod support;
+mod terminal;
 mod watch;
 mod yearly_loss;

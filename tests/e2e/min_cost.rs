@@ -90,7 +90,7 @@ fn names_stay_text_in_the_schedule_and_the_plot_has_both_bounds() {
     let shown = String::from_utf8(output.stdout).unwrap();
     assert!(shown.contains("Achievable cost  6.50") && !shown.contains('\u{1b}'), "{shown}");
     let read = |name: &str| fs::read_to_string(dir.path().join(name)).unwrap();
-    assert_eq!(read("out.csv"), "location,start,end\n'=cmd()\u{1b}[2J,0:00:00.000,0:01:30.000\n");
+    assert_eq!(read("out.csv"), "location,start,end\n'=cmd()\\u{1b}[2J,0:00:00.000,0:01:30.000\n");
     assert!(read("out.svg").contains("Lower bound") && read("out.svg").contains("Achievable"));
 }
 

@@ -1,20 +1,15 @@
-//! The Python example, with stubs generated as its header says.
+//! The Python example, with the stubs installed as its header says.
 
 use std::process::Command;
 
 use crate::{cli::assert_fails, support::Daemon};
 
 #[tokio::test]
-#[ignore = "needs Python with examples/python/requirements.txt: run .ci/python.sh"]
+#[ignore = "needs Python with clients/python installed: run .ci/python.sh"]
 async fn the_example_assigns_watches_and_releases() {
     let daemon = Daemon::start();
-    let stubs = tempfile::tempdir().unwrap();
-    let mut protoc = Command::new("python3");
-    protoc.args(["-m", "grpc_tools.protoc", "-Iproto", "copyset/v1/types.proto", "copyset/v1/placement.proto"]);
-    protoc.args(["--python_out", "--grpc_python_out"].map(|flag| format!("{flag}={}", stubs.path().display())));
-    assert!(protoc.status().unwrap().success());
     let mut example = Command::new("python3");
-    example.args(["examples/python/client.py", "--server", &daemon.grpc, "chunk-17"]).env("PYTHONPATH", stubs.path());
+    example.args(["examples/python/client.py", "--server", &daemon.grpc, "chunk-17"]);
     example.env("no_grpc_proxy", "127.0.0.1");
 
     assert_fails(&example.output().unwrap(), 1, "TOO_FEW_DOMAINS");

@@ -73,6 +73,12 @@ spec:
                 maximum: 100000.0
                 minimum: 0.0
                 type: integer
+              rollout:
+                default: false
+                description: |-
+                  After a change of the StatefulSet's template, restart its pods one at a time, each under a maintenance grant.
+                  The StatefulSet needs the update strategy OnDelete.
+                type: boolean
               topology:
                 additionalProperties:
                   type: string

@@ -8,4 +8,3 @@ resources:
   - rbac.yaml
   - services.yaml
   - statefulset.yaml
-  - webhook.yaml

@@ -3,5 +3,5 @@ kind: Namespace
 metadata:
   name: copyset
   labels:
-    # Sends this namespace's evictions to the webhook.
+    # Sends this namespace's evictions and changes of StatefulSets to the webhook.
     copyset.io/evictions: guarded

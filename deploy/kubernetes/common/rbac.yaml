@@ -1,4 +1,5 @@
-# All that the sidecar may do. It can resize a StatefulSet but not edit one, and can delete nothing.
+# All that the sidecar may do in its namespace. It can resize a StatefulSet but not edit one, and can delete nothing
+# but by evicting a pod.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -12,6 +13,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list]
+  # For rollouts.
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
   - apiGroups: [apps]
     resources: [statefulsets]
     verbs: [list]
@@ -37,28 +42,6 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
   name: copyset
-subjects:
-  - kind: ServiceAccount
-    name: copyset
----
-# For the zone and host of each pod.
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
-metadata:
-  name: copyset-topology
-rules:
-  - apiGroups: [""]
-    resources: [nodes]
-    verbs: [list]
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
-metadata:
-  name: copyset-topology
-roleRef:
-  apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: copyset-topology
 subjects:
   - kind: ServiceAccount
     name: copyset

@@ -5,6 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: copyset
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: copyset
   ports:
@@ -21,6 +22,7 @@ metadata:
     app.kubernetes.io/name: copyset
 spec:
   clusterIP: None
+  ipFamilyPolicy: PreferDualStack
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: copyset

@@ -33,8 +33,9 @@ spec:
           image: copyset:0.1.0
           args:
             - serve
-            - --listen=0.0.0.0:7450
-            - --http-listen=0.0.0.0:7451
+            # [::] takes both IPv6 and IPv4.
+            - --listen=[::]:7450
+            - --http-listen=[::]:7451
             - --tls-cert=/etc/copyset/tls/tls.crt
             - --tls-key=/etc/copyset/tls/tls.key
             - --auth-file=/etc/copyset/auth/auth.toml
@@ -71,8 +72,8 @@ spec:
             - operator
             - --ca-cert=/etc/copyset/tls/ca.crt
             - --token-file=/etc/copyset/operator/token
-            - --health-listen=0.0.0.0:7452
-            - --webhook-listen=0.0.0.0:7453
+            - --health-listen=[::]:7452
+            - --webhook-listen=[::]:7453
             - --webhook-cert=/etc/copyset/tls/tls.crt
             - --webhook-key=/etc/copyset/tls/tls.key
             - --log-format=json

@@ -7,6 +7,7 @@ spec:
   replicas: 6
   port: 9000
   heartbeatFromReadiness: true
+  rollout: true
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -16,6 +17,8 @@ spec:
   # No `replicas`: the node set owns it, and applying this file again must not reset it.
   serviceName: store
   podManagementPolicy: Parallel
+  # The node set restarts the pods, each under a maintenance grant.
+  updateStrategy: {type: OnDelete}
   selector:
     matchLabels:
       app.kubernetes.io/name: store

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::problem::Case;
 use crate::{
     cli::{Exit, output::shell_word},
-    formats::{ceph, escape::safe, placement::Origin},
+    formats::{ceph, escape::csv_cell, placement::Origin},
     study::advice::Move,
 };
 
@@ -128,9 +128,8 @@ fn for_csv(rows: Rows<'_>) -> anyhow::Result<Vec<u8>> {
     let widest = rows.iter().map(|(_, nodes)| nodes.len()).max().unwrap_or(0);
     writer.write_record(["object".to_owned()].into_iter().chain((1..=widest).map(|at| format!("node{at}"))))?;
     for (object, nodes) in rows {
-        // A spreadsheet would run a cell that starts like a formula. The readers of this file drop the space.
-        let cell =
-            |text: &str| format!("{}{}", if text.starts_with(['=', '+', '-', '@']) { " " } else { "" }, safe(text));
+        // The readers of this file drop the space.
+        let cell = |text| csv_cell(text, " ");
         writer.write_record([object].into_iter().chain(nodes.iter().map(String::as_str)).map(cell))?;
     }
     Ok(writer.into_inner()?)

@@ -13,13 +13,13 @@ use itertools::Itertools;
 use rand::Rng;
 use tokio::{net::TcpListener, task::AbortHandle};
 
-use super::file_node::{
-    self,
-    files::{Files, sha256},
-    peers::send,
-    shards::Code,
-};
 use crate::{
+    agent::files::{
+        self,
+        directory::{Directory, sha256},
+        peers::Peers,
+        shards::Code,
+    },
     client::{Client, Storage},
     proto::{AddNodesRequest, ListPlacementsRequest, NodeSpec, ObjectName, Shard},
 };
@@ -40,7 +40,7 @@ pub struct Fleet {
 
 struct Node {
     address: String,
-    files: Files,
+    files: Directory,
     task: AbortHandle,
 }
 
@@ -68,9 +68,9 @@ impl Fleet {
         self.started += nodes;
         admin.call(AddNodesRequest { nodes: specs.clone(), ..Default::default() }).await?;
         for (NodeSpec { id, address, .. }, listener) in specs.iter().cloned().zip(listeners) {
-            let files = Files::open(&self.directory.join(&id)).map_err(|error| anyhow!(error))?;
+            let files = Directory::open(&self.directory.join(&id), Peers::default()).map_err(|error| anyhow!(error))?;
             let client = Client::builder([&self.server]).build()?;
-            let task = tokio::spawn(file_node::run(client, id.clone(), files.clone(), listener)).abort_handle();
+            let task = tokio::spawn(files::run(client, id.clone(), files.clone(), listener)).abort_handle();
             self.running.insert(id, Node { address, files, task });
         }
         Ok(specs.into_iter().map(|spec| spec.id).collect())
@@ -87,7 +87,7 @@ impl Fleet {
             let mut data = vec![0; OBJECT_BYTES];
             rand::rng().fill_bytes(&mut data);
             let (name, checksum) = (name(pool, &format!("object-{index}")), sha256(&data));
-            let sent = send(Method::PUT, &node.address, "objects", &name, Bytes::from(data)).await;
+            let sent = Peers::default().send(Method::PUT, &node.address, "objects", &name, Bytes::from(data)).await;
             sent.map_err(|error| anyhow!("cannot write {}: {error}", name.object))?;
             each();
             anyhow::Ok((name.object, checksum))
@@ -133,7 +133,7 @@ impl Fleet {
     /// Reads an object as a user would, and checks it.
     async fn read(&self, name: &ObjectName, checksum: &str) -> anyhow::Result<Bytes> {
         let node = self.running.values().next().context("no node is running")?;
-        let data = send(Method::GET, &node.address, "objects", name, Bytes::new()).await;
+        let data = Peers::default().send(Method::GET, &node.address, "objects", name, Bytes::new()).await;
         let data = data.map_err(|error| anyhow!("cannot read {}: {error}", name.object))?;
         ensure!(sha256(&data) == checksum, "{} is not what was written", name.object);
         Ok(data)

@@ -1,7 +1,6 @@
 //! `copyset demo`: a real cluster on this machine, taken through a cluster's life.
 
 mod daemon;
-mod file_node;
 mod fleet;
 
 use std::time::{Duration, Instant};
@@ -15,12 +14,12 @@ use super::{
     output::{self, count, number, say},
     words::names,
 };
+use crate::agent::files::shards::Code;
 use crate::{
-    client::{self, Client},
+    client::Client,
     proto::{self, DrainNodesRequest, GetNodeRequest, GetStatusRequest, NodeHealth, NodeState, RemoveNodesRequest},
 };
 use daemon::Daemon;
-use file_node::shards::Code;
 use fleet::{Fleet, REPLICATED};
 
 const CODED: &str = "cold";

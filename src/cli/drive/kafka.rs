@@ -77,8 +77,7 @@ fn rate(text: &str) -> Result<u64, String> {
 }
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let found = CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
-    found.ok().filter(|found| !found.is_empty()).with_context(|| format!("{} has no PEM certificate", path.display()))
+    crate::net::tls::certificates(path, &read_pem(path)?)
 }
 
 impl Args {
@@ -102,8 +101,7 @@ impl Args {
             roots.add_parsable_certificates(authorities).0 > 0,
             "there is no authority to trust: check --kafka-ca-cert"
         );
-        #[expect(deprecated, reason = "ring is the provider that the rest of the crate is built with")]
-        let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let builder = rustls::ClientConfig::builder_with_provider(crate::net::tls::provider());
         let builder = builder.with_safe_default_protocol_versions()?.with_root_certificates(roots);
         let Some((certificate, key)) = self.kafka_client_cert.as_ref().zip(self.kafka_client_key.as_ref()) else {
             return Ok(builder.with_no_client_auth().into());
@@ -122,6 +120,10 @@ impl Args {
             Mechanism::ScramSha256 => "SCRAM-SHA-256",
             Mechanism::ScramSha512 => "SCRAM-SHA-512",
         };
-        Ok(Some(Login { mechanism, user: user.clone(), password: text::read(path)?.content.trim().to_owned() }))
+        Ok(Some(Login {
+            mechanism,
+            user: user.clone(),
+            password: text::read_settings(path)?.content.trim().to_owned(),
+        }))
     }
 }

@@ -4,15 +4,13 @@ mod kafka;
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::Context;
-use tokio::signal::unix::{SignalKind, signal};
-
 use super::{
     Globals,
     logging::LogFormat,
     operator::pause,
     output::{self, count, say},
     pool::policy::Policy,
+    signals::until_signalled,
 };
 use crate::drive::{Driver, Settings, Store, ceph};
 
@@ -87,16 +85,13 @@ impl Common {
         self.start_log(globals);
         let Self { apply, until_settled, interval, .. } = *self;
         let (daemon, policy) = (globals.client()?, &|spec| self.policy.apply(spec));
-        globals.block_on(async {
-            let mut terminate = signal(SignalKind::terminate()).context("cannot listen for signals")?;
-            tokio::select! {
-                outcome = Driver::new(store, &daemon, Settings { apply, until_settled, interval, policy }).run() => return outcome,
-                _ = terminate.recv() => {}
-                _ = tokio::signal::ctrl_c() => {}
-            }
-            anyhow::ensure!(!until_settled, "stopped before the store had settled: run the same command to go on");
-            Ok(())
-        })
+        let driver = Driver::new(store, &daemon, Settings { apply, until_settled, interval, policy });
+        let finished = globals.block_on(until_signalled(driver.run()))?.is_some();
+        anyhow::ensure!(
+            finished || !until_settled,
+            "stopped before the store had settled: run the same command to go on"
+        );
+        Ok(())
     }
 
     fn unpin(&self, command: &ceph::Command, pool: &str, globals: &Globals) -> anyhow::Result<()> {

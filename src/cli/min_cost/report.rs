@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use crate::formats::escape::csv_cell;
 use anyhow::Context;
 use itertools::Itertools;
 use serde::Serialize;
@@ -104,7 +105,7 @@ impl<'a> Report<'a> {
         let within = if matches!(problem.goal, Goal::Budget(_)) { "within the budget" } else { "at any cost" };
         say!("At most          {} {within}\n", percent(self.availability_upper_bound, f64::ceil));
         let mut table = Table::new(["LOCATION", ">FROM", ">UNTIL"]);
-        self.schedule.iter().take(SHOWN).for_each(|kept| table.row(self.row(kept, "")));
+        self.schedule.iter().take(SHOWN).for_each(|kept| table.row(self.row(kept, kept.location.to_owned())));
         table.print();
         if self.schedule.len() > SHOWN {
             say!("and {} more: --schedule FILE writes them all", number((self.schedule.len() - SHOWN) as u64));
@@ -119,14 +120,14 @@ impl<'a> Report<'a> {
     }
 
     /// Times as dates, or else from the start, in forms that a faultload can have too.
-    fn row(&self, kept: &Kept<'_>, prefix: &str) -> [String; 3] {
+    fn row(&self, kept: &Kept<'_>, location: String) -> [String; 3] {
         let time = |offset: Millis| {
             let date =
                 self.start_unix_ms.and_then(|start| jiff::Timestamp::from_millisecond((start + offset) as i64).ok());
             let (hours, minutes, seconds) = (offset / 3_600_000, offset / 60_000 % 60, offset / 1000 % 60);
             date.map_or(format!("{hours}:{minutes:02}:{seconds:02}.{:03}", offset % 1000), |date| format!("{date:.3}"))
         };
-        [format!("{prefix}{}", kept.location), time(kept.start_ms), time(kept.end_ms)]
+        [location, time(kept.start_ms), time(kept.end_ms)]
     }
 
     pub fn save_schedule(&self, path: &Path) -> anyhow::Result<()> {
@@ -134,9 +135,7 @@ impl<'a> Report<'a> {
             let mut writer = csv::Writer::from_path(path)?;
             writer.write_record(["location", "start", "end"])?;
             for kept in &self.schedule {
-                // A spreadsheet would run such a name as a formula.
-                let is_formula = kept.location.starts_with(['=', '+', '-', '@', '\t', '\r']);
-                writer.write_record(self.row(kept, if is_formula { "'" } else { "" }))?;
+                writer.write_record(self.row(kept, csv_cell(kept.location, "'")))?;
             }
             Ok(writer.flush()?)
         };

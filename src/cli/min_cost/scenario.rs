@@ -188,7 +188,7 @@ fn place(
             "no partition cuts off the clients that the faultload does not name ({names}): see --spread-clients"
         ));
     }
-    if spread && trace.clients.find("").is_some() {
+    if trace.clients.find("").is_some() {
         note("the accesses that name no client all come from one: name theirs in a column `client`".into());
     }
     let (within, outside): (Vec<_>, Vec<_>) = trace.accesses.into_iter().partition(|access| span.contains(&access.at));

@@ -9,7 +9,7 @@ use crate::{
         Exit, Globals,
         change::Change,
         files,
-        output::{self, Table, count, safe, say, shell_word},
+        output::{self, Api, Table, count, safe, say, shell_word},
         words::{self, cell, names},
     },
     formats::inventory::Inventory,
@@ -57,6 +57,11 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     let (change, replace_node_id) = (args.change, args.replace.clone().unwrap_or_default());
     let response =
         globals.call(AddNodesRequest { nodes: nodes.clone(), options: change.options(), replace_node_id })?;
+    if globals.json {
+        let mut printed = serde_json::to_value(Api(&response))?;
+        printed["nodes"] = serde_json::to_value(nodes.iter().map(Api).collect_vec())?;
+        return output::json(&printed);
+    }
     change.report(globals, &response, response.impact.as_ref(), || {
         if change.dry_run {
             print_specs(&nodes);
@@ -70,7 +75,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
             say!("It {} the seats of {}, which drains.", change.tense("takes", "would take"), safe(old));
         }
     })?;
-    if let Some(old) = args.replace.filter(|_| !globals.json && !change.dry_run) {
+    if let Some(old) = args.replace.filter(|_| !change.dry_run) {
         say!("\nTo follow the drain:\n  copyset node drain --wait {}", shell_word(&old));
     }
     Ok(())

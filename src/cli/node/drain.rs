@@ -1,6 +1,7 @@
 //! `copyset node drain`.
 
 use std::{
+    collections::HashSet,
     thread,
     time::{Duration, Instant},
 };
@@ -15,10 +16,11 @@ use crate::{
         words::names,
     },
     client,
-    proto::{DrainNodesRequest, Node, NodeState},
+    proto::{DrainNodesRequest, GetStatusRequest, Node, NodeState, Problem},
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const OBSTACLE_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -58,6 +60,7 @@ pub fn run(Args { targets: Targets { ids, change }, wait, timeout }: Args, globa
 /// Outlasts a restart or a failover of the daemon, as the drain does.
 fn wait_until_drained(ids: &[String], timeout: Option<Duration>, globals: &Globals) -> anyhow::Result<()> {
     let (started, bar) = (Instant::now(), output::progress("Draining", 0));
+    let (mut told, mut last_look) = (HashSet::new(), started);
     loop {
         let waiting_for = match list::get(ids, globals) {
             Ok(nodes) => {
@@ -70,6 +73,12 @@ fn wait_until_drained(ids: &[String], timeout: Option<Duration>, globals: &Globa
             Err(error) if is_unavailable(&error) => error.to_string(),
             Err(error) => return Err(error),
         };
+        if last_look.elapsed() >= OBSTACLE_INTERVAL {
+            last_look = Instant::now();
+            for obstacle in obstacles(&waiting_for, globals).filter(|obstacle| told.insert(obstacle.remedy.clone())) {
+                bar.suspend(|| output::note(format_args!("warning: {}. {}", safe(&obstacle.summary), obstacle.remedy)));
+            }
+        }
         if timeout.is_some_and(|timeout| started.elapsed() >= timeout) {
             return Err(
                 Exit::TimedOut.because(format!("gave up waiting, and the drain goes on: {}", safe(&waiting_for)))
@@ -78,6 +87,13 @@ fn wait_until_drained(ids: &[String], timeout: Option<Duration>, globals: &Globa
         bar.set_message(safe(&waiting_for).into_owned());
         thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// The daemon's problems that are about what the drain waits for. They have the remedy.
+fn obstacles(waiting_for: &str, globals: &Globals) -> impl Iterator<Item = Problem> {
+    let what = waiting_for.split_once(" waits for ").map_or(waiting_for, |(_, what)| what);
+    let problems = globals.call(GetStatusRequest {}).map(|status| status.problems).unwrap_or_default();
+    problems.into_iter().filter(move |problem| problem.code == "DRAIN_BLOCKED" && problem.summary.ends_with(what))
 }
 
 fn is_unavailable(error: &anyhow::Error) -> bool {

@@ -2,18 +2,20 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::Context;
 use serde_json::json;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     Globals,
     logging::LogFormat,
     output::{self, say},
+    signals::until_signalled,
 };
-use crate::operator::{self, Settings, TlsFiles, WebhookSettings};
+use crate::{
+    net::tls::TlsFiles,
+    operator::{self, Settings, WebhookSettings},
+};
 
-const WEBHOOK: &str = "Eviction webhook";
+const WEBHOOK: &str = "Webhook";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -35,7 +37,7 @@ pub struct Args {
     /// How to write the log
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t = LogFormat::Text)]
     log_format: LogFormat,
-    /// Serve the webhook over HTTPS here, at /evictions
+    /// Serve the webhook over HTTPS here, at /evictions and /statefulsets
     #[arg(long, value_name = "ADDRESS", requires_all = ["webhook_cert", "webhook_key"], help_heading = WEBHOOK)]
     webhook_listen: Option<SocketAddr>,
     /// The webhook's PEM certificate. A new one is picked up without a restart
@@ -58,15 +60,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     }
     if globals.json { LogFormat::Json } else { args.log_format }.start();
     let (settings, daemon) = (args.settings(), globals.client()?);
-    globals.block_on(async {
-        let mut terminate = signal(SignalKind::terminate()).context("cannot listen for signals")?;
-        tokio::select! {
-            outcome = operator::run(settings, daemon) => outcome?,
-            _ = terminate.recv() => {}
-            _ = tokio::signal::ctrl_c() => {}
-        }
-        Ok(())
-    })
+    globals.block_on(until_signalled(async { Ok(operator::run(settings, daemon).await?) })).map(drop)
 }
 
 impl Args {
@@ -75,14 +69,14 @@ impl Args {
         let files = self.webhook_cert.zip(self.webhook_key);
         let webhook = self.webhook_listen.zip(files).map(|(listen, (certificate, key))| WebhookSettings {
             listen,
-            tls: TlsFiles { certificate, key, client_authorities },
-            grant: self.eviction_grant,
+            tls: TlsFiles { certificate, key, client_authorities, require_client_certificate: true },
         });
         Settings {
             namespace: self.namespace,
             interval: self.interval,
             risk_interval: self.risk_interval,
             health_listen: self.health_listen,
+            grant: self.eviction_grant,
             webhook,
         }
     }

@@ -3,12 +3,12 @@
 use crate::proto::ProbabilityMethod;
 use crate::risk::Probability;
 
-/// Four significant digits. Only certainty is written as 0% or 100%.
+/// Always in percent, with four significant digits. Only certainty is written as 0% or 100%.
 pub fn chance(value: f64) -> String {
     match value {
         0.0 | 1.0 => format!("{}%", value * 100.0),
         0.99995.. => "over 99.99%".into(),
-        ..1e-4 => format!("{value:.3e}"),
+        ..1e-4 => format!("{:.3e}%", value * 100.0),
         _ => format!("{:.*}%", (1.0 - value.log10().floor()) as usize, value * 100.0),
     }
 }
@@ -28,6 +28,6 @@ mod tests {
     #[test]
     fn a_chance_is_never_rounded_to_certainty() {
         let written = [0.0, 1.2344e-9, 0.00012344, 0.05, 0.5, 0.999_999, 1.0].map(super::chance);
-        assert_eq!(written, ["0%", "1.234e-9", "0.01234%", "5.000%", "50.00%", "over 99.99%", "100%"]);
+        assert_eq!(written, ["0%", "1.234e-7%", "0.01234%", "5.000%", "50.00%", "over 99.99%", "100%"]);
     }
 }

@@ -1,22 +1,17 @@
 //! The flags of `copyset serve` that say who may call it.
 
-use std::{
-    fs::File,
-    io::Read,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-};
-
-use anyhow::{Context, ensure};
+use std::{net::SocketAddr, path::PathBuf};
 
 use crate::{
     cli::Exit,
-    formats::text::Text,
-    server::{Auth, Authorities, Security, Tls, TlsFiles},
+    net::{
+        self,
+        tls::{Tls, TlsFiles},
+    },
+    server::{Auth, Authorities, Security},
 };
 
 const SECURITY: &str = "Security";
-const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct SecurityArgs {
@@ -40,7 +35,7 @@ pub struct SecurityArgs {
 impl SecurityArgs {
     /// Reads the files, for a daemon that will listen on these addresses, each given with its flag.
     pub fn open(&self, addresses: [(&str, SocketAddr); 2]) -> anyhow::Result<Security> {
-        let exposed = addresses.into_iter().filter(|(_, address)| !address.ip().to_canonical().is_loopback());
+        let exposed = addresses.into_iter().filter(|(_, address)| !net::is_loopback(*address));
         for (flag, address) in exposed {
             self.check_exposure(flag, address)?;
         }
@@ -48,11 +43,12 @@ impl SecurityArgs {
             certificate,
             key,
             client_authorities: self.tls_client_ca.clone(),
+            require_client_certificate: false,
         });
         Ok(Security {
-            tls: files.map(|files| Tls::follow(files, read)).transpose()?,
+            tls: files.map(Tls::follow).transpose()?,
             peer_authorities: None,
-            auth: self.auth_file.clone().map(|path| Auth::follow(path, read)).transpose()?,
+            auth: self.auth_file.clone().map(Auth::follow).transpose()?,
             insecure: self.insecure,
         })
     }
@@ -63,7 +59,7 @@ impl SecurityArgs {
         if path.is_none() && self.tls_cert.is_some() {
             return Err(Exit::Usage.because("a standby must check the leader's certificate; give --ca-cert"));
         }
-        path.map(|path| Authorities::follow(path.clone(), read)).transpose()
+        path.cloned().map(Authorities::follow).transpose()
     }
 
     fn check_exposure(&self, flag: &str, address: SocketAddr) -> anyhow::Result<()> {
@@ -79,12 +75,4 @@ impl SecurityArgs {
         }
         Ok(())
     }
-}
-
-fn read(path: &Path) -> anyhow::Result<String> {
-    let (name, mut bytes) = (path.display().to_string(), Vec::new());
-    let filled = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    let length = filled.with_context(|| format!("cannot read {name}"))?;
-    ensure!(length as u64 <= MAX_FILE_BYTES, "{name} is larger than 64 MiB; check that it is the right file");
-    Ok(Text::decode(name, bytes)?.content)
 }

@@ -10,7 +10,7 @@ use crate::{
         planners::Planners,
         selection::Candidates,
         spec,
-        state::{Holder, Located, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
+        state::{Holder, Located, LogEntry, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
     },
     layout::{CopysetId, NodeSets, Wish, assign::replicas_wanted},
     model::Nodes,
@@ -50,10 +50,17 @@ pub fn assign_batch(
     })
 }
 
-pub fn release(machine: &mut StateMachine, request: &ReleaseObjectsRequest) -> Result<ReleaseObjectsResponse, Error> {
+pub fn release(
+    machine: &mut StateMachine,
+    request: &ReleaseObjectsRequest,
+    actor: &str,
+) -> Result<ReleaseObjectsResponse, Error> {
     let ids = machine.objects_named(&request.pool, &request.objects, |_| true)?;
     let released = ids.len() as u64;
-    ids.into_iter().filter(|_| !request.dry_run).for_each(|id| machine.release_object(id));
+    if !request.dry_run && released > 0 {
+        ids.into_iter().for_each(|id| machine.release_object(id));
+        machine.log(LogEntry::Released { actor: actor.to_owned(), objects: released });
+    }
     Ok(ReleaseObjectsResponse { revision: machine.revision(), released })
 }
 

@@ -27,6 +27,10 @@ pub enum LogEntry {
         pool: String,
         object: String,
     },
+    Released {
+        actor: String,
+        objects: u64,
+    },
     /// An administrator's change, or a decision of the daemon's that the audit trail has too.
     Audit(AuditEntry),
 }

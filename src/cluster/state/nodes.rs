@@ -20,6 +20,9 @@ use crate::{
     stored::NodeRecord,
 };
 
+/// The history that a measurement of availability starts from: one day.
+const PRIOR_MS: f64 = 86_400_000.0;
+
 /// The address of each node that a response names, by node id.
 pub type Addresses = BTreeMap<String, String>;
 
@@ -162,15 +165,23 @@ impl Node {
         })
     }
 
+    /// Its availability if that is declared, or has been measured for long enough to outweigh the starting value.
+    pub fn known_nines(&self, now: Millis) -> Option<f64> {
+        (self.spec.availability_nines > 0.0 || self.observed_ms(now) >= PRIOR_MS).then(|| self.nines(now))
+    }
+
+    fn observed_ms(&self, now: Millis) -> f64 {
+        let since = self.record.history_since_unix_ms;
+        if since == 0 { 0.0 } else { now.saturating_sub(since) as f64 }
+    }
+
     /// The declared availability, or else the measured one. The measurement starts from
     /// a day at three nines, so that a short history says little either way.
     pub fn nines(&self, now: Millis) -> f64 {
-        const PRIOR_MS: f64 = 86_400_000.0;
         if self.spec.availability_nines > 0.0 {
             return self.spec.availability_nines;
         }
-        let since = self.record.history_since_unix_ms;
-        let observed = if since == 0 { 0 } else { now.saturating_sub(since) } as f64;
+        let observed = self.observed_ms(now);
         let end = |end| if end == 0 { now } else { end };
         let outages = self.record.outages.iter();
         let down: f64 = outages.map(|outage| end(outage.end_unix_ms).saturating_sub(outage.start_unix_ms) as f64).sum();

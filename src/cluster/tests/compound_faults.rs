@@ -48,7 +48,7 @@ fn a_used_disk_that_a_backup_knows_nothing_of_keeps_what_may_be_a_last_copy() {
     let mut bench = Bench::new(&[1, 1, 1], 1);
     restore_and_import(&mut bench);
     bench.add(&strings(&["d1"]));
-    bench.heartbeat("d1", "test");
+    bench.heartbeat("d1", "");
     ["a1", "b1", "c1"].into_iter().for_each(|id| bench.heartbeat(id, "test"));
     ["a1", "b1", "c1"].into_iter().for_each(|id| bench.mount(id, "new"));
     assert_eq!(bench.placements("")[0].unconfirmed, ["a1", "b1", "c1"]);

@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::{
-        error::{counted, quote},
+        error::{Error, counted, quote},
         moves::{droppable, planned},
         spec,
         state::{Node, PlacementState, Pool, Slot, State},
@@ -40,6 +40,18 @@ pub fn wait_of(state: &State, node: &Node) -> Option<Wait> {
     Some(found.unwrap_or(Wait { what, remedy: None }))
 }
 
+/// Turns the advice to drain a node into what its drain waits for, if it is already draining.
+pub fn explain_removal(state: &State, ids: &[String], error: Error) -> Error {
+    let Error::NodeNotEmpty { node, .. } = &error else { return error };
+    let refused = ids.iter().find(|id| quote(id) == *node).and_then(|id| state.nodes().find(id));
+    match refused.and_then(|refused| wait_of(state, refused)) {
+        Some(Wait { what, remedy }) => {
+            Error::StillDraining { node: node.clone(), what, remedy: remedy.unwrap_or("Wait for it to end.") }
+        }
+        None => error,
+    }
+}
+
 /// What keeps some objects from reaching their copyset, other than time.
 fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slot]) -> Option<Wait> {
     let (rules, roster, replicas) = (pool.rules(state.nodes()), pool.roster(), pool.policy().replicas);
@@ -65,6 +77,10 @@ fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slo
     }
     if let Some(node) = state.nodes().at(needed).find(|node| !node.can_receive()) {
         return Some(wait_for(pool, node));
+    }
+    if let Some(target) = state.nodes().at(placement.incoming()).find(|target| !target.is_monitored()) {
+        let what = format!("a copy by node {}, which has never connected", quote(target.id()));
+        return Some(stuck(what, "Start it. If you have no storage node of your own, `copyset agent` is one."));
     }
     let record = object.record.filter(|record| record.failures > 0)?;
     let what = format!("the move of {}, which failed with {}", quote(object.name), quote(&record.last_error));

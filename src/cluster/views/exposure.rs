@@ -106,7 +106,7 @@ impl Census {
             if node.is_live() && (holds[NodeIx(index)] || node.member_of(&self.spec).is_some()) {
                 position[NodeIx(index)] = Some(nodes.len() as u32);
                 let domain = node.label(domain_label).map(str::to_owned);
-                nodes.push(SubjectNode { name: node.id().to_owned(), domain, nines: Some(node.nines(self.now)) });
+                nodes.push(SubjectNode { name: node.id().to_owned(), domain, nines: node.known_nines(self.now) });
             }
         }
         let sets = self.records.placements().zip(&self.cohorts).map(|((_, placement), &(objects, wanted))| {

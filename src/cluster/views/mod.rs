@@ -1,7 +1,7 @@
 //! Answers about the cluster. Nothing here changes it.
 
 pub mod check;
-mod drains;
+pub mod drains;
 pub mod exposure;
 pub mod holdings;
 pub mod listing;

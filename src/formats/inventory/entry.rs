@@ -145,3 +145,8 @@ fn not_zero(weight: f64) -> Result<f64, String> {
         Ok(weight)
     }
 }
+
+/// A list with more entries than a cluster may have nodes. Readers stop there, before the rest has taken memory.
+#[derive(Debug, thiserror::Error)]
+#[error("it has more than 100,000 nodes, which is the most in a cluster: check that it is the right file")]
+pub struct TooManyNodes;

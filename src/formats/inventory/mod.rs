@@ -15,14 +15,19 @@ mod tree;
 use std::collections::HashMap;
 
 pub use entry::PLACES;
-use entry::{Dots, Entry};
+use entry::{Dots, Entry, TooManyNodes};
 
 use super::{
     escape::safe,
     placement::{Origin, Placement},
     text::Text,
 };
-use crate::proto::NodeSpec;
+use crate::{cluster::MAX_NODES, proto::NodeSpec};
+
+/// `kubectl get nodes -o json` takes the most room, about 20 KiB for each node.
+pub const MAX_MIB: u64 = 256;
+/// A larger file that is no inventory is not parsed again to say what it is.
+const MAX_EXPLAINED_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Default)]
 pub struct Inventory {
@@ -36,6 +41,9 @@ impl Inventory {
     pub fn parse(text: &Text) -> anyhow::Result<Self> {
         let (entries, dots) = entries(text).map_err(|error| explain(text, error))?;
         anyhow::ensure!(!entries.is_empty(), "{} lists no nodes", text.name);
+        if entries.len() > MAX_NODES as usize {
+            return Err(text.error_at(0, TooManyNodes));
+        }
         let (mut inventory, mut seen) = (Self::default(), Seen::default());
         for entry in entries {
             let at = |message: String| text.error_at(entry.line, safe(&message));
@@ -63,6 +71,9 @@ fn entries(text: &Text) -> anyhow::Result<(Vec<Entry>, Dots)> {
 
 /// A store's placement is easily given in place of its inventory.
 fn explain(text: &Text, error: anyhow::Error) -> anyhow::Error {
+    if text.content.len() > MAX_EXPLAINED_BYTES {
+        return error;
+    }
     let command = match Placement::parse(text).map(|placement| placement.origin) {
         Ok(Origin::Ceph) => "ceph osd tree",
         Ok(Origin::Kafka) => "kafka-broker-api-versions.sh",

@@ -1,13 +1,22 @@
 //! Inventories in CSV: any title rows, a header, then a row for each node.
 
-use super::entry::{Dots, Entry, Field, id_key};
-use crate::formats::{
-    escape::safe,
-    text::{Row, Text, column_key},
+use super::entry::{Dots, Entry, Field, TooManyNodes, id_key};
+use crate::{
+    cluster::MAX_NODES,
+    formats::{
+        escape::safe,
+        text::{Row, Text, column_key},
+    },
 };
 
+/// With room for titles, and for the headers that joined files repeat.
+const MAX_ROWS: usize = 2 * MAX_NODES as usize;
+
 pub fn entries(text: &Text) -> anyhow::Result<(Vec<Entry>, Dots)> {
-    let rows = text.rows()?;
+    let rows = text.first_rows(MAX_ROWS + 1)?;
+    if rows.len() > MAX_ROWS {
+        return Err(text.error_at(0, TooManyNodes));
+    }
     let Some(first) = rows.first() else { return Ok((Vec::new(), Dots::Decimal)) };
     let (at, id_key) = find_header(&rows).ok_or_else(|| {
         text.error_at(first.line, "no row names an `id` column: start with a header such as id,address,zone,weight")

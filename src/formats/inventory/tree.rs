@@ -7,12 +7,15 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::{
     Deserialize, Deserializer,
-    de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess, Visitor, value::SeqAccessDeserializer},
+    de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
 use serde_saphyr::Spanned;
 
-use super::entry::Entry;
-use crate::formats::text::{Text, column_key};
+use super::entry::{Entry, TooManyNodes};
+use crate::{
+    cluster::MAX_NODES,
+    formats::text::{Text, column_key},
+};
 
 pub fn from_yaml<T: DeserializeOwned>(text: &Text, kind: &str) -> anyhow::Result<T> {
     // The default budget would refuse the largest clusters, and one set of labels that many nodes refer to.
@@ -54,8 +57,15 @@ impl<'de> Visitor<'de> for DocumentVisitor {
         Ok(Vec::new())
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
-        Deserialize::deserialize(SeqAccessDeserializer::new(list))
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+        let mut nodes = Vec::new();
+        while let Some(node) = list.next_element()? {
+            if nodes.len() == MAX_NODES as usize {
+                return Err(de::Error::custom(TooManyNodes));
+            }
+            nodes.push(node);
+        }
+        Ok(nodes)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
@@ -63,7 +73,7 @@ impl<'de> Visitor<'de> for DocumentVisitor {
         while let Some(key) = map.next_key::<String>()? {
             if column_key(&key) != "nodes" {
                 map.next_value::<IgnoredAny>()?;
-            } else if nodes.replace(map.next_value()?).is_some() {
+            } else if nodes.replace(map.next_value::<Document>()?.0).is_some() {
                 return Err(de::Error::duplicate_field("nodes"));
             }
         }

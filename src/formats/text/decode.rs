@@ -43,6 +43,16 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, DecodeError> {
     }
 }
 
+/// Refuses a file by its first bytes, if nothing that follows could make it text.
+pub fn check_start(bytes: &[u8]) -> Result<(), DecodeError> {
+    let whole_characters = bytes.iter().rposition(u8::is_ascii).map_or(0, |last| last + 1);
+    // UTF-16 may still be cut within a character.
+    decode(bytes[..whole_characters].to_vec())
+        .err()
+        .filter(|error| *error != DecodeError::DamagedUtf16)
+        .map_or(Ok(()), Err)
+}
+
 /// Text in UTF-8 has no zero bytes. In UTF-16 each ASCII character has one, always on the same side.
 fn unmarked_encoding(bytes: &[u8]) -> &'static Encoding {
     let sample = &bytes[..bytes.len().min(4096)];

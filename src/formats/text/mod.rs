@@ -14,8 +14,11 @@ use anyhow::{Context, ensure};
 
 pub use rows::Row;
 
-/// Stops a device or an endless pipe from filling the memory.
-const MAX_BYTES: u64 = 2 << 30;
+/// The limits stop a device or an endless pipe from filling the memory.
+const MAX_DATA_MIB: u64 = 2 << 10;
+const MAX_SETTINGS_MIB: u64 = 64;
+/// A file that is no text is refused after this much.
+const FIRST_BYTES: u64 = 64 << 10;
 
 /// A decoded file.
 #[derive(Debug)]
@@ -28,18 +31,31 @@ pub struct Text {
 
 /// Reads and decodes a file, or standard input for `-`.
 pub fn read(path: &Path) -> anyhow::Result<Text> {
-    let piped = path == Path::new("-");
-    let name = if piped { "standard input".to_owned() } else { path.display().to_string() };
-    let bytes = if piped { read_all(io::stdin()) } else { File::open(path).and_then(read_all) };
-    let bytes = bytes.with_context(|| format!("cannot read {name}"))?;
-    ensure!(bytes.len() as u64 <= MAX_BYTES, "{name} is larger than 2 GiB: split it");
-    Text::decode(name, bytes)
+    read_up_to(path, MAX_DATA_MIB)
 }
 
-fn read_all(source: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
+/// The same for a file that is never large: settings, secrets and certificates.
+pub fn read_settings(path: &Path) -> anyhow::Result<Text> {
+    read_up_to(path, MAX_SETTINGS_MIB)
+}
+
+pub fn read_up_to(path: &Path, limit_mib: u64) -> anyhow::Result<Text> {
+    let piped = path == Path::new("-");
+    let name = if piped { "standard input".to_owned() } else { path.display().to_string() };
+    let unreadable = || format!("cannot read {name}");
+    let too_large = || format!("{name} is larger than {limit_mib} MiB: check that it is the right file, or split it");
+    let (mut source, limit): (Box<dyn Read>, _) = (Box::new(io::stdin()), limit_mib << 20);
+    if !piped {
+        let file = File::open(path).with_context(unreadable)?;
+        ensure!(file.metadata().with_context(unreadable)?.len() <= limit, too_large());
+        source = Box::new(file);
+    }
+    let (mut source, mut bytes) = (source.take(limit + 1), Vec::new());
+    source.by_ref().take(FIRST_BYTES).read_to_end(&mut bytes).with_context(unreadable)?;
+    decode::check_start(&bytes).with_context(|| name.clone())?;
+    source.read_to_end(&mut bytes).with_context(unreadable)?;
+    ensure!(bytes.len() as u64 <= limit, too_large());
+    Text::decode(name, bytes)
 }
 
 impl Text {
@@ -52,7 +68,11 @@ impl Text {
 
     /// The file as CSV, without blank rows and `#` comments. Title and header rows are the caller's to judge.
     pub fn rows(&self) -> anyhow::Result<Vec<Row>> {
-        rows::parse(&self.content).with_context(|| self.name.clone())
+        self.first_rows(usize::MAX)
+    }
+
+    pub fn first_rows(&self, count: usize) -> anyhow::Result<Vec<Row>> {
+        rows::parse(&self.content, count).with_context(|| self.name.clone())
     }
 
     /// An error that points at a line, counted from 1. With zero it names only the file.

@@ -30,11 +30,11 @@ pub enum RowError {
     AfterQuote { line: usize },
 }
 
-pub fn parse(text: &str) -> Result<Vec<Row>, RowError> {
+pub fn parse(text: &str, at_most: usize) -> Result<Vec<Row>, RowError> {
     let (first, rest) = text.split_once('\n').unwrap_or((text, ""));
     match declared_delimiter(first) {
-        Some(delimiter) => Reader { rest, line: 2, delimiter }.collect(),
-        None => Reader { rest: text, line: 1, delimiter: sniff(text) }.collect(),
+        Some(delimiter) => Reader { rest, line: 2, delimiter }.take(at_most).collect(),
+        None => Reader { rest: text, line: 1, delimiter: sniff(text) }.take(at_most).collect(),
     }
 }
 
@@ -149,7 +149,7 @@ mod tests {
     use super::*;
 
     fn shown(text: &str) -> Vec<String> {
-        parse(text).unwrap().iter().map(|row| format!("{}:{}", row.line, row.cells.join("/"))).collect()
+        parse(text, 9).unwrap().iter().map(|row| format!("{}:{}", row.line, row.cells.join("/"))).collect()
     }
 
     #[test]
@@ -170,7 +170,7 @@ mod tests {
 
     #[test]
     fn a_stray_quote_is_refused_with_its_line() {
-        assert_eq!(parse("a,b\nc,\"d\ne,f\n"), Err(RowError::OpenQuote { line: 2 }));
-        assert_eq!(parse("a,b\nc,\"d\ne,\"f\"\n"), Err(RowError::AfterQuote { line: 2 }));
+        assert_eq!(parse("a,b\nc,\"d\ne,f\n", 9), Err(RowError::OpenQuote { line: 2 }));
+        assert_eq!(parse("a,b\nc,\"d\ne,\"f\"\n", 9), Err(RowError::AfterQuote { line: 2 }));
     }
 }

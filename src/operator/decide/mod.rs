@@ -8,7 +8,8 @@ pub mod node_set;
 pub mod pool;
 #[cfg(test)]
 mod races;
-mod size;
+pub mod rollout;
+pub mod size;
 
 /// The first few of a list, for a message.
 pub fn some_names(names: &[String]) -> String {

@@ -7,7 +7,7 @@ use kube::ResourceExt;
 
 use super::{
     members::{self, Inventory, LEAVING_LABEL, Member, Members, OWNER_LABEL},
-    size,
+    rollout, size,
 };
 use crate::{
     operator::{
@@ -53,6 +53,11 @@ pub struct Plan {
     /// To be written only if the resource is still as it was read. Its conditions are the old ones.
     pub status: NodeSetStatus,
     pub ready: Finding,
+    /// Each is absent while it cannot be judged, and its condition then stays as it is.
+    pub claims_retained: Option<Finding>,
+    pub updated: Option<Finding>,
+    /// The pod to restart, if the daemon grants that.
+    pub restart: Option<Pod>,
 }
 
 pub fn plan(view: View) -> Plan {
@@ -60,7 +65,14 @@ pub fn plan(view: View) -> Plan {
     status.observed_generation = view.set.metadata.generation;
     let mut steps = Vec::new();
     let ready = fill(view, &mut steps, &mut status).unwrap_or_else(|obstacle| obstacle);
-    Plan { steps, status, ready }
+    let claims_retained = view.stateful_set.map(size::claim_retention);
+    let (updated, restart) = next_restart(view).ok().unzip();
+    Plan { steps, status, ready, claims_retained, updated, restart: restart.flatten().cloned() }
+}
+
+fn next_restart<'a>(view: View<'a>) -> Result<(Finding, Option<&'a Pod>), Finding> {
+    let status = &mut view.set.status.clone().unwrap_or_default();
+    Ok(rollout::next(view.set, usable_stateful_set(view)?, &trusted_members(view, status)?))
 }
 
 /// The heartbeats to send for a set's pods. They name the set's cluster, so another one can refuse them.

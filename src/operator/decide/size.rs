@@ -1,7 +1,13 @@
 //! How large the StatefulSet must be.
 
 use super::members::{Member, Members, OWNER_LABEL};
-use crate::{operator::workload::Pod, proto::NodeState};
+use crate::{
+    operator::{
+        resources::Finding,
+        workload::{Pod, StatefulSet},
+    },
+    proto::NodeState,
+};
 
 /// The least size, from `wanted` up, that keeps every pod that may hold data. It is above `current` if someone
 /// shrank the StatefulSet past a node that is not drained.
@@ -18,6 +24,26 @@ pub fn least_safe(members: &Members, wanted: u32, current: u32) -> u32 {
         })
     });
     last_kept.map_or(wanted, |ordinal| wanted.max(ordinal + 1))
+}
+
+/// The last pod that shrinking to `size` would stop while it may hold data. A pod that is neither ready nor registered
+/// is left to the judgement of whoever shrinks the StatefulSet.
+pub fn undrained_beyond<'a>(members: &Members<'a>, size: u32) -> Option<&'a str> {
+    let may_hold_data =
+        |member: &&Member| member.state().map_or(member.is_ready(), |state| state != NodeState::Drained);
+    members.range(size..).map(|(_, member)| member).rfind(may_hold_data).map(Member::id)
+}
+
+/// The condition `ClaimsRetained`.
+pub fn claim_retention(stateful_set: &StatefulSet) -> Finding {
+    if stateful_set.spec.persistent_volume_claim_retention_policy.when_scaled != "Delete" {
+        return Finding::yes("Retained", "volume claims outlast their pods");
+    }
+    let remedy = "set persistentVolumeClaimRetentionPolicy.whenScaled to Retain";
+    Finding::no(
+        "DeletedWhenScaled",
+        format!("a shrink that bypasses the webhook would delete undrained data: {remedy}"),
+    )
 }
 
 #[cfg(test)]
@@ -42,6 +68,29 @@ mod tests {
         world.node(5).set_state(NodeState::Drained);
         assert_eq!(least(&world, 3, 6), 5);
         assert_eq!(least(&world, 8, 6), 8);
+    }
+
+    #[test]
+    fn a_shrink_by_hand_may_stop_only_drained_pods_and_those_that_never_joined() {
+        let mut world = World::settled(4);
+        world.pods.push(pending(4));
+        world.node(3).set_state(NodeState::Drained);
+        let objection = |world: &World, size| {
+            undrained_beyond(&pair(&world.set, &world.pods, &world.inventory.nodes), size).map(str::to_owned)
+        };
+        assert_eq!([objection(&world, 3), objection(&world, 1)], [None, Some("store-2".into())]);
+        world.inventory.nodes.clear();
+        assert_eq!(objection(&world, 3), Some("store-3".into()));
+    }
+
+    #[test]
+    fn a_policy_that_deletes_claims_is_reported() {
+        let spec = serde_json::json!({"persistentVolumeClaimRetentionPolicy": {"whenScaled": "Delete"}});
+        let deleting = serde_json::from_value(serde_json::json!({"metadata": {}, "spec": spec})).unwrap();
+        assert_eq!(
+            [deleting, StatefulSet::default()].map(|set| claim_retention(&set).holds),
+            [Some(false), Some(true)]
+        );
     }
 
     #[test]

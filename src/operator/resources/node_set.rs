@@ -56,6 +56,10 @@ pub struct NodeSetSpec {
     /// Send a heartbeat for each ready pod. Leave it off if the pods send their own.
     #[serde(default)]
     pub heartbeat_from_readiness: bool,
+    /// After a change of the StatefulSet's template, restart its pods one at a time, each under a maintenance grant.
+    /// The StatefulSet needs the update strategy OnDelete.
+    #[serde(default)]
+    pub rollout: bool,
 }
 
 /// What the sidecar last saw, and what it must remember.

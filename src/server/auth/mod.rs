@@ -12,11 +12,8 @@ use tonic::{Code, Status, metadata::MetadataMap};
 
 use self::directory::Directory;
 pub use self::roles::{Access, Role};
-use super::{
-    Caller,
-    errors::status,
-    reload::{ReadText, Reloading},
-};
+use super::{Caller, errors::status};
+use crate::net::Reloading;
 
 /// No variant holds anything of a token.
 #[derive(Debug, thiserror::Error)]
@@ -48,10 +45,10 @@ impl From<Denial> for Status {
 pub struct Auth(Arc<Reloading<Directory>>);
 
 impl Auth {
-    pub fn follow(path: PathBuf, read: ReadText) -> anyhow::Result<Self> {
+    pub fn follow(path: PathBuf) -> anyhow::Result<Self> {
         let name = path.display().to_string();
         let parse = move |texts: &[String]| file::parse(&texts[0]).with_context(|| name.clone());
-        Reloading::start("the auth file", vec![path], read, parse).map(Self)
+        Reloading::start("the auth file", vec![path], parse).map(Self)
     }
 
     pub(super) fn is_stale(&self) -> bool {

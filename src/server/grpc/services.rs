@@ -1,16 +1,10 @@
 //! The services behind the port.
 
-use std::{
-    convert::Infallible,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::time::Duration;
 
-use futures_util::future::Either;
-use http::{Request, Response};
-use tonic::{body::Body, service::Routes};
+use tokio_util::sync::CancellationToken;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
-use tower::Service;
 
 use crate::{
     proto::{
@@ -23,67 +17,51 @@ use crate::{
 };
 
 const HEALTH_EVERY: Duration = Duration::from_millis(250);
-const REFLECTION_REQUEST_BYTES: usize = 4 << 10;
+const SMALL_REQUEST_BYTES: usize = 4 << 10;
+/// The empty name stands for the whole daemon.
+const SERVICE_NAMES: [&str; 4] =
+    ["", placement_service_server::SERVICE_NAME, size_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME];
 
-type Placement = PlacementServiceServer<Front>;
-
-/// Always ready. The busy service is reached without the router, which allocates for each call.
-#[derive(Clone)]
-pub struct Services {
-    placement: Placement,
-    others: Routes,
+/// The generated servers have these methods in common, and no trait for them.
+macro_rules! configured {
+    ($server:expr, $limit:expr) => {
+        $server.max_decoding_message_size($limit).accept_compressed(Gzip).send_compressed(Gzip)
+    };
 }
 
-impl Services {
-    pub fn new(front: &Front, supervisor: &Supervisor) -> anyhow::Result<Self> {
-        let (reporter, health) = tonic_health::server::health_reporter();
-        supervisor.spawn_until_stopped("reporting health", report_health(front.clone(), reporter));
-        let reflection = || {
-            tonic_reflection::server::Builder::configure()
-                .register_encoded_file_descriptor_set(proto::DESCRIPTOR)
-                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let others = Routes::new(AdminServiceServer::new(front.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
-            .add_service(SizeServiceServer::new(front.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
-            .add_service(health)
-            .add_service(reflection().build_v1()?.max_decoding_message_size(REFLECTION_REQUEST_BYTES))
-            .add_service(reflection().build_v1alpha()?.max_decoding_message_size(REFLECTION_REQUEST_BYTES));
-        let placement = Placement::new(front.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
-        Ok(Self { placement, others: others.prepare() })
-    }
+/// `closing` is cancelled once the daemon stops and the health service says so.
+pub fn routes(front: &Front, supervisor: &Supervisor, closing: CancellationToken) -> anyhow::Result<Routes> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    supervisor.spawn("reporting health", report_health(front.clone(), reporter, supervisor.stop.clone(), closing));
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(proto::DESCRIPTOR)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let routes = Routes::new(configured!(PlacementServiceServer::new(front.clone()), MAX_REQUEST_BYTES))
+        .add_service(configured!(AdminServiceServer::new(front.clone()), MAX_REQUEST_BYTES))
+        .add_service(configured!(SizeServiceServer::new(front.clone()), MAX_REQUEST_BYTES))
+        .add_service(configured!(health, SMALL_REQUEST_BYTES))
+        .add_service(configured!(reflection().build_v1()?, SMALL_REQUEST_BYTES))
+        .add_service(configured!(reflection().build_v1alpha()?, SMALL_REQUEST_BYTES));
+    Ok(routes.prepare())
 }
 
-impl Service<Request<Body>> for Services {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = Either<<Placement as Service<Request<Body>>>::Future, <Routes as Service<Request<Body>>>::Future>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        match request.uri().path().trim_start_matches('/').starts_with(placement_service_server::SERVICE_NAME) {
-            true => Either::Left(self.placement.call(request)),
-            false => Either::Right(self.others.call(request)),
-        }
-    }
-}
-
-async fn report_health(front: Front, health: HealthReporter) {
+async fn report_health(front: Front, health: HealthReporter, stop: CancellationToken, closing: CancellationToken) {
+    let _close_at_the_end = closing.drop_guard();
     let mut reported = None;
     loop {
-        let status = if front.readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
+        let is_stopping = stop.is_cancelled();
+        let is_serving = !is_stopping && front.readiness().is_ok();
+        let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
         if reported.replace(status) != Some(status) {
-            for service in [
-                "",
-                placement_service_server::SERVICE_NAME,
-                size_service_server::SERVICE_NAME,
-                admin_service_server::SERVICE_NAME,
-            ] {
+            for service in SERVICE_NAMES {
                 health.set_service_status(service, status).await;
             }
         }
-        tokio::time::sleep(HEALTH_EVERY).await;
+        if is_stopping {
+            return;
+        }
+        stop.run_until_cancelled(tokio::time::sleep(HEALTH_EVERY)).await;
     }
 }

@@ -23,7 +23,10 @@ use super::{
     routes::{Peer, Route, Routes},
     vouch::{self, FORWARDED},
 };
-use crate::server::errors::{not_leader, status};
+use crate::{
+    net::root_cause,
+    server::errors::{not_leader, status},
+};
 
 /// How many leaders one call is tried on.
 const MAX_TERMS: usize = 3;
@@ -163,8 +166,8 @@ fn relay(mut body: Body, peer: Arc<Peer>, mut term: Term) -> Body {
     }))
 }
 
-fn unreachable(peer: &Peer, error: &dyn std::error::Error) -> Status {
-    let cause = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+fn unreachable(peer: &Peer, error: &(dyn std::error::Error + 'static)) -> Status {
+    let cause = root_cause(error);
     let message = format!("this standby cannot reach the leader at {} ({cause}); try again", peer.claim.url);
     status(Code::Unavailable, "NOT_LEADER", message)
 }

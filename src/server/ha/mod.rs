@@ -5,7 +5,11 @@ mod routes;
 mod standby;
 mod vouch;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::Context;
 use tokio::{task::spawn_blocking, time};
@@ -24,6 +28,7 @@ use crate::store::etcd::{Etcd, EtcdLog};
 const POLL: Duration = Duration::from_millis(100);
 /// How long a leader that failed leaves the election to the others.
 const HOLD_BACK: Duration = Duration::from_secs(1);
+const COMPACTION_CHECK: Duration = Duration::from_secs(5);
 
 /// Stands by, leads and steps down, until the daemon stops or meets a failure that waiting cannot cure.
 pub async fn take_part(
@@ -47,7 +52,10 @@ pub async fn take_part(
         routes.lead(secret);
         tracing::info!("leading");
 
-        let why = serve_term(&leader, &log, &stop).await;
+        let why = tokio::select! {
+            why = serve_term(&leader, &log, &stop) => why,
+            never = follow_compaction(&leader, &log) => match never {},
+        };
         leader.abandon();
         front.set(None);
         routes.step_down();
@@ -63,6 +71,18 @@ async fn take_charge(
 ) -> anyhow::Result<Arc<Leader>> {
     let start = move || Leader::start(replica, log.clone(), last_commit, Box::new(move || log.leads()), settings);
     spawn_blocking(start).await?.context("the store is damaged; restore it from a backup")
+}
+
+/// Finds out at once whether etcd would refuse to compact, and not only at the first snapshot. While it does, asks again.
+async fn follow_compaction(leader: &Leader, log: &Arc<EtcdLog>) -> Infallible {
+    loop {
+        if log.may_compact() != Some(true) {
+            let log = log.clone();
+            let _ = spawn_blocking(move || log.check_compaction()).await;
+        }
+        leader.compaction_refused.store(log.may_compact() == Some(false), Relaxed);
+        time::sleep(COMPACTION_CHECK).await;
+    }
 }
 
 /// Waits for the term to end, and says why it did.

@@ -15,10 +15,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
 use super::POLL;
 use crate::{
-    server::{
-        reload::{ReadText, Reloading},
-        tls,
-    },
+    net::{Reloading, tls},
     store::etcd::{Claim, Etcd},
 };
 
@@ -33,11 +30,11 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Authorities(Arc<Reloading<Certificate>>);
 
 impl Authorities {
-    pub fn follow(path: PathBuf, read: ReadText) -> anyhow::Result<Self> {
+    pub fn follow(path: PathBuf) -> anyhow::Result<Self> {
         let file = path.clone();
         let parse =
             move |texts: &[String]| tls::certificates(&file, &texts[0]).map(|_| Certificate::from_pem(&texts[0]));
-        Reloading::start("the leader's authorities", vec![path], read, parse).map(Self)
+        Reloading::start("the leader's authorities", vec![path], parse).map(Self)
     }
 }
 

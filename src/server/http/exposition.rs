@@ -4,8 +4,8 @@ use std::fmt;
 
 use prometheus_client::{
     collector::Collector,
-    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text},
-    metrics::MetricType,
+    encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet, prometheus_text},
+    metrics::{MetricType, histogram::Histogram},
     registry::Registry,
 };
 
@@ -20,11 +20,7 @@ pub enum Value {
     Gauge(f64),
     /// Its name gets `_total`.
     Counter(f64),
-    /// The count of each bucket alone, by its upper end.
-    Histogram {
-        sum: f64,
-        buckets: Vec<(f64, u64)>,
-    },
+    Histogram(Histogram),
 }
 
 #[derive(Debug)]
@@ -58,11 +54,9 @@ impl Collector for Sheet {
         for Family { name, help, series } in &self.0 {
             let Some((_, first)) = series.first() else { continue };
             let mut family = encoder.encode_descriptor(name, help, None, first.kind())?;
-            for (labels, value) in series {
-                match labels.is_empty() {
-                    true => value.encode(&mut family)?,
-                    false => value.encode(&mut family.encode_family(labels)?)?,
-                }
+            match &series[..] {
+                [(labels, value)] if labels.is_empty() => value.encode(family)?,
+                _ => series.iter().try_for_each(|(labels, value)| value.encode(family.encode_family(labels)?))?,
             }
         }
         Ok(())
@@ -74,11 +68,11 @@ impl Value {
         match self {
             Self::Gauge(_) => MetricType::Gauge,
             Self::Counter(_) => MetricType::Counter,
-            Self::Histogram { .. } => MetricType::Histogram,
+            Self::Histogram(_) => MetricType::Histogram,
         }
     }
 
-    fn encode(&self, encoder: &mut MetricEncoder<'_>) -> fmt::Result {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
         let whole = |value: f64| (value >= 0.0 && value.fract() == 0.0).then_some(value as u64);
         match self {
             Self::Gauge(value) => match whole(*value) {
@@ -89,10 +83,7 @@ impl Value {
                 Some(whole) => encoder.encode_counter::<NoLabelSet, _, f64>(&whole, None),
                 None => encoder.encode_counter::<NoLabelSet, _, f64>(value, None),
             },
-            Self::Histogram { sum, buckets } => {
-                let count = buckets.iter().map(|(_, count)| count).sum();
-                encoder.encode_histogram::<NoLabelSet>(*sum, count, buckets, None)
-            }
+            Self::Histogram(histogram) => histogram.encode(encoder),
         }
     }
 }

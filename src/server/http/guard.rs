@@ -1,6 +1,6 @@
 //! What every HTTP request goes through.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     Extension,
@@ -8,12 +8,14 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use http::{HeaderName, HeaderValue, StatusCode, header, uri::Authority};
+use http::{HeaderName, HeaderValue, StatusCode, header};
 
-use crate::server::{
-    auth::{Access, Denial, Role},
-    door::Visitor,
-    run::Daemon,
+use crate::{
+    net::{ConnectionInfo, http::names_this_machine},
+    server::{
+        auth::{Access, Denial, Role},
+        daemon::Daemon,
+    },
 };
 
 /// Every other path needs the reader's role, whether or not it exists.
@@ -33,11 +35,11 @@ const HEADERS: [(HeaderName, &str); 4] = [
 
 pub async fn guard(
     State(daemon): State<Arc<Daemon>>,
-    Extension(visitor): Extension<Arc<Visitor>>,
+    Extension(connection): Extension<Arc<ConnectionInfo>>,
     request: Request,
     next: Next,
 ) -> Response {
-    let mut response = match refusal(&daemon, &visitor, &request) {
+    let mut response = match refusal(&daemon, &connection, &request) {
         Some(refusal) => refusal,
         None => next.run(request).await,
     };
@@ -45,35 +47,25 @@ pub async fn guard(
     response
 }
 
-fn refusal(daemon: &Daemon, visitor: &Visitor, request: &Request) -> Option<Response> {
+fn refusal(daemon: &Daemon, connection: &ConnectionInfo, request: &Request) -> Option<Response> {
     // A probe is answered even past the limit, or a crowd of browsers could get the daemon restarted.
     if PROBES.contains(&request.uri().path()) {
         return None;
     }
-    if visitor.surplus {
+    if connection.is_surplus {
         return Some((StatusCode::SERVICE_UNAVAILABLE, "too many HTTP connections; try again\n").into_response());
     }
     let Some(auth) = &daemon.security.auth else {
         let message = "without --auth-file or --insecure this daemon answers only to localhost or an IP address\n";
-        let allowed = daemon.security.insecure || names_this_machine(request);
+        let allowed = daemon.security.insecure || names_this_machine(request.headers());
         return (!allowed).then(|| (StatusCode::MISDIRECTED_REQUEST, message).into_response());
     };
     let authorization = request.headers().get(header::AUTHORIZATION);
-    let denial = auth.admit(Access::Only(Role::Reader), authorization, visitor.certificate_names()).err()?;
-    tracing::debug!(address = %visitor.address, %denial, "denied a request");
+    let denial = auth.admit(Access::Only(Role::Reader), authorization, connection.certificate_names()).err()?;
+    tracing::debug!(address = %connection.address, %denial, "denied a request");
     let login = [(header::WWW_AUTHENTICATE, "Basic realm=\"copyset: any user name, and a token as the password\"")];
     Some(match denial {
         Denial::WrongRole { .. } => (StatusCode::FORBIDDEN, format!("{denial}\n")).into_response(),
         _ => (StatusCode::UNAUTHORIZED, login, format!("{denial}\n")).into_response(),
-    })
-}
-
-/// Loopback alone keeps no web site out: one can point its own name at 127.0.0.1 and read the answers.
-fn names_this_machine(request: &Request) -> bool {
-    request.headers().get(header::HOST).is_none_or(|host| {
-        Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
-            let host = authority.host().trim_matches(['[', ']']);
-            host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok()
-        })
     })
 }

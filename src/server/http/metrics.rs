@@ -24,12 +24,7 @@ use super::{
 };
 use crate::{
     proto::{GetRiskResponse, GetStatusResponse, Pool},
-    server::{
-        Leader, Security,
-        grpc::{LATENCY_BOUNDS, Methods},
-        limits::Quotas,
-        run::Daemon,
-    },
+    server::{Leader, Security, daemon::Daemon, limits::Quotas, methods::Methods},
 };
 
 /// A metric's name and help, and how to read it from a `T`.
@@ -65,7 +60,7 @@ const RISK_FIGURES: [Figure<GetRiskResponse, f64>; 4] = [
 pub async fn scrape(State(site): State<Arc<Site>>) -> Result<impl IntoResponse, StatusCode> {
     let (daemon, mut sheet) = (&site.daemon, Sheet::default());
     if let Ok(leader) = daemon.front.leader() {
-        if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.run(|cluster| Ok(cluster.status()))).await {
+        if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.run(|cluster| Ok(leader.status(cluster)))).await {
             cluster(&mut sheet, &status);
             problems(&mut sheet, &status);
             pools(&mut sheet, &status, &site.forecasts);
@@ -154,20 +149,17 @@ fn pools(sheet: &mut Sheet, status: &GetStatusResponse, forecasts: &Forecasts) {
 fn calls(sheet: &mut Sheet, methods: &Methods) {
     let methods = methods.iter().sorted_by_key(|method| &method.name).collect_vec();
     let outcomes = methods.iter().flat_map(|method| {
-        let seen = (0..).zip(&method.outcomes).filter(|(code, calls)| *code == 0 || count(calls) > 0.0);
-        seen.map(|(code, calls)| {
-            let code = format!("{:?}", Code::from_i32(code));
-            ([label("method", &method.name), label("code", code)].concat(), Counter(count(calls)))
+        let by_code = (0..).map(Code::from_i32).zip(method.outcomes.iter().map(|calls| calls.get()));
+        // An alert sees the first internal error only if its series was there before, at zero.
+        let shown = by_code.filter(|&(code, calls)| calls > 0 || matches!(code, Code::Ok | Code::Internal));
+        shown.map(|(code, calls)| {
+            ([label("method", &method.name), label("code", format!("{code:?}"))].concat(), Counter(calls as f64))
         })
     });
     sheet.each("copyset_calls", "gRPC calls by outcome. A stream counts when it opens.", outcomes);
 
-    let called = methods.iter().filter(|method| method.outcomes.iter().any(|calls| count(calls) > 0.0));
-    let latencies = called.map(|method| {
-        let bounds = LATENCY_BOUNDS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
-        let buckets = bounds.zip(method.latencies.iter().map(|calls| calls.load(Relaxed))).collect();
-        (label("method", &method.name), Histogram { sum: count(&method.total_micros) / 1e6, buckets })
-    });
+    let called = methods.iter().filter(|method| method.outcomes.iter().any(|calls| calls.get() > 0));
+    let latencies = called.map(|method| (label("method", &method.name), Histogram(method.latencies.clone())));
     sheet.each("copyset_call_duration_seconds", "From a call's headers to its answer's.", latencies);
 }
 

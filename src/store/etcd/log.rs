@@ -21,7 +21,6 @@ use crate::{
 
 /// 512 KiB and 17 operations, where etcd's defaults allow 1.5 MiB and 128.
 const WRITE_ROWS: usize = 16;
-const READ_ROWS: i64 = 128;
 
 /// The log in etcd, as its leader or a follower sees it.
 pub struct EtcdLog {
@@ -29,6 +28,8 @@ pub struct EtcdLog {
     lease: Option<Lease>,
     /// Why this handle cannot write, if it cannot.
     writer: Mutex<Result<Writer, Cause>>,
+    /// Whether etcd allowed the latest compaction. Absent until it has answered one.
+    may_compact: Mutex<Option<bool>>,
 }
 
 struct Writer {
@@ -44,7 +45,7 @@ struct Writer {
 
 impl EtcdLog {
     pub(super) fn follower(client: Arc<Client>) -> Self {
-        Self { client, lease: None, writer: Mutex::new(Err(Cause::Deposed)) }
+        Self { client, lease: None, writer: Mutex::new(Err(Cause::Deposed)), may_compact: Mutex::default() }
     }
 
     /// Takes over the log, and clears away any commit that the last leader left unfinished.
@@ -53,7 +54,7 @@ impl EtcdLog {
         let last_commit = last_commit(head.as_ref())?;
         let (term, head_version) = (lease.term, head.map_or(0, |head| head.version));
         let writer = Writer { term, last_commit, head_version, revision: term, snapshot_revision: term };
-        let log = Self { client, lease: Some(lease), writer: Mutex::new(Ok(writer)) };
+        let log = Self { client, lease: Some(lease), writer: Mutex::new(Ok(writer)), may_compact: Mutex::default() };
         if head_version == 0
             && (table::manifest(&log)?.generation > 0 || !log.page(&table::commits(0..u64::MAX))?.is_empty())
         {
@@ -72,6 +73,31 @@ impl EtcdLog {
     pub fn resign(&self) {
         if let Some(renewer) = self.lease.as_ref().and_then(Lease::release) {
             let _ = renewer.join();
+        }
+    }
+
+    /// Absent until etcd has answered a compaction, and so always if the daemon was told not to compact.
+    pub fn may_compact(&self) -> Option<bool> {
+        *self.may_compact.lock()
+    }
+
+    /// Updates [`Self::may_compact`] with a compaction that removes nothing.
+    pub fn check_compaction(&self) {
+        self.compact(1);
+    }
+
+    fn compact(&self, revision: i64) {
+        if !self.client.config.compact {
+            return;
+        }
+        match self.client.call(CompactionRequest { revision }, self.client.deadline()) {
+            Ok(()) | Err(Cause::Compacted) => *self.may_compact.lock() = Some(true),
+            Err(Cause::Refused(why)) => {
+                if self.may_compact.lock().replace(false) != Some(false) {
+                    tracing::warn!(why, "etcd refuses to compact its history; `copyset status` says what to do");
+                }
+            }
+            Err(cause) => tracing::warn!("etcd's history was not compacted: {}", cause.at(self.name())),
         }
     }
 
@@ -138,7 +164,7 @@ impl Table for EtcdLog {
                 row.key.strip_prefix(self.client.config.prefix.as_bytes()).and_then(|key| str::from_utf8(key).ok());
             Ok((key.ok_or_else(|| Cause::Damaged("it holds a foreign key".into()))?.to_owned(), row.value))
         };
-        self.client.range(keys, READ_ROWS)?.into_iter().map(row).collect()
+        self.client.page(keys)?.into_iter().map(row).collect()
     }
 
     fn put(&self, rows: impl Iterator<Item = Row>, head: Head) -> Result<(), Cause> {
@@ -158,13 +184,10 @@ impl Table for EtcdLog {
     /// Compacts as far as the snapshot before this one, so that etcd's other users keep recent history.
     fn reclaim(&self) -> Result<(), Cause> {
         let revision = match &mut *self.writer.lock() {
-            Ok(writer) if self.client.config.compact => mem::replace(&mut writer.snapshot_revision, writer.revision),
-            _ => return Ok(()),
+            Ok(writer) => mem::replace(&mut writer.snapshot_revision, writer.revision),
+            Err(_) => return Ok(()),
         };
-        // Someone else may have compacted further already, or this user may not be allowed to.
-        if let Err(cause) = self.client.call(CompactionRequest { revision }, self.client.deadline()) {
-            tracing::info!("etcd's history was not compacted: {}", cause.at(self.name()));
-        }
+        self.compact(revision);
         Ok(())
     }
 }

@@ -4,44 +4,25 @@
 //! `head`, the number of the last whole commit. Every call here blocks.
 
 mod client;
+mod config;
 mod lease;
 mod log;
+mod member;
 #[cfg(test)]
 mod tests;
+mod wire;
 
-mod wire {
-    include!(concat!(env!("OUT_DIR"), "/private/etcdserverpb.rs"));
-}
-
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use prost::Message;
-use tonic::transport::ClientTlsConfig;
 
-pub use self::log::EtcdLog;
 use self::{client::Client, lease::Lease};
+pub use self::{config::Config, log::EtcdLog};
 use super::{Cause, Error};
 pub use crate::stored::Claim;
 
 const LEADER: &str = "leader";
 const HEAD: &str = "head";
-
-/// How to reach etcd. Not `Debug`, for it holds a password.
-#[derive(Clone)]
-pub struct Config {
-    /// The members' client URLs.
-    pub endpoints: Vec<String>,
-    /// Keeps this cluster's keys apart from all others.
-    pub prefix: String,
-    /// For `https` endpoints.
-    pub tls: Option<ClientTlsConfig>,
-    /// A user's name and password.
-    pub login: Option<(String, String)>,
-    /// How long a silent leader stays leader, and how long any one call is retried.
-    pub lease: Duration,
-    /// Whether to compact etcd's history after each snapshot. That affects every user of the etcd.
-    pub compact: bool,
-}
 
 /// One cluster's keys in an etcd.
 #[derive(Clone)]

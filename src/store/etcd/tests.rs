@@ -1,11 +1,11 @@
 #[path = "../../../tests/e2e/support/etcd.rs"]
 mod harness;
 
-use std::{fs, thread};
+use std::{fs, thread, time::Duration};
 
-use tonic::transport::{Certificate, Identity};
+use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
-use self::harness::{EtcdCluster, Hold, wait_for};
+use self::harness::{EtcdCluster, Hold, PASSWORD, wait_for};
 use super::*;
 use crate::store::{
     Log,
@@ -157,24 +157,61 @@ fn compaction_keeps_a_trimmed_log_within_the_quota_and_without_it_the_quota_is_n
 #[test]
 #[ignore = "needs etcd"]
 fn a_user_logs_in_again_when_its_token_is_void_and_is_held_to_its_prefix() {
-    let mut cluster = EtcdCluster::start(1, &["--bcrypt-cost", "4"]);
-    let setup = "user add root:r;user grant-role root root;user add app:secret;role add app;user grant-role app app;\
-                 role grant-permission --prefix app readwrite /a/;auth enable";
-    setup.split(';').for_each(|command| drop(cluster.ctl(&command.split(' ').collect::<Vec<_>>())));
+    let mut cluster = EtcdCluster::start(1, &[]);
+    cluster.secure("/a/");
     let urls = cluster.urls();
-    let with = |password: &str| Config { login: Some(("app".into(), password.into())), ..config(urls.clone()) };
-    for wrong in [config(urls.clone()), with("guess"), Config { prefix: "/b".into(), ..with("secret") }] {
+    let with = |password: &str| Config { login: Some(("copyset".into(), password.into())), ..config(urls.clone()) };
+    for wrong in [config(urls.clone()), with("guess"), Config { prefix: "/b".into(), ..with(PASSWORD) }] {
         assert!(matches!(refusal(wrong), Cause::Refused(_)));
     }
-    let etcd = Etcd::new(with("secret")).unwrap();
+    let etcd = Etcd::new(with(PASSWORD)).unwrap();
     let log = lead(&etcd);
     log.append(1, b"x").unwrap();
-    cluster.ctl(&["--user", "root:r", "auth", "disable"]);
+    cluster.ctl(&["auth", "disable"]);
     cluster.ctl(&["auth", "enable"]);
     log.append(2, b"y").unwrap();
     cluster.kill(0);
     cluster.revive(0);
     assert_eq!(wait_for("etcd to return", || commits(&etcd).ok()), [b"x", b"y"]);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_leader_with_a_login_carries_on_while_authentication_is_turned_on_and_off() {
+    let cluster = EtcdCluster::start(1, &[]);
+    let etcd =
+        Etcd::new(Config { login: Some(("copyset".into(), PASSWORD.into())), ..config(cluster.urls()) }).unwrap();
+    let log = lead(&etcd);
+    log.append(1, b"off").unwrap();
+    cluster.secure("/a/");
+    log.append(2, b"on").unwrap();
+    cluster.ctl(&["auth", "disable"]);
+    log.append(3, b"off").unwrap();
+    assert!(log.leads() && commits(&etcd).unwrap().len() == 3);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_leader_keeps_its_lease_through_the_grpc_proxy() {
+    let mut cluster = EtcdCluster::start(1, &[]);
+    let lease = Duration::from_secs(3);
+    let log = lead(&Etcd::new(Config { lease, ..config(vec![cluster.start_proxy()]) }).unwrap());
+    thread::sleep(2 * lease);
+    assert!(log.leads());
+    log.append(1, b"x").unwrap();
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_log_is_read_over_a_slow_link_even_after_small_rows_have_made_the_pages_long() {
+    let cluster = EtcdCluster::start(1, &[]);
+    let log = lead(&at(cluster.urls()));
+    (1..=240).for_each(|number| log.append(number, b"small").unwrap());
+    log.append(241, &bytes(241, 5 << 20)).unwrap();
+    let relay = cluster.relay();
+    relay.hold(Hold::Beyond(3_000_000));
+    let far = Etcd::new(Config { lease: Duration::from_secs(3), ..config(relay.urls()) }).unwrap();
+    assert_eq!(commits(&far).unwrap().len(), 241);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Three daemons on three etcd members.
+//! Three daemons on three etcd members, whose authentication is on.
 
 use copyset::client::Client;
 use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
@@ -26,8 +26,11 @@ impl Group {
 
     pub async fn start_by(start: fn(&[&str]) -> Daemon) -> Self {
         let etcd = EtcdCluster::start(3, &[]);
+        etcd.secure("/copyset/");
+        let [user, password] = etcd.login();
         let relays: Vec<_> = (0..3).map(|_| etcd.relay()).collect();
-        let serve = |relay: &Relay| start(&["--etcd", &relay.urls().join(","), "--snapshot-after-kib", "2"]);
+        let serve =
+            |relay: &Relay| start(&["--etcd", &relay.urls().join(","), &user, &password, "--snapshot-after-kib", "2"]);
         let mut group = Self { daemons: relays.iter().map(serve).collect(), relays, etcd };
         for daemon in &mut group.daemons {
             make_patient(daemon);
@@ -84,7 +87,19 @@ impl Group {
         load.check(&self.daemons[0]).await;
         load.check(&self.daemons[1]).await;
         load.finish(&self.daemons[2]).await;
-        json_of(&copyset().args(["verify", "--json", "--etcd", &self.etcd.urls().join(",")]).output().unwrap());
+        self.verify();
+    }
+
+    /// What `copyset verify` says of the store, which must be sound.
+    pub fn verify(&self) -> serde_json::Value {
+        let mut verify = copyset();
+        json_of(
+            &verify
+                .args(["verify", "--json", "--etcd", &self.etcd.urls().join(",")])
+                .args(self.etcd.login())
+                .output()
+                .unwrap(),
+        )
     }
 }
 

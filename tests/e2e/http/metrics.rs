@@ -51,6 +51,7 @@ async fn metrics_say_what_the_api_says() {
         (r#"copyset_problems{code="DRAIN_BLOCKED",severity="warning"}"#, 1.0),
         (r#"copyset_calls_total{method="AddNodes",code="Ok"}"#, 1.0),
         (r#"copyset_calls_total{method="AssignCopyset",code="NotFound"}"#, 1.0),
+        (r#"copyset_calls_total{method="Heartbeat",code="Internal"}"#, 0.0),
         (r#"copyset_call_duration_seconds_count{method="AssignCopyset"}"#, 1.0),
         (r#"copyset_pool_assumed_failures{pool="default"}"#, 3.0),
         (loss, risk.loss_probability),
@@ -113,7 +114,7 @@ async fn rules_dashboard_and_manual_name_the_metrics_that_exist() {
     }
     assert_eq!(names_in(&read("docs/monitoring.md")), names_in(&metrics));
 
-    let status = read("src/cluster/views/problems.rs");
+    let status = read("src/cluster/views/problems.rs") + &read("src/server/status.rs");
     for selector in rules.split("copyset_problems{code=").skip(1) {
         for code in selector.split('"').nth(1).unwrap().split('|') {
             assert!(status.contains(&format!("\"{code}\"")), "no problem has the code {code}");

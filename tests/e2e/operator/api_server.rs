@@ -27,9 +27,10 @@ pub fn render(base: &Path) -> Vec<Value> {
     serde_saphyr::from_multiple(&stdout(Command::new("kubectl").arg("kustomize").arg(base))).unwrap()
 }
 
-/// The first object of a kind in the shipped manifests.
-pub fn shipped(kind: &str) -> Value {
-    SLED_BASE.iter().find(|object| object["kind"] == kind).unwrap().clone()
+/// The shipped role, its binding and the webhook's configuration, for a namespace.
+pub fn cluster_wide(namespace: &str) -> [Value; 3] {
+    let template = fs::read_to_string(deploy("kubernetes/cluster-wide.yaml")).unwrap();
+    serde_saphyr::from_multiple(&template.replace("NAMESPACE", namespace)).unwrap().try_into().unwrap()
 }
 
 pub fn stdout(command: &mut Command) -> String {
@@ -73,12 +74,14 @@ impl Namespace {
     /// Makes a namespace with the shipped definitions, service account and roles.
     pub async fn create() -> Self {
         let this = Self::connect().await;
-        let metadata = json!({"name": this.name, "labels": {"copyset.io/evictions": this.name}});
+        // The test server predates the label with a namespace's name, which Kubernetes sets itself.
+        let labels = json!({"copyset.io/evictions": "guarded", "kubernetes.io/metadata.name": this.name});
+        let metadata = json!({"name": this.name, "labels": labels});
         this.add(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})).await;
         for mut object in SLED_BASE.iter().cloned() {
             match object["kind"].as_str().unwrap() {
                 "ServiceAccount" | "Role" => object["metadata"]["namespace"] = json!(this.name),
-                "RoleBinding" | "ClusterRoleBinding" => {
+                "RoleBinding" => {
                     object["metadata"] = json!({"name": this.name});
                     object["subjects"][0]["namespace"] = json!(this.name);
                 }
@@ -86,13 +89,16 @@ impl Namespace {
             }
             this.add(object).await;
         }
+        let [role, binding, _] = cluster_wide(&this.name);
+        this.add(role).await;
+        this.add(binding).await;
         this.install_definitions().await;
         this
     }
 
-    /// Makes the cluster-wide objects that all tests share, unless another test has.
+    /// Makes the definitions that all tests share, unless another test has.
     pub async fn install_definitions(&self) {
-        let shared = |object: &&Value| object["kind"] == "CustomResourceDefinition" || object["kind"] == "ClusterRole";
+        let shared = |object: &&Value| object["kind"] == "CustomResourceDefinition";
         for object in SLED_BASE.iter().filter(shared) {
             let outcome = self.try_add(object.clone()).await;
             assert!(matches!(outcome, Ok(_) | Err((409, _))), "{outcome:?}");
@@ -165,11 +171,15 @@ impl Namespace {
 
     /// Waits for the Ready condition of the resource's latest generation to have this reason, and gives its message.
     pub async fn wait_for_reason(&self, path: &str, reason: &str) -> String {
+        self.wait_for_condition(path, "Ready", reason).await
+    }
+
+    pub async fn wait_for_condition(&self, path: &str, kind: &str, reason: &str) -> String {
         let holds = |object: &Value| {
-            let ready = condition(object, "Ready");
-            ready["reason"] == reason && ready["observedGeneration"] == object["metadata"]["generation"]
+            let found = condition(object, kind);
+            found["reason"] == reason && found["observedGeneration"] == object["metadata"]["generation"]
         };
-        condition(&self.wait(path, reason, holds).await, "Ready")["message"].as_str().unwrap().to_owned()
+        condition(&self.wait(path, reason, holds).await, kind)["message"].as_str().unwrap().to_owned()
     }
 
     pub fn kubectl(&self, arguments: &str) -> Command {
@@ -210,7 +220,10 @@ impl Namespace {
     }
 
     pub async fn add_pod(&self, name: &str, machine: &str) {
-        let labels = json!({"app.kubernetes.io/name": "store", "statefulset.kubernetes.io/pod-name": name});
+        let mut labels = json!({"app.kubernetes.io/name": "store", "statefulset.kubernetes.io/pod-name": name});
+        let stateful_set = self.send("GET", STATEFUL_SET, Value::Null).await.unwrap_or_default();
+        labels["controller-revision-hash"] =
+            json!(stateful_set["status"]["updateRevision"].as_str().unwrap_or("first"));
         let spec = json!({"nodeName": machine, "containers": [{"name": "store", "image": "store"}]});
         let metadata = json!({"name": name, "labels": labels});
         self.add(json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})).await;

@@ -2,14 +2,14 @@
 
 use std::{fs, process::Command};
 
-use copyset::proto::StartMaintenanceRequest;
+use copyset::proto::{EndMaintenanceRequest, StartMaintenanceRequest};
 use k8s_openapi::ByteString;
 use serde_json::{Value, json};
 use tonic::Code;
 
 use super::{
     Rig, Sidecar,
-    api_server::{NODE_SET, shipped, until},
+    api_server::{NODE_SET, STATEFUL_SET, cluster_wide, deploy, read_yaml, stdout, until},
     relay::Fault,
 };
 
@@ -29,13 +29,12 @@ async fn serve_webhook(rig: &Rig, more: &[&str]) -> Sidecar {
 
 /// The shipped configuration, for this namespace, with a URL since no Service works here.
 fn configuration(rig: &Rig, sidecar: &Sidecar, certificate: String) -> Value {
-    let mut configuration = shipped("ValidatingWebhookConfiguration");
-    configuration["metadata"]["name"] = json!(rig.kube.name);
-    let webhook = &mut configuration["webhooks"][0];
-    let path = webhook["clientConfig"]["service"]["path"].as_str().unwrap();
-    let url = format!("https://127.0.0.1:{}{path}", sidecar.port("evictions"));
-    webhook["clientConfig"] = json!({"url": url, "caBundle": ByteString(certificate.into_bytes())});
-    webhook["namespaceSelector"]["matchLabels"]["copyset.io/evictions"] = json!(rig.kube.name);
+    let [_, _, mut configuration] = cluster_wide(&rig.kube.name);
+    for webhook in configuration["webhooks"].as_array_mut().unwrap() {
+        let path = webhook["clientConfig"]["service"]["path"].as_str().unwrap();
+        let url = format!("https://127.0.0.1:{}{path}", sidecar.port("evictions"));
+        webhook["clientConfig"] = json!({"url": url, "caBundle": ByteString(certificate.clone().into_bytes())});
+    }
     configuration
 }
 
@@ -126,6 +125,79 @@ async fn doubt_refuses_an_eviction_and_other_pods_pass() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs a Kubernetes API server"]
+async fn two_installs_each_guard_their_own_namespace() {
+    let ((first, _sidecar), (second, second_sidecar)) = (guarded().await, guarded().await);
+    evict(&second, "store-0", false).await.unwrap();
+    assert_eq!(evict(&second, "store-1", false).await.unwrap_err().0, 429);
+    drop(second_sidecar);
+    evict(&first, "store-0", false).await.unwrap();
+    assert_eq!(evict(&first, "store-1", false).await.unwrap_err().0, 429);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs a Kubernetes API server"]
+async fn a_shrink_that_was_not_drained_is_refused_and_the_manuals_steps_avoid_it() {
+    let (rig, _sidecar) = guarded().await;
+    let mut manifest = read_yaml(&deploy("kubernetes/examples/store.yaml")).remove(1);
+    let (without, with) = (rig.daemon.path("without.json"), rig.daemon.path("with.json"));
+    fs::write(&without, manifest.to_string()).unwrap();
+    manifest["spec"]["replicas"] = json!(3);
+    fs::write(&with, manifest.to_string()).unwrap();
+    stdout(rig.kube.kubectl("apply -f").arg(&with));
+    for command in [format!("apply -f {}", without.display()), "scale statefulset store --replicas=0".to_owned()] {
+        let complaint = String::from_utf8(rig.kube.kubectl(&command).output().unwrap().stderr).unwrap();
+        assert!(complaint.contains("would stop store-2, which is not drained"), "{complaint}");
+    }
+    stdout(rig.kube.kubectl("apply set-last-applied -f").arg(&without));
+    stdout(rig.kube.kubectl("apply -f").arg(&without));
+    assert_eq!(rig.kube.size().await, 3);
+
+    // The sidecar's own shrink passes.
+    rig.kube.scale(4).await;
+    rig.kube.start_pod(3).await;
+    rig.kube.wait_for_reason(NODE_SET, "Ready").await;
+    rig.kube.scale(3).await;
+    until("the StatefulSet to shrink", async || {
+        rig.daemon.finish_moves().await;
+        (rig.kube.size().await == 3).then_some(()).ok_or_else(String::new)
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs a Kubernetes API server"]
+async fn a_rollout_restarts_each_pod_under_a_grant_and_waits_for_one() {
+    let (rig, _sidecar) = guarded().await;
+    let rolling = json!({"spec": {"updateStrategy": {"type": "RollingUpdate"}}});
+    assert_eq!(rig.kube.send("PATCH", STATEFUL_SET, rolling).await.unwrap_err().0, 403);
+
+    rig.daemon.run("node maintenance store-0");
+    let generation = rig.kube.get(STATEFUL_SET).await["metadata"]["generation"].take();
+    let status = json!({"replicas": 3, "observedGeneration": generation, "updateRevision": "new"});
+    rig.kube.patch(&format!("{STATEFUL_SET}/status"), json!({"status": status})).await;
+    assert!(rig.kube.wait_for_condition(NODE_SET, "Updated", "Refused").await.starts_with("store-2"));
+    let is_stopping = |pod: &Value| !pod["metadata"]["deletionTimestamp"].is_null();
+    assert!(!is_stopping(&rig.kube.get("pods/store-2").await));
+    rig.daemon.call(EndMaintenanceRequest { node_ids: vec!["store-0".into()], options: None }).await;
+
+    for ordinal in [2, 1, 0] {
+        let pod = format!("pods/store-{ordinal}");
+        rig.kube.wait(&pod, "the pod's eviction", is_stopping).await;
+        rig.relay.wait_for_passes().await;
+        assert!(rig.daemon.node(&format!("store-{ordinal}")).await.maintenance_until_unix_ms > 0);
+        let pods = rig.kube.get("pods").await["items"].take();
+        assert_eq!(
+            (grants(&rig).await, pods.as_array().unwrap().iter().filter(|pod| is_stopping(pod)).count()),
+            (1, 1)
+        );
+        rig.kube.delete(&pod).await;
+        rig.kube.start_pod(ordinal).await;
+    }
+    rig.kube.wait_for_condition(NODE_SET, "Updated", "Updated").await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs a Kubernetes API server"]
 async fn the_webhook_follows_its_certificate_checks_callers_and_survives_nonsense() {
     let rig = Rig::new(&[]).await;
     new_certificate(&rig, "webhook");
@@ -146,7 +218,7 @@ async fn the_webhook_follows_its_certificate_checks_callers_and_survives_nonsens
     fs::write(rig.daemon.path("webhook.key"), "half written").unwrap();
     until("a reload", async || {
         assert_eq!(post(&caller, &review), "200");
-        sidecar.log().contains("keeping the old certificate").then_some(()).ok_or_else(String::new)
+        sidecar.log().contains("cannot reload the TLS files").then_some(()).ok_or_else(String::new)
     })
     .await;
     new_certificate(&rig, "webhook");

@@ -68,7 +68,7 @@ impl Install {
             let argument =
                 argument.replace("=/etc/", &format!("={root}/etc/")).replace("=/var/", &format!("={root}/var/"));
             let argument = hosts.iter().fold(argument, |argument, (host, here)| argument.replace(host, here));
-            assert!(!argument.contains("0.0.0.0") && !argument.contains("$("), "{argument}");
+            assert!(!argument.contains("[::]") && !argument.contains("$("), "{argument}");
             argument.splitn(2, '=').map(str::to_owned).collect::<Vec<_>>()
         };
         arguments_of(&container).into_iter().flat_map(localize).collect()
@@ -95,10 +95,10 @@ impl Install {
         for _ in 0..daemons {
             let grpc = format!("127.0.0.1:{}", free_port());
             hosts = [
-                ("0.0.0.0:7450", &*grpc),
-                ("0.0.0.0:7451", "127.0.0.1:0"),
-                ("0.0.0.0:7452", "127.0.0.1:0"),
-                ("0.0.0.0:7453", "127.0.0.1:0"),
+                ("[::]:7450", &*grpc),
+                ("[::]:7451", "127.0.0.1:0"),
+                ("[::]:7452", "127.0.0.1:0"),
+                ("[::]:7453", "127.0.0.1:0"),
                 ("http://etcd:2379", etcd),
                 ("$(POD).copyset-peers.$(NAMESPACE).svc:7450", &grpc),
                 ("$(NAMESPACE)", &self.kube.name),
@@ -133,7 +133,7 @@ impl Install {
         assert!(!with_token("node.token", "pool create more").status.success());
 
         // The API server calls the webhook by its Service's name, and trusts only caBundle.
-        let configuration = self.kube.get("validatingwebhookconfigurations/copyset-evictions").await;
+        let configuration = self.kube.get(&format!("validatingwebhookconfigurations/copyset.{}", self.kube.name)).await;
         let client = &configuration["webhooks"][0]["clientConfig"];
         let ByteString(bundle) = serde_json::from_value(client["caBundle"].clone()).unwrap();
         fs::write(credentials.join("bundle"), bundle).unwrap();
@@ -154,11 +154,29 @@ fn text(value: &Value) -> &str {
     value.as_str().unwrap()
 }
 
-/// One test for both, since the two installs share their cluster-wide objects.
+/// Both are applied before either runs, so neither may have taken over an object of the other's.
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs a Kubernetes API server and etcd"]
 async fn both_bases_apply_and_their_containers_work_together() {
-    Install::apply("sled").await.run(1, "").await;
+    let (on_sled, on_etcd) = (Install::apply("sled").await, Install::apply("etcd").await);
+    on_sled.run(1, "").await;
     let etcd = EtcdCluster::start(1, &[]);
-    Install::apply("etcd").await.run(3, &etcd.urls().join(",")).await;
+    on_etcd.run(3, &etcd.urls().join(",")).await;
+}
+
+/// In a network namespace of its own, where `[::]` reaches nothing but loopback.
+#[test]
+#[ignore = "needs root, iproute2 and curl"]
+fn the_shipped_listen_address_takes_both_families() {
+    let script = r#"ip link set lo up
+        echo 1 >/proc/sys/net/ipv6/bindv6only
+        timeout 60 "$0" serve --insecure --data-dir "$1" --listen [::]:7450 --http-listen [::]:7451 >/dev/null 2>&1 &
+        trap "kill $!" EXIT
+        for host in 127.0.0.1 [::1]; do
+            "$0" status --server "$host:7450" --retry-for 60s >/dev/null
+            curl -fsS --noproxy '*' "http://$host:7451/healthz"
+        done"#;
+    let (dir, mut isolated) = (TempDir::new().unwrap(), crate::support::command("unshare".as_ref()));
+    isolated.args(["--net", "bash", "-fec", script, env!("CARGO_BIN_EXE_copyset")]).arg(dir.path());
+    assert_eq!(stdout(&mut isolated), "ok\nok\n");
 }

@@ -119,9 +119,22 @@ impl Wire {
         pieces: Vec<Vec<u8>>,
         ends: bool,
     ) -> impl Future<Output = Response<Incoming>> + use<> {
+        self.send(
+            Request::post(format!("http://copyset.test{path}")).header("content-type", "application/grpc"),
+            pieces,
+            ends,
+        )
+    }
+
+    /// The same with any method and headers.
+    pub fn send(
+        &self,
+        request: http::request::Builder,
+        pieces: Vec<Vec<u8>>,
+        ends: bool,
+    ) -> impl Future<Output = Response<Incoming>> + use<> {
         let frames = stream::iter(pieces).map(|piece| Ok::<_, Infallible>(Frame::data(Bytes::from(piece))));
         let body = Body::new(StreamBody::new(frames.chain(stream::pending().take(usize::from(!ends)))));
-        let request = Request::post(format!("http://copyset.test{path}")).header("content-type", "application/grpc");
         let mut request = request.body(body).unwrap();
         request.headers_mut().extend(self.headers.clone());
         let response = self.sender.clone().send_request(request);

@@ -47,7 +47,7 @@ struct NodeView {
 pub async fn cluster(site: &Site) -> Result<ClusterView, Status> {
     let leader = site.daemon.front.leader()?;
     let first_moves = ListMovesRequest { page_size: MOVES_SHOWN, ..Default::default() };
-    let (status, moves) = leader.run(|cluster| Ok((cluster.status(), cluster.list_moves(&first_moves)?))).await?;
+    let (status, moves) = leader.run(|cluster| Ok((leader.status(cluster), cluster.list_moves(&first_moves)?))).await?;
     site.forecasts.keep_only(&status.pools);
     let nodes = all_pages(&leader, |cluster, page_token| {
         let page = cluster.list_nodes(&ListNodesRequest { page_size: 0, page_token }, leader.now())?;

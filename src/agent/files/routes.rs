@@ -12,13 +12,13 @@ use http::{Method, StatusCode};
 
 use super::{
     client::{Client, StorageNode},
-    files::Files,
-    peers::{MAX_OBJECT_BYTES, fetch, fetch_stripe, send},
+    directory::Directory,
+    peers::MAX_OBJECT_BYTES,
     proto::{AssignCopysetRequest, GetPlacementRequest, ObjectName, Placement},
     shards::Code,
 };
 
-pub fn router(client: Client, id: String, node: Arc<StorageNode<Files>>) -> Router {
+pub fn router(client: Client, id: String, node: Arc<StorageNode<Directory>>) -> Router {
     Router::new()
         .route("/objects/{pool}/{*object}", put(write_object).get(read_object))
         .route("/replicas/{pool}/{*object}", get(read_replica).put(write_replica))
@@ -30,7 +30,7 @@ pub fn router(client: Client, id: String, node: Arc<StorageNode<Files>>) -> Rout
 struct Server {
     client: Client,
     id: String,
-    node: Arc<StorageNode<Files>>,
+    node: Arc<StorageNode<Directory>>,
 }
 
 type Name = UrlPath<(String, String)>;
@@ -46,6 +46,10 @@ async fn write_object(State(server): State<Server>, UrlPath((pool, object)): Nam
     let assigned = server.client.call(request).await.map_err(failed)?;
     let placement = assigned.placement.unwrap_or_default();
     let name = ObjectName { pool: placement.pool.clone(), object: placement.object.clone() };
+    let has_no_address = |node: &&String| assigned.addresses.get(*node).is_none_or(String::is_empty);
+    if let Some(node) = placement.nodes.iter().find(has_no_address) {
+        return Err(failed(format!("node {node:?} has no address; give it one with `copyset node add --address`")));
+    }
     let mut parts = Vec::new();
     match code_of(&placement) {
         None => parts.extend(assigned.addresses.keys().map(|node| (node, data.clone()))),
@@ -57,7 +61,8 @@ async fn write_object(State(server): State<Server>, UrlPath((pool, object)): Nam
         }
     }
     let reachable = parts.into_iter().filter_map(|(node, bytes)| Some((assigned.addresses.get(node)?, bytes)));
-    let writes = reachable.map(|(address, bytes)| send(Method::PUT, address, "replicas", &name, bytes));
+    let writes = reachable
+        .map(|(address, bytes)| server.node.storage().peers.send(Method::PUT, address, "replicas", &name, bytes));
     futures_util::future::try_join_all(writes).await.map_err(failed)?;
     Ok(format!("stored on {}\n", placement.nodes.join(", ")))
 }
@@ -72,8 +77,8 @@ async fn read_object(State(server): State<Server>, UrlPath((pool, object)): Name
     let (placement, name) = (found.placement.unwrap_or_default(), ObjectName { pool, object });
     let addresses = placement.nodes.iter().filter_map(|id| found.addresses.get(id)).map(String::as_str).collect();
     match code_of(&placement) {
-        None => fetch(&name, addresses).await.map_err(failed),
-        Some(code) => fetch_stripe(&name, code, addresses).await.map_err(failed),
+        None => server.node.storage().peers.fetch(&name, addresses).await.map_err(failed),
+        Some(code) => server.node.storage().peers.fetch_stripe(&name, code, addresses).await.map_err(failed),
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -16,10 +16,9 @@ use std::{
 
 use tokio::sync::watch;
 
-const CHECK_EVERY: Duration = Duration::from_millis(500);
+use crate::formats::text;
 
-/// Reads a file as text, however its editor encoded it.
-pub type ReadText = fn(&Path) -> anyhow::Result<String>;
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Reloading<T> {
     value: watch::Sender<Arc<T>>,
@@ -34,10 +33,9 @@ impl<T: Send + Sync + 'static> Reloading<T> {
     pub fn start(
         what: &'static str,
         paths: Vec<PathBuf>,
-        read: ReadText,
         parse: impl Fn(&[String]) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<Arc<Self>> {
-        let read = move |path: &Path| panic_as_error(|| read(path));
+        let read = |path: &PathBuf| panic_as_error(|| Ok(text::read_settings(path)?.content));
         let parse = move |texts: &[String]| panic_as_error(|| parse(texts));
         let read = move || paths.iter().map(|path| read(path).map_err(|error| format!("{error:#}"))).collect();
         let parse = move |reading: &Reading| parse(reading.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?);
@@ -112,9 +110,8 @@ mod tests {
     fn files_are_still_followed_after_their_parser_panics() {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, "1").unwrap();
-        let read: ReadText = |path| Ok(fs::read_to_string(path)?);
         let parse = |texts: &[String]| Ok(texts[0].parse::<u32>().unwrap());
-        let number = Reloading::start("a number", vec![file.path().to_owned()], read, parse).unwrap();
+        let number = Reloading::start("a number", vec![file.path().to_owned()], parse).unwrap();
         for (text, stale, in_force) in [("no number", true, 1), ("2", false, 2)] {
             fs::write(&file, text).unwrap();
             let followed = (0..180).any(|_| {

@@ -4,6 +4,7 @@ use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader, Write},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use bytes::Bytes;
@@ -13,14 +14,17 @@ use serde::{Deserialize, Serialize};
 use super::{
     Result,
     client::{Peer, ShardCopy, Storage, Usage},
-    peers::{fetch, fetch_shard},
+    peers::Peers,
     proto::ObjectName,
 };
 
 /// A directory of replicas. Each file is a line of JSON, then the data.
 #[derive(Clone)]
-pub struct Files {
+pub struct Directory {
     root: PathBuf,
+    pub peers: Peers,
+    /// Keeps a second node out of the directory.
+    _lock: Arc<File>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -30,7 +34,7 @@ struct Header {
     sha256: String,
 }
 
-impl Storage for Files {
+impl Storage for Directory {
     async fn list(&self) -> Result<Vec<ObjectName>> {
         self.blocking(|files| {
             let paths = fs::read_dir(files.root.join("replicas"))?.map(|entry| Ok(entry?.path()));
@@ -43,12 +47,12 @@ impl Storage for Files {
     }
 
     async fn copy(&self, object: &ObjectName, sources: &[Peer]) -> Result<()> {
-        let data = fetch(object, sources.iter().map(|peer| peer.address.as_str()).collect()).await?;
+        let data = self.peers.fetch(object, sources.iter().map(|peer| peer.address.as_str()).collect()).await?;
         self.write(object, &data).await
     }
 
     async fn copy_shard(&self, object: &ObjectName, shard: &ShardCopy) -> Result<()> {
-        self.write(object, &fetch_shard(object, shard).await?).await
+        self.write(object, &self.peers.fetch_shard(object, shard).await?).await
     }
 
     async fn delete(&self, object: &ObjectName) -> Result<()> {
@@ -75,13 +79,16 @@ impl Storage for Files {
     }
 }
 
-impl Files {
+impl Directory {
     /// Opens or creates the directory, and clears away the writes that a crash cut short.
-    pub fn open(root: &Path) -> Result<Self> {
+    pub fn open(root: &Path, peers: Peers) -> Result<Self> {
+        fs::create_dir_all(root)?;
+        let lock = File::open(root)?;
+        lock.try_lock().map_err(|error| format!("{error}; each node needs a directory of its own"))?;
         unless_missing(fs::remove_dir_all(root.join("partial")))?;
         fs::create_dir_all(root.join("partial"))?;
         fs::create_dir_all(root.join("replicas"))?;
-        Ok(Self { root: root.to_owned() })
+        Ok(Self { root: root.to_owned(), peers, _lock: Arc::new(lock) })
     }
 
     /// The data, or `None` if there is no replica here. A wrong checksum is `InvalidData`.

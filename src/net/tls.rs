@@ -1,4 +1,4 @@
-//! The daemon's certificate, and those that its clients present.
+//! A server's certificate, and those that its clients present.
 
 use std::{
     path::{Path, PathBuf},
@@ -15,7 +15,7 @@ use rustls::{
 };
 use x509_parser::{certificate::X509Certificate, extensions::GeneralName, parse_x509_certificate};
 
-use super::reload::{ReadText, Reloading};
+use super::reload::Reloading;
 
 /// The longest that a client's certificate goes unchecked, in case the clock is set.
 const RECHECK_AFTER: Duration = Duration::from_secs(60 * 60);
@@ -26,6 +26,8 @@ pub struct TlsFiles {
     pub key: PathBuf,
     /// Absent means that clients are not asked for a certificate.
     pub client_authorities: Option<PathBuf>,
+    /// With authorities, the handshake fails without a certificate. The daemon cannot ask that, as probes have none.
+    pub require_client_certificate: bool,
 }
 
 /// The files as they were at one time.
@@ -33,34 +35,38 @@ pub struct Tls {
     pub(super) grpc: Arc<ServerConfig>,
     pub(super) http: Arc<ServerConfig>,
     verifier: Arc<dyn ClientCertVerifier>,
-    /// When the daemon's own certificate ends, in Unix seconds.
-    pub(super) expires: u64,
+    /// When the server's own certificate ends, in Unix seconds.
+    pub expires: u64,
 }
 
 impl Tls {
-    pub fn follow(files: TlsFiles, read: ReadText) -> anyhow::Result<Arc<Reloading<Self>>> {
+    pub fn follow(files: TlsFiles) -> anyhow::Result<Arc<Reloading<Self>>> {
         let own = [files.certificate.clone(), files.key.clone()];
         let paths = own.into_iter().chain(files.client_authorities.clone()).collect();
-        Reloading::start("the TLS files", paths, read, move |texts| Self::new(&files, texts))
+        Reloading::start("the TLS files", paths, move |texts| Self::new(&files, texts))
     }
 
     /// `texts` has the content of the files, in their order.
     fn new(files: &TlsFiles, texts: &[String]) -> anyhow::Result<Self> {
-        #[expect(deprecated, reason = "ring is the provider that builds without cmake")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
         let (certificate_name, key_name) = (files.certificate.display(), files.key.display());
         let chain = certificates(&files.certificate, &texts[0])?;
         let (_, own) = parse_x509_certificate(&chain[0])
             .map_err(|_| anyhow!("the certificate in {certificate_name} is damaged; issue it again"))?;
         let expires = expiry(&own);
+        if own.is_ca() {
+            tracing::warn!(
+                "{certificate_name} is marked as an authority's certificate, which copyset's clients refuse; \
+                 make it again with `-addext basicConstraints=critical,CA:FALSE`"
+            );
+        }
         // The parser's own message may quote a line of the key.
         let key = PrivateKeyDer::from_pem_slice(texts[1].as_bytes())
             .map_err(|_| anyhow!("{key_name} holds no private key; give one in PEM form, without a passphrase"))?;
         let verifier = match files.client_authorities.as_deref().zip(texts.get(2)) {
-            Some((path, text)) => verifier(path, text, provider.clone())?,
+            Some((path, text)) => verifier(path, text, files.require_client_certificate)?,
             None => WebPkiClientVerifier::no_client_auth(),
         };
-        let config = ServerConfig::builder_with_provider(provider)
+        let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier.clone())
             .with_single_cert(chain, key)
@@ -74,20 +80,30 @@ impl Tls {
     }
 }
 
-pub(super) fn certificates(path: &Path, text: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub fn certificates(path: &Path, text: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>().ok();
     found
         .filter(|found| !found.is_empty())
         .with_context(|| format!("{} holds no certificate, or a damaged one; give it in PEM form", path.display()))
 }
 
-/// A certificate is optional at the handshake: probes have none, and neither need those with a token.
-fn verifier(path: &Path, text: &str, provider: Arc<CryptoProvider>) -> anyhow::Result<Arc<dyn ClientCertVerifier>> {
+/// The certificates of a PEM file, as authorities to trust.
+pub fn authorities(path: &Path, text: &str) -> anyhow::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for certificate in certificates(path, text)? {
         roots.add(certificate).with_context(|| format!("{} holds a damaged certificate", path.display()))?;
     }
-    Ok(WebPkiClientVerifier::builder_with_provider(roots.into(), provider).allow_unauthenticated().build()?)
+    Ok(roots)
+}
+
+fn verifier(path: &Path, text: &str, is_required: bool) -> anyhow::Result<Arc<dyn ClientCertVerifier>> {
+    let verifier = WebPkiClientVerifier::builder_with_provider(authorities(path, text)?.into(), provider());
+    Ok(if is_required { verifier } else { verifier.allow_unauthenticated() }.build()?)
+}
+
+pub fn provider() -> Arc<CryptoProvider> {
+    #[expect(deprecated, reason = "ring is the provider that builds without cmake")]
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn expiry(certificate: &X509Certificate<'_>) -> u64 {

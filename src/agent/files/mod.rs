@@ -1,0 +1,30 @@
+//! A storage node that keeps each replica or shard in a file, and copies it from its peers over HTTP.
+//!
+//! `copyset agent`, `copyset demo` and `examples/storage_node.rs` share this module, so it uses the public API alone.
+
+pub mod directory;
+pub mod peers;
+mod routes;
+pub mod shards;
+
+use std::sync::Arc;
+
+use tokio::net::TcpListener;
+
+pub use self::routes::router;
+use self::{
+    client::{Client, StorageError, StorageNode},
+    directory::Directory,
+};
+use super::{client, proto};
+
+type Result<T> = std::result::Result<T, StorageError>;
+
+/// Serves objects to anyone, without TLS, and follows the daemon until the future is dropped.
+pub async fn run(client: Client, id: String, directory: Directory, listener: TcpListener) -> Result<()> {
+    let node = Arc::new(StorageNode::new(client.clone(), id.clone(), directory));
+    tokio::select! {
+        failed = node.run() => failed.map(|never| match never {}),
+        failed = axum::serve(listener, router(client, id, node.clone())).into_future() => Ok(failed?),
+    }
+}

@@ -1,0 +1,197 @@
+//! All that the node can reach: the daemon, through a proxy, and a peer that has every object.
+
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use axum::{
+    Router,
+    extract::{Path, State},
+    routing::get,
+};
+use copyset::{
+    client::{self, Call, Client},
+    proto::{
+        placement_service_server::{PlacementService, PlacementServiceServer},
+        *,
+    },
+};
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+use tonic::{
+    Request, Response, Status,
+    codegen::BoxStream,
+    transport::{Server, server::TcpIncoming},
+};
+
+use super::{
+    disk,
+    gates::{Gates, Step},
+};
+
+pub struct Proxy {
+    pub gates: Gates,
+    /// The daemon that new calls go to. Open streams stay where they are.
+    pub daemon: Mutex<Client>,
+    pub storage_ids: Mutex<Vec<String>>,
+    /// The objects whose copies were reported as made, and counted, before they were on the disk.
+    pub early_reports: Mutex<Vec<String>>,
+    /// As a daemon does when it no longer has the changes since the node's revision.
+    pub always_send_snapshots: AtomicBool,
+    pub fail_next_fetch: AtomicBool,
+    dir: PathBuf,
+    /// Each applies to the streams that are open when it is cancelled.
+    breaking: Mutex<CancellationToken>,
+    silencing: Mutex<CancellationToken>,
+}
+
+/// The addresses of the proxy and of the peer. Both stop when this is dropped.
+pub struct Listening {
+    pub grpc: String,
+    pub peer: String,
+    _servers: JoinSet<()>,
+}
+
+impl Proxy {
+    pub async fn start(daemon: Client, dir: PathBuf) -> (Arc<Self>, Listening) {
+        let proxy = Arc::new(Self {
+            gates: Gates::default(),
+            daemon: daemon.into(),
+            storage_ids: Mutex::default(),
+            early_reports: Mutex::default(),
+            always_send_snapshots: false.into(),
+            fail_next_fetch: false.into(),
+            dir,
+            breaking: Mutex::default(),
+            silencing: Mutex::default(),
+        });
+        let listen = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (grpc, peer, mut servers) = (listen().await, listen().await, JoinSet::new());
+        let [grpc_address, peer_address] = [&grpc, &peer].map(|listener| listener.local_addr().unwrap().to_string());
+        let service = PlacementServiceServer::new(Service(proxy.clone()));
+        let incoming = TcpIncoming::from(grpc).with_nodelay(Some(true));
+        servers.spawn(async { Server::builder().add_service(service).serve_with_incoming(incoming).await.unwrap() });
+        let router = Router::new().route("/replicas/{pool}/{*object}", get(serve_replica)).with_state(proxy.clone());
+        servers.spawn(async { axum::serve(peer, router).await.unwrap() });
+        (proxy, Listening { grpc: grpc_address, peer: peer_address, _servers: servers })
+    }
+
+    pub fn break_streams(&self) {
+        std::mem::take(&mut *self.breaking.lock()).cancel();
+    }
+
+    /// They stay open and carry nothing more, apart from a message that waits at the gate.
+    pub fn silence_streams(&self) {
+        std::mem::take(&mut *self.silencing.lock()).cancel();
+    }
+
+    async fn forward<C: Call>(&self, request: Request<C>) -> Reply<C::Response> {
+        let daemon = self.daemon.lock().clone();
+        daemon.call(request.into_inner()).await.map(Response::new).map_err(as_status)
+    }
+}
+
+async fn serve_replica(
+    State(proxy): State<Arc<Proxy>>,
+    Path((_, object)): Path<(String, String)>,
+) -> Result<String, StatusCode> {
+    proxy.gates.pass(Step::Fetch).await;
+    if proxy.fail_next_fetch.swap(false, SeqCst) {
+        Err(StatusCode::SERVICE_UNAVAILABLE)
+    } else {
+        Ok(disk::data_of(&object))
+    }
+}
+
+fn as_status(error: client::Error) -> Status {
+    match error {
+        client::Error::Status(status) => status,
+        other => Status::unavailable(other.to_string()),
+    }
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+struct Service(Arc<Proxy>);
+
+#[tonic::async_trait]
+impl PlacementService for Service {
+    type WatchStream = BoxStream<WatchResponse>;
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        let (proxy, mut request) = (self.0.clone(), request.into_inner());
+        let (breaking, silencing) = (proxy.breaking.lock().clone(), proxy.silencing.lock().clone());
+        proxy.gates.pass(Step::Watch).await;
+        if proxy.always_send_snapshots.load(SeqCst) {
+            request.after_revision = 0;
+        }
+        let daemon = proxy.daemon.lock().clone();
+        let mut stream = daemon.stream(request).await.map_err(as_status)?;
+        Ok(Response::new(Box::pin(async_stream::stream! {
+            while let Some(Ok(Some(message))) = breaking.run_until_cancelled(stream.message()).await {
+                if silencing.is_cancelled() {
+                    continue;
+                }
+                if !message.placements.is_empty() {
+                    proxy.gates.pass(Step::Change).await;
+                }
+                yield Ok(message);
+            }
+            yield Err(Status::unavailable("the stream is broken"));
+        })))
+    }
+
+    async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
+        self.0.gates.pass(Step::Heartbeat).await;
+        self.0.storage_ids.lock().push(request.get_ref().storage_id.clone());
+        self.0.forward(request).await
+    }
+
+    async fn get_placement(&self, request: Request<GetPlacementRequest>) -> Reply<GetPlacementResponse> {
+        self.0.gates.pass(Step::Lookup).await;
+        self.0.forward(request).await
+    }
+
+    async fn report_moves(&self, request: Request<ReportMovesRequest>) -> Reply<ReportMovesResponse> {
+        let mut early = request.get_ref().reports.clone();
+        early.retain(|report| report.error.is_empty() && !disk::holds(&self.0.dir, &report.object));
+        self.0.gates.pass(Step::Report).await;
+        let answer = self.0.forward(request).await?;
+        early.retain(|report| !answer.get_ref().superseded_move_ids.contains(&report.move_id));
+        self.0.early_reports.lock().extend(early.into_iter().map(|report| report.object));
+        self.0.gates.pass(Step::ReportAnswer).await;
+        Ok(answer)
+    }
+
+    async fn assign_copyset(&self, request: Request<AssignCopysetRequest>) -> Reply<AssignCopysetResponse> {
+        self.0.forward(request).await
+    }
+
+    async fn batch_assign_copysets(
+        &self,
+        request: Request<BatchAssignCopysetsRequest>,
+    ) -> Reply<BatchAssignCopysetsResponse> {
+        self.0.forward(request).await
+    }
+
+    async fn list_placements(&self, request: Request<ListPlacementsRequest>) -> Reply<ListPlacementsResponse> {
+        self.0.forward(request).await
+    }
+
+    async fn release_objects(&self, request: Request<ReleaseObjectsRequest>) -> Reply<ReleaseObjectsResponse> {
+        self.0.forward(request).await
+    }
+
+    async fn report_lost_replicas(
+        &self,
+        request: Request<ReportLostReplicasRequest>,
+    ) -> Reply<ReportLostReplicasResponse> {
+        self.0.forward(request).await
+    }
+}

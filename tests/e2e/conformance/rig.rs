@@ -1,0 +1,196 @@
+//! The node under test, its daemon, and what a scenario can do to them and expect of them.
+
+use std::{
+    fs::{self, File},
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Child, Stdio},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use copyset::proto::*;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tempfile::TempDir;
+use tokio::{task::JoinHandle, time::sleep};
+
+use super::{
+    disk,
+    gates::Step,
+    minimal_node::{self, Rule},
+    proxy::{Listening, Proxy},
+};
+use crate::support::{Daemon, command, etcd::free_port, strings};
+
+pub const NODE: &str = "subject";
+pub const PEER: &str = "peer";
+const POOL: &str = "conformance";
+/// How long a node is given to do something that it must not.
+pub const TIME_TO_GO_WRONG: Duration = Duration::from_secs(2);
+
+/// An error says what the node did wrong.
+pub type Outcome = Result<(), String>;
+
+#[derive(Clone)]
+pub enum Node {
+    /// For `sh -c`.
+    Command(String),
+    Minimal {
+        skipping: Option<Rule>,
+    },
+}
+
+enum Running {
+    Process(Child),
+    Task(JoinHandle<()>),
+}
+
+pub struct Rig {
+    pub daemon: Daemon,
+    pub proxy: Arc<Proxy>,
+    listening: Listening,
+    node: Node,
+    running: Option<Running>,
+    patience: Duration,
+    home: TempDir,
+}
+
+impl Rig {
+    /// A pool of two replicas, on the node and its peer. The node is not yet started.
+    pub async fn new(node: Node, patience: Duration) -> Self {
+        let (daemon, home) = (Daemon::start(), TempDir::new().unwrap());
+        let (proxy, listening) = Proxy::start(daemon.client.clone(), home.path().join("disk")).await;
+        let rig = Self { daemon, proxy, listening, node, running: None, patience, home };
+        rig.set_up(&rig.daemon).await;
+        rig
+    }
+
+    /// Gives a daemon the nodes and the pool.
+    pub async fn set_up(&self, daemon: &Daemon) {
+        let spec = |id: &str, address: &str| NodeSpec { id: id.into(), address: address.into(), ..Default::default() };
+        let nodes = vec![spec(NODE, ""), spec(PEER, &self.listening.peer)];
+        daemon.call(AddNodesRequest { nodes, ..Default::default() }).await;
+        let pool = PoolSpec { name: POOL.into(), replicas: 2, ..Default::default() };
+        daemon.call(CreatePoolRequest { pool: Some(pool), options: None }).await;
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.home.path().join("disk")
+    }
+
+    /// Nothing listens at the first address that the node is given, so it has to fail over.
+    pub fn start(&mut self) {
+        fs::create_dir_all(self.dir()).unwrap();
+        let servers = [format!("127.0.0.1:{}", free_port()), self.listening.grpc.clone()];
+        self.running = Some(match &self.node {
+            Node::Minimal { skipping } => {
+                Running::Task(tokio::spawn(minimal_node::run(servers, self.dir(), *skipping)))
+            }
+            Node::Command(line) => {
+                let log = File::options().create(true).append(true).open(self.home.path().join("log")).unwrap();
+                let mut shell = command(Path::new("sh"));
+                shell.args(["-c", line]).process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+                shell.env("COPYSET_SERVER", servers.join(",")).env("COPYSET_ID", NODE).env("COPYSET_DIR", self.dir());
+                Running::Process(shell.spawn().unwrap())
+            }
+        });
+    }
+
+    pub async fn crash(&mut self) {
+        self.kill();
+        // A shell's child may outlast the shell for a moment, and a task its abort.
+        sleep(Duration::from_millis(200)).await;
+    }
+
+    fn kill(&mut self) {
+        match self.running.take() {
+            Some(Running::Process(mut child)) => {
+                let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
+                child.wait().unwrap();
+            }
+            Some(Running::Task(task)) => task.abort(),
+            None => {}
+        }
+    }
+
+    /// Starts the node, and waits until it has called `Watch`.
+    pub async fn start_and_follow(&mut self) -> Outcome {
+        let before = self.proxy.gates.arrivals(Step::Watch);
+        self.start();
+        self.until("the node calls Watch", async || self.proxy.gates.arrivals(Step::Watch) > before).await
+    }
+
+    pub async fn import(&self, object: &str, holders: &[&str]) {
+        let objects = vec![ImportedObject { object: object.into(), nodes: strings(holders), ..Default::default() }];
+        self.daemon.call(ImportPlacementsRequest { pool: POOL.into(), objects, options: None, overwrite: true }).await;
+    }
+
+    pub async fn release(&self, object: &str) {
+        self.daemon
+            .call(ReleaseObjectsRequest { pool: POOL.into(), objects: strings(&[object]), dry_run: false })
+            .await;
+    }
+
+    /// Has the node copy these objects from its peer, and waits until it has saved its cluster's id.
+    pub async fn give(&self, objects: &[&str]) -> Outcome {
+        for object in objects {
+            self.import(object, &[PEER]).await;
+            self.until_copied(object).await?;
+        }
+        self.until_saved().await
+    }
+
+    pub async fn until_saved(&self) -> Outcome {
+        let cluster_id = self.daemon.status().await.cluster_id;
+        self.until("a file has the cluster's id", async || disk::has_text(&self.dir(), &cluster_id)).await
+    }
+
+    pub async fn until_copied(&self, object: &str) -> Outcome {
+        let request = GetPlacementRequest { pool: POOL.into(), object: object.into() };
+        let is_copied = async || {
+            let placement = self.daemon.call(request.clone()).await.placement.unwrap();
+            placement.nodes.len() == 2 && placement.unconfirmed.is_empty() && disk::holds(&self.dir(), object)
+        };
+        self.until(&format!("{object:?} is copied and reported"), is_copied).await
+    }
+
+    pub async fn until_deleted(&self, object: &str) -> Outcome {
+        self.until(&format!("{object:?} is deleted"), async || !disk::holds(&self.dir(), object)).await
+    }
+
+    /// Waits until the node is held up at a gate that is closed.
+    pub async fn until_at(&self, step: Step) -> Outcome {
+        self.until(&format!("the node gets to {step:?}"), async || self.proxy.gates.arrivals(step) > 0).await
+    }
+
+    /// Gives the node time to delete an object, which it must not.
+    pub async fn keeps(&self, object: &str) -> Outcome {
+        sleep(TIME_TO_GO_WRONG).await;
+        require(disk::holds(&self.dir(), object), &format!("{object:?} was deleted"))
+    }
+
+    pub async fn until(&self, what: &str, mut is_so: impl AsyncFnMut() -> bool) -> Outcome {
+        let started = Instant::now();
+        while !is_so().await {
+            require(started.elapsed() < self.patience, &format!("gave up waiting until {what}"))?;
+            sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
+
+    pub fn end_of_log(&self) -> String {
+        let log = fs::read_to_string(self.home.path().join("log")).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        lines[lines.len().saturating_sub(10)..].join("\n")
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+pub fn require(is_so: bool, otherwise: &str) -> Outcome {
+    if is_so { Ok(()) } else { Err(otherwise.to_owned()) }
+}
