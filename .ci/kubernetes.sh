@@ -12,7 +12,7 @@ install_tools() {
   mkdir -p "$cache"
   echo 'DPkg::Lock::Timeout "600";' >"$cache/apt.conf"
   export APT_CONFIG=$cache/apt.conf DEBIAN_FRONTEND=noninteractive
-  local packages=(curl etcd-server openssl python3-venv systemd)
+  local packages=(curl etcd-server iproute2 openssl python3-venv systemd)
   if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
     apt-get update -qq
     apt-get install -y -qq --no-install-recommends "${packages[@]}"
@@ -40,6 +40,7 @@ check_files() {
   for base in sled etcd; do
     kubectl kustomize "deploy/kubernetes/$base" >"$scratch/$base.yaml"
   done
+  sed 's/NAMESPACE/copyset/' deploy/kubernetes/cluster-wide.yaml >"$scratch/cluster-wide.yaml"
   # It knows no custom resources. The API server checks those.
   kubernetes-validate --strict --no-warn "$scratch"/*.yaml deploy/kubernetes/examples/{store,kafka-driver}.yaml
   hadolint deploy/Dockerfile

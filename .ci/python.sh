@@ -15,16 +15,12 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 python3 -m venv "$work/venv"
 export PATH="$work/venv/bin:$PATH"
-pip install --quiet -r examples/python/requirements.txt \
-    ruff==0.17.8 mypy==2.5.0 mypy-protobuf types-grpcio types-grpcio-status types-protobuf
+pip install --quiet ./clients/python \
+    ruff==0.17.8 mypy==2.5.0 hatchling types-grpcio types-grpcio-status types-protobuf
 
-mkdir "$work/stubs"
-python -m grpc_tools.protoc -I proto --python_out="$work/stubs" --grpc_python_out="$work/stubs" \
-    --mypy_out="quiet:$work/stubs" --mypy_grpc_out="quiet:$work/stubs" proto/copyset/v1/*.proto
-
-sources=(examples/python/client.py benches/crush.py)
+mapfile -t sources < <(git ls-files '*.py')
 ruff check --no-cache --line-length 120 --select E,F,I,B,UP,ANN,SIM "${sources[@]}"
 ruff format --no-cache --line-length 120 --check "${sources[@]}"
-MYPYPATH="$work/stubs" mypy --strict --cache-dir "$work/mypy" --follow-imports silent "${sources[@]}"
+mypy --strict --cache-dir "$work/mypy" "${sources[@]}"
 
 cargo test --test e2e -- --ignored python::

@@ -1,10 +1,8 @@
 """Assigns an object, follows a node's stream, and releases the object again.
 
-Generate the stubs first, from the root of the repository:
+From the root of the repository:
 
-    pip install -r examples/python/requirements.txt
-    python -m grpc_tools.protoc -I proto --python_out=examples/python \
-        --pyi_out=examples/python --grpc_python_out=examples/python proto/copyset/v1/*.proto
+    pip install ./clients/python
     python examples/python/client.py --server 127.0.0.1:7450 chunk-17
 """
 

@@ -1,0 +1,33 @@
+package copyset
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	firstPause   = 50 * time.Millisecond
+	longestPause = 2 * time.Second
+)
+
+// backoff makes doubling pauses with jitter, so that a fleet does not return to a restarted daemon all at once.
+type backoff struct {
+	last time.Duration
+}
+
+// wait makes the next pause, and reports whether it ended before ctx did.
+func (b *backoff) wait(ctx context.Context) bool {
+	b.last = min(max(2*b.last, firstPause), longestPause)
+	return sleep(ctx, b.last/2+rand.N(b.last/2))
+}
+
+// sleep reports whether the time passed before ctx ended.
+func sleep(ctx context.Context, duration time.Duration) bool {
+	select {
+	case <-time.After(duration):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

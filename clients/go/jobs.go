@@ -1,0 +1,209 @@
+package copyset
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/bits"
+	"slices"
+	"sync"
+	"unicode/utf8"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	pb "copyset.io/clients/go/copysetv1"
+)
+
+// maxErrorRunes keeps an error's text from making its report too large to accept.
+const maxErrorRunes = 200
+
+var errNoShards = errors.New("this node cannot store shards; keep it out of erasure-coded pools with --node-selector")
+
+// runJobs starts a goroutine for each job, and waits for them at the end.
+func (n *Node) runJobs(ctx context.Context) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.jobsDue:
+		}
+		n.locked(func() {
+			for _, next := range n.tracker.waiting {
+				if n.tracker.open[next.object] != next {
+					continue
+				}
+				jobCtx, cancel := context.WithCancel(ctx)
+				next.cancel = cancel
+				running.Go(func() { n.perform(jobCtx, next) })
+			}
+			n.tracker.waiting = nil
+		})
+	}
+}
+
+// perform keeps at a job until it is done. If ctx ends first, the job is superseded or the node is stopping.
+func (n *Node) perform(ctx context.Context, job *job) {
+	if job.moveID == 0 {
+		n.persist(ctx, job, func() error { return n.delete(ctx, job.object) })
+	} else {
+		n.copyAndReport(ctx, job)
+	}
+	if ctx.Err() == nil {
+		n.locked(func() { n.tracker.finish(job) })
+	}
+}
+
+func (n *Node) persist(ctx context.Context, job *job, step func() error) {
+	var pauses backoff
+	for tries := uint(1); ctx.Err() == nil; tries++ {
+		err := step()
+		if err == nil {
+			return
+		}
+		if ctx.Err() == nil && bits.OnesCount(tries) == 1 {
+			n.log.Warn("a job failed; trying again", "object", job.object, "move", job.moveID, "error", err, "tries", tries)
+		}
+		pauses.wait(ctx)
+	}
+}
+
+func (n *Node) copyAndReport(ctx context.Context, job *job) {
+	var report *pb.MoveReport
+	n.persist(ctx, job, func() (err error) {
+		report, err = n.copy(ctx, job.object, job.moveID)
+		return err
+	})
+	if report == nil {
+		return
+	}
+	n.persist(ctx, job, func() error {
+		_, err := n.client.Placement.ReportMoves(ctx, &pb.ReportMovesRequest{NodeId: n.id, Reports: []*pb.MoveReport{report}})
+		return err
+	})
+}
+
+// copy returns what to report, or nil if the move is over. The storage's own error is in the report.
+func (n *Node) copy(ctx context.Context, object Object, moveID uint64) (*pb.MoveReport, error) {
+	release, err := n.claim(ctx, n.copies, object)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	found, err := n.lookUp(ctx, object)
+	placement := found.GetPlacement()
+	if err != nil || placement.GetMoveId() != moveID || !slices.Contains(placement.GetIncoming(), n.id) {
+		return nil, err
+	}
+	defer n.locked(func() { delete(n.advanced, object) })
+	order := CopyOrder{Object: object, Sources: sourcesOf(found)}
+	order.Advanced = func() { n.locked(func() { n.advanced[object] = moveID }) }
+	report := &pb.MoveReport{Pool: object.Pool, Object: object.Name, MoveId: moveID}
+	shards := placement.GetShards()
+	if own := slices.IndexFunc(shards, func(shard *pb.Shard) bool { return shard.GetIncoming() == n.id }); own >= 0 {
+		report.Position = &shards[own].Position
+		data := int(placement.GetDataShards())
+		err = n.copyShard(ctx, order, Shard{Position: int(*report.Position), DataShards: data, ParityShards: len(shards) - data})
+	} else {
+		err = n.storage.Copy(ctx, order)
+	}
+	if err != nil {
+		// Never empty, which would report success. Going through runes also makes it valid UTF-8.
+		text := []rune(cmp.Or(err.Error(), "the copy failed"))
+		report.Error = string(text[:min(len(text), maxErrorRunes)])
+	}
+	return report, nil
+}
+
+func (n *Node) copyShard(ctx context.Context, order CopyOrder, shard Shard) error {
+	copier, canCopy := n.storage.(ShardCopier)
+	if !canCopy {
+		return errNoShards
+	}
+	var same, others []Source
+	for _, source := range order.Sources {
+		if source.Position == shard.Position {
+			same = append(same, source)
+		} else {
+			others = append(others, source)
+		}
+	}
+	order.Sources = append(same, others...)
+	return copier.CopyShard(ctx, order, shard)
+}
+
+// sourcesOf lists the daemon's choice first, and then the other holders. In a stripe, those without a known position
+// are no sources.
+func sourcesOf(found *pb.GetPlacementResponse) (sources []Source) {
+	placement, seen := found.GetPlacement(), map[string]bool{}
+	for _, id := range slices.Concat(placement.GetSources(), placement.GetNodes()) {
+		source := Source{Node: id, Address: found.GetAddresses()[id]}
+		held := slices.IndexFunc(placement.GetShards(), func(shard *pb.Shard) bool {
+			return shard.GetNode() == id || slices.Contains(shard.GetOtherNodes(), id)
+		})
+		if held >= 0 {
+			source.Position = int(placement.GetShards()[held].GetPosition())
+		}
+		if !seen[id] && (held >= 0 || len(placement.GetShards()) == 0) {
+			seen[id], sources = true, append(sources, source)
+		}
+	}
+	return sources
+}
+
+func (n *Node) delete(ctx context.Context, object Object) error {
+	release, err := n.claim(ctx, n.deletes, object)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if wanted, err := n.isWanted(ctx, object); err != nil || wanted {
+		return err
+	}
+	// A restored daemon answers lookups from its backup before it lets nodes follow. By the time of the heartbeat below,
+	// an import may have listed this replica and the nodes may have been adopted.
+	if !n.Status().Following {
+		return errors.New("not following the daemon")
+	}
+	// A lookup does not say which cluster answered, and an empty daemon wants nothing.
+	if err := cmp.Or(n.confirmMembership(ctx), ctx.Err()); err != nil {
+		return err
+	}
+	// Once begun, a delete is not called off: what it left running could hit a later replica.
+	return n.storage.Delete(context.WithoutCancel(ctx), object)
+}
+
+// claim takes one of the places for a kind of job, and then the object's lock.
+func (n *Node) claim(ctx context.Context, places chan struct{}, object Object) (release func(), err error) {
+	select {
+	case places <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	unlock, err := n.locks.lock(ctx, object)
+	if err != nil {
+		<-places
+		return nil, err
+	}
+	return func() { unlock(); <-places }, nil
+}
+
+func (n *Node) isWanted(ctx context.Context, object Object) (bool, error) {
+	found, err := n.lookUp(ctx, object)
+	placement := found.GetPlacement()
+	return slices.Contains(placement.GetNodes(), n.id) || slices.Contains(placement.GetIncoming(), n.id), err
+}
+
+// lookUp returns nil if the daemon has no such object, or could have none of that name.
+func (n *Node) lookUp(ctx context.Context, object Object) (*pb.GetPlacementResponse, error) {
+	if !utf8.ValidString(object.Pool) || !utf8.ValidString(object.Name) {
+		return nil, nil
+	}
+	found, err := n.client.Placement.GetPlacement(ctx, &pb.GetPlacementRequest{Pool: object.Pool, Object: object.Name})
+	if code := status.Code(err); code == codes.NotFound || code == codes.InvalidArgument {
+		return nil, nil
+	}
+	return found, err
+}

@@ -1,0 +1,206 @@
+package copyset
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	pb "copyset.io/clients/go/copysetv1"
+)
+
+const (
+	defaultMaxCopies   = 4
+	maxDeletes         = 32
+	checkpointInterval = time.Second
+)
+
+// NodeOptions are a node's settings. The zero value is a good default.
+type NodeOptions struct {
+	// MaxCopies is how many copies run at once. Zero means 4.
+	MaxCopies int
+	// DeleteUnknownReplicas also deletes those that [Status] counts as unknown. Without it, starting a node before its
+	// data is imported destroys nothing.
+	DeleteUnknownReplicas bool
+	// Logger is nil for slog's default.
+	Logger *slog.Logger
+}
+
+// Status says how a node's loop is doing, for a readiness check or a metric.
+type Status struct {
+	// Following is true while the node has a live stream, and is past any snapshot.
+	Following bool
+	// Revision is the last one heard.
+	Revision uint64
+	// Pending counts the copies and deletes that are waiting or under way.
+	Pending int
+	// UnknownReplicas were here before the node first ran, and the daemon does not know them. They are left alone.
+	UnknownReplicas int
+	// Err says why the node is not following.
+	Err error
+}
+
+// A Node keeps a [Storage] in step with the daemon: it watches, copies, deletes, and reports moves, sizes and heartbeats.
+//
+// The stream says which objects need a look, and may be behind. So each job locks its object and reads the placement
+// afresh before it touches a replica. Writes take the same lock and follow their assignment, so a job either sees the
+// assignment or ends before the write begins.
+type Node struct {
+	client        *Client
+	id            string
+	storage       Storage
+	deleteUnknown bool
+	log           *slog.Logger
+
+	running         atomic.Bool
+	copies, deletes chan struct{}
+	locks           objectLocks
+	// heartbeatDue and jobsDue each hold at most one signal.
+	heartbeatDue, jobsDue chan struct{}
+
+	mu      sync.Mutex
+	tracker tracker
+	status  Status
+	// heartbeatWaiters are each sent the outcome of the next heartbeat.
+	heartbeatWaiters []chan error
+	// advanced has the move id of each copy that has got further since the last heartbeat.
+	advanced        map[Object]uint64
+	unreportedSizes map[Object]bool
+}
+
+// NewNode makes the loop for the node that the administrator added under this id.
+func NewNode(client *Client, id string, storage Storage, options NodeOptions) *Node {
+	return &Node{
+		client:          client,
+		id:              id,
+		storage:         storage,
+		deleteUnknown:   options.DeleteUnknownReplicas,
+		log:             cmp.Or(options.Logger, slog.Default()).With("node", id),
+		copies:          make(chan struct{}, cmp.Or(max(options.MaxCopies, 0), defaultMaxCopies)),
+		deletes:         make(chan struct{}, maxDeletes),
+		heartbeatDue:    make(chan struct{}, 1),
+		jobsDue:         make(chan struct{}, 1),
+		advanced:        map[Object]uint64{},
+		unreportedSizes: map[Object]bool{},
+	}
+}
+
+// Run follows the daemon until ctx ends, waits for the storage's calls to return, and returns ctx's error.
+//
+// It fails sooner only at the start, if the checkpoint cannot be read or made. Any later failure is logged and tried
+// again. That includes a daemon that does not know this node or is of another cluster, and meanwhile nothing is deleted.
+func (n *Node) Run(ctx context.Context) error {
+	if !n.running.CompareAndSwap(false, true) {
+		return errors.New("copyset: this node is already running")
+	}
+	defer n.running.Store(false)
+	saved, err := n.loadOrCreateCheckpoint(ctx)
+	if err != nil {
+		return fmt.Errorf("copyset: cannot use the checkpoint: %w", err)
+	}
+	n.locked(func() { n.tracker, n.status = tracker{heard: saved}, Status{} })
+	var loops sync.WaitGroup
+	for _, loop := range []func(context.Context){n.follow, n.runJobs, n.sendHeartbeats, n.reportSizes} {
+		loops.Go(func() { loop(ctx) })
+	}
+	n.saveCheckpoints(ctx, saved)
+	loops.Wait()
+	return ctx.Err()
+}
+
+// Lock must be held while writing a replica of an object that has been assigned to this node. Without it, a delete that
+// was decided just before the assignment could remove the new replica. It fails only if ctx ends.
+func (n *Node) Lock(ctx context.Context, object Object) (unlock func(), err error) {
+	object = object.withPool()
+	if unlock, err = n.locks.lock(ctx, object); err != nil {
+		return nil, err
+	}
+	n.track(func(t *tracker) { t.written(object) })
+	n.reportSizesSoon(object)
+	return unlock, nil
+}
+
+// ReportLost says that a replica here is lost or corrupt, so that it is rebuilt.
+func (n *Node) ReportLost(ctx context.Context, object Object) error {
+	request := &pb.ReportLostReplicasRequest{NodeId: n.id, Pool: object.Pool, Objects: []string{object.Name}}
+	_, err := n.client.Placement.ReportLostReplicas(ctx, request)
+	return err
+}
+
+// Status says how the loop is doing.
+func (n *Node) Status() (status Status) {
+	n.locked(func() {
+		status = n.status
+		status.Revision, status.Pending = n.tracker.heard.Revision, len(n.tracker.open)
+	})
+	return status
+}
+
+func (n *Node) locked(do func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	do()
+}
+
+// track changes the tracker, and has the jobs that this opens started.
+func (n *Node) track(change func(*tracker)) {
+	n.locked(func() { change(&n.tracker) })
+	signal(n.jobsDue)
+}
+
+func (n *Node) heard() (heard checkpoint) {
+	n.locked(func() { heard = n.tracker.heard })
+	return heard
+}
+
+func signal(due chan<- struct{}) {
+	select {
+	case due <- struct{}{}:
+	default:
+	}
+}
+
+func (n *Node) loadOrCreateCheckpoint(ctx context.Context) (saved checkpoint, err error) {
+	text, err := n.storage.LoadCheckpoint(ctx)
+	if err != nil {
+		return saved, err
+	}
+	if text == nil {
+		// Saved before the first heartbeat names it: a crash must not make the data set look new.
+		saved.StorageID = rand.Text()
+		return saved, n.save(ctx, saved)
+	}
+	if json.Unmarshal(text, &saved) != nil || saved.StorageID == "" {
+		return saved, errors.New("it is damaged: remove it, and this node's replicas are rebuilt")
+	}
+	return saved, nil
+}
+
+func (n *Node) saveCheckpoints(ctx context.Context, saved checkpoint) {
+	for sleep(ctx, checkpointInterval) {
+		var next checkpoint
+		n.locked(func() { next = n.tracker.checkpoint() })
+		if next == saved {
+			continue
+		}
+		if err := n.save(ctx, next); err != nil {
+			n.log.Warn("cannot save the checkpoint", "error", err)
+			continue
+		}
+		saved = next
+	}
+}
+
+func (n *Node) save(ctx context.Context, next checkpoint) error {
+	text, err := json.Marshal(next)
+	if err != nil {
+		return err
+	}
+	return n.storage.SaveCheckpoint(ctx, text)
+}
