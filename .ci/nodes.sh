@@ -32,6 +32,8 @@ conforms() {
 run_tests() {
   cargo build --locked --bin copyset --example storage_node
   BUILT=$(realpath "${CARGO_TARGET_DIR:-target}/debug")
+  # A version manager's wrapper around Python would take longer than each call of the storage program does.
+  PATH=$(dirname "$(python3 -c 'import sys; print(sys.executable)')"):$PATH
   export BUILT GO_NODE=$programs/filenode GORACE=halt_on_error=1
   COPYSET_BINARY=$BUILT/copyset "$programs/client.test"
   conforms 'exec "$GO_NODE"'

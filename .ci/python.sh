@@ -16,7 +16,7 @@ trap 'rm -rf "$work"' EXIT
 python3 -m venv "$work/venv"
 export PATH="$work/venv/bin:$PATH"
 pip install --quiet ./clients/python \
-    ruff==0.17.8 mypy==2.5.0 hatchling types-grpcio types-grpcio-status types-protobuf
+    ruff==0.17.8 mypy==2.5.0 hatchling==1.27.0 types-grpcio types-grpcio-status types-protobuf
 
 mapfile -t sources < <(git ls-files '*.py')
 ruff check --no-cache --line-length 120 --select E,F,I,B,UP,ANN,SIM "${sources[@]}"

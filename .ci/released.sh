@@ -18,12 +18,15 @@ build_release() {
   mkdir "$scratch/source" "$scratch/programs"
   git archive "$release" | tar -x -C "$scratch/source"
 
-  # The build directory is today's, so the dependencies are compiled once. The target directory, where the programs
+  sed -i '/^\[profile\.dev/,/^$/d' "$scratch/source/Cargo.toml"
+  sed -n '/^\[profile\.dev/,/^$/p' Cargo.toml >>"$scratch/source/Cargo.toml"
+
+  # The build directory and the profile are today's, so the dependencies are compiled once. The target directory, where the programs
   # land, is apart. Cargo would give both versions' intermediate files the same names if their profiles were the same.
   local shared
   shared=$(cargo metadata --locked --no-deps --format-version 1 | sed 's/.*"build_directory":"\([^"]*\)".*/\1/')
   CARGO_BUILD_BUILD_DIR=$shared cargo build --locked --manifest-path "$scratch/source/Cargo.toml" \
-    --target-dir "$scratch/target" --config profile.dev.package.copyset.codegen-units=15 \
+    --target-dir "$scratch/target" --config profile.dev.package.copyset.opt-level=0 \
     --bin copyset --example storage_node
   cp "$scratch/target/debug/copyset" "$scratch/target/debug/examples/storage_node" "$scratch/programs"
   mv -T "$scratch/programs" "$programs"

@@ -163,6 +163,18 @@ async fn a_program_that_hangs_is_killed_with_all_that_it_started() {
 }
 
 #[tokio::test]
+async fn a_call_does_not_outlive_an_agent_that_is_killed() {
+    let daemon = Daemon::start();
+    order_a_copy(&daemon, "somewhere", "object").await;
+    let program = program(&daemon, "echo $$ >child.new; mv child.new child; exec sleep 100");
+    let killed = Agent::start(agent(&format!("--exec {}", program.display())), &daemon, "a2");
+    let child = eventually("the copy starts", async || fs::read_to_string(daemon.path("child")).ok()).await;
+    drop(killed);
+    let command_line = || fs::read(format!("/proc/{}/cmdline", child.trim())).unwrap_or_default();
+    eventually("the copy ends", async || command_line().is_empty().then_some(())).await;
+}
+
+#[tokio::test]
 #[ignore = "needs rsync and Python; .ci/nodes.sh runs it"]
 async fn the_rsync_example_moves_a_file() {
     let daemon = Daemon::start();

@@ -10,9 +10,11 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
-    process::Command,
+    process::{Child, Command},
 };
 
+/// It runs one fixed line, and never the program or a name.
+const SHELL: &str = "/bin/sh";
 /// Room for a listing of ten million replicas.
 const MAX_OUTPUT_BYTES: u64 = 1 << 30;
 /// A report carries 200 characters, and the end of a complaint says the most.
@@ -40,11 +42,11 @@ pub async fn run(program: &Path, operation: &str, input: &[u8], timeout: Duratio
 
 async fn run_to_end(program: &Path, operation: &str, input: &[u8]) -> Result<Vec<u8>, Failure> {
     let failed = |cause| Failure::Io { program: program.to_owned(), cause };
+    let group = ProcessGroup::new().map_err(|cause| Failure::Io { program: SHELL.into(), cause })?;
     let mut command = Command::new(program);
-    command.arg(operation).env_remove("COPYSET_TOKEN").process_group(0);
+    command.arg(operation).env_remove("COPYSET_TOKEN").process_group(group.id.as_raw_nonzero().get());
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().map_err(failed)?;
-    let group = ProcessGroup(child.id().and_then(|id| Pid::from_raw(id as i32)));
     let (Some(mut stdin), Some(stdout), Some(stderr)) = (child.stdin.take(), child.stdout.take(), child.stderr.take())
     else {
         return Err(failed(io::ErrorKind::BrokenPipe.into()));
@@ -76,11 +78,26 @@ async fn last_words(mut stream: impl AsyncRead + Unpin) -> String {
     String::from_utf8_lossy(&kept).split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// Killed when dropped.
-struct ProcessGroup(Option<Pid>);
+/// A process group that is killed when it is dropped, and also when the agent dies without the chance to drop it.
+/// A call that outlived the agent could delete a replica that the next agent has just copied.
+struct ProcessGroup {
+    id: Pid,
+    /// The group's first process. It waits for the end of a pipe that only the agent holds open.
+    _watchdog: Child,
+}
+
+impl ProcessGroup {
+    fn new() -> io::Result<Self> {
+        let mut command = Command::new(SHELL);
+        command.args(["-c", "read -r _; kill -s KILL 0"]).env_clear().process_group(0);
+        let watchdog = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        let id = watchdog.id().and_then(|id| Pid::from_raw(id as i32)).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Self { id, _watchdog: watchdog })
+    }
+}
 
 impl Drop for ProcessGroup {
     fn drop(&mut self) {
-        let _ = self.0.map(|group| kill_process_group(group, Signal::KILL));
+        let _ = kill_process_group(self.id, Signal::KILL);
     }
 }
