@@ -18,6 +18,8 @@ pub struct Stalls {
     awaited_since: BTreeMap<NodeIx, Millis>,
     /// Each stays here until it finishes a copy.
     stalled: BTreeSet<NodeIx>,
+    /// Those that a timeout has made stalled since the last [`Self::update`].
+    timed_out: Vec<NodeIx>,
 }
 
 impl Stalls {
@@ -30,7 +32,9 @@ impl Stalls {
     }
 
     pub fn note_timeout(&mut self, node: NodeIx) {
-        self.stalled.insert(node);
+        if self.stalled.insert(node) {
+            self.timed_out.push(node);
+        }
     }
 
     pub fn note_success(&mut self, node: NodeIx) {
@@ -44,8 +48,22 @@ impl Stalls {
         let since = |node| (node, self.awaited_since.get(&node).copied().unwrap_or(now));
         self.awaited_since = awaited.filter(|&node| !self.contains(node)).map(since).collect();
         let overdue = self.awaited_since.iter().filter(|(_, since)| now.saturating_sub(**since) >= self.limit);
-        let overdue: Vec<_> = overdue.map(|(&node, _)| node).collect();
+        let mut overdue: Vec<_> = overdue.map(|(&node, _)| node).collect();
         self.stalled.extend(&overdue);
+        overdue.append(&mut self.timed_out);
         overdue
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_that_lets_a_copy_time_out_is_reported_once_so_that_its_waiters_are_woken() {
+        let (mut stalls, state) = (Stalls::new(1_000), State::default());
+        stalls.note_timeout(NodeIx(7));
+        assert_eq!(stalls.update(&state, [].into_iter(), 0), [NodeIx(7)]);
+        assert_eq!(stalls.update(&state, [].into_iter(), 1), []);
     }
 }

@@ -27,8 +27,9 @@ use crate::{
     store::{self, Log},
 };
 
-/// From the loss of the store to the listing of the disks. The deletes that the old daemon allowed end within it.
-const RESTORE_TIME: Duration = Duration::from_secs(15);
+/// From the loss of the store to the listing of the disks. The deletes and copies that the old daemon allowed end
+/// within it.
+const RESTORE_TIME: Duration = Duration::from_secs(25);
 
 /// Newcomers may at first share all of their copysets with nodes that are down.
 const IMPORT_TRIES: usize = 5;
