@@ -21,12 +21,12 @@ build_release() {
   sed -i '/^\[profile\.dev/,/^$/d' "$scratch/source/Cargo.toml"
   sed -n '/^\[profile\.dev/,/^$/p' Cargo.toml >>"$scratch/source/Cargo.toml"
 
-  # The build directory and the profile are today's, so the dependencies are compiled once. The target directory, where the programs
-  # land, is apart. Cargo would give both versions' intermediate files the same names if their profiles were the same.
+  # The build directory and the profile are today's, so the dependencies are compiled once. The target directory,
+  # where the programs land, is apart. One setting differs, or both versions' intermediate files would share names.
   local shared
   shared=$(cargo metadata --locked --no-deps --format-version 1 | sed 's/.*"build_directory":"\([^"]*\)".*/\1/')
   CARGO_BUILD_BUILD_DIR=$shared cargo build --locked --manifest-path "$scratch/source/Cargo.toml" \
-    --target-dir "$scratch/target" --config profile.dev.package.copyset.opt-level=0 \
+    --target-dir "$scratch/target" --config profile.dev.package.copyset.codegen-units=15 \
     --bin copyset --example storage_node
   cp "$scratch/target/debug/copyset" "$scratch/target/debug/examples/storage_node" "$scratch/programs"
   mv -T "$scratch/programs" "$programs"
