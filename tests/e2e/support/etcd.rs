@@ -154,6 +154,8 @@ impl EtcdCluster {
         let address = format!("127.0.0.1:{}", free_port());
         let mut proxy = Command::new("etcd");
         proxy.args(["grpc-proxy", "start", "--endpoints", &self.urls().join(","), "--listen-addr", &address]);
+        // The proxy calls itself at this address, whose default is a fixed port.
+        proxy.args(["--advertise-client-url", &address]);
         let log = File::create(self.dir.path().join("proxy.log")).unwrap();
         self.proxy = Some(proxy.current_dir(self.dir.path()).stderr(log).spawn().unwrap());
         wait_for("the proxy to listen", || TcpStream::connect(&address).ok());
