@@ -1,22 +1,22 @@
 //! Assignments of new objects beside etcd's puts of new keys.
 
-use std::time::Duration;
+use std::{process::Command, time::Duration};
+
+use copyset::client::Client;
 
 use copyset::proto::{BatchAssignCopysetsRequest, placement_service_client::PlacementServiceClient};
 use tonic::transport::Channel;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::{
-    cluster, etcd,
+    RUNS, cluster, etcd,
     load::{Sample, connect, drive, new_key},
+    median, median_target,
     support::{assignment, etcd::EtcdCluster},
-    target,
 };
 
 pub const BATCH: usize = 1_000;
 pub const CALLERS: usize = 64;
-/// The sides take turns, so that a change in the machine's speed hits both.
-const ROUNDS: usize = 3;
 pub const TURN: Duration = Duration::from_secs(2);
 
 pub async fn assign(channel: Channel) {
@@ -39,29 +39,73 @@ async fn put(channel: Channel) {
     etcd::call(channel, "/etcdserverpb.KV/Put", etcd::Put { key: new_key(), value: "a123,b123,c123".to_owned() }).await;
 }
 
+async fn assign_through(client: Client) {
+    client.call(assignment("", &new_key())).await.unwrap();
+}
+
+/// One turn of each kind of call. The sides take turns, so that a change in the machine's speed hits both.
+struct Run {
+    puts: Sample,
+    assigns: Sample,
+    merged: Sample,
+    health: Sample,
+    one_put: Sample,
+    one_assign: Sample,
+    one_merged: Sample,
+    batches: Sample,
+}
+
 pub async fn beside_etcd() {
     let (daemon, peer) = (cluster(999, &[]).await, EtcdCluster::start(1, &[]));
     let (ours, theirs) = (connect(&daemon.url()).await, connect(&peer.urls()[0]).await);
-    let [mut puts, mut assigns, mut health, mut one_put, mut one_assign, mut batches] = [(); 6].map(|()| Sample::new());
-    for _ in 0..ROUNDS {
-        puts.add(&drive(&theirs, CALLERS, TURN, put).await);
-        assigns.add(&drive(&ours, CALLERS, TURN, assign).await);
-        health.add(&drive(&ours, CALLERS, TURN, check_health).await);
-        one_put.add(&drive(&theirs, 1, TURN, put).await);
-        one_assign.add(&drive(&ours, 1, TURN, assign).await);
+    let version = Command::new("etcd").arg("--version").output().unwrap().stdout;
+    println!("  {}", String::from_utf8_lossy(&version).lines().next().unwrap());
+    let mut runs = Vec::new();
+    for _ in 0..RUNS {
+        runs.push(Run {
+            puts: drive(&theirs, CALLERS, TURN, put).await,
+            assigns: drive(&ours, CALLERS, TURN, assign).await,
+            merged: drive(&daemon.client, CALLERS, TURN, assign_through).await,
+            health: drive(&ours, CALLERS, TURN / 2, check_health).await,
+            one_put: drive(&theirs, 1, TURN / 2, put).await,
+            one_assign: drive(&ours, 1, TURN / 2, assign).await,
+            one_merged: drive(&daemon.client, 1, TURN / 2, assign_through).await,
+            batches: drive(&ours, 8, TURN / 2, assign_batch).await,
+        });
     }
-    batches.add(&drive(&ours, 8, TURN * 2, assign_batch).await);
-    println!("  etcd Put, 64 callers       {puts}");
-    println!("  AssignCopyset, 64 callers  {assigns}");
-    println!("  health check, 64 callers   {health}");
-    println!("  etcd Put, 1 caller         {one_put}");
-    println!("  AssignCopyset, 1 caller    {one_assign}");
-    println!("  batches of 1000, 8 callers {batches}");
-    target("our rate over etcd's", assigns.rate() / puts.rate(), 3.0..);
-    target("our p99 over etcd's", assigns.quantile(0.99) / puts.quantile(0.99), ..=0.5);
-    target("our rate over the health check's", assigns.rate() / health.rate(), 0.7..);
-    target("one caller's median over etcd's", one_assign.quantile(0.5) / one_put.quantile(0.5), ..=1.0);
-    target("our batched rate over etcd's", batches.rate() * BATCH as f64 / puts.rate(), 25.0..);
+    let each = |figure: fn(&Run) -> f64| runs.iter().map(figure);
+    let row = |what: &str, sample: fn(&Run) -> &Sample| {
+        let mut all = Sample::new();
+        runs.iter().for_each(|run| all.add(sample(run)));
+        median(&format!("{what}, calls a second"), runs.iter().map(|run| sample(run).rate()));
+        println!("    over all runs: {all}");
+    };
+    row("etcd Put, 64 callers", |run| &run.puts);
+    row("AssignCopyset, 64 callers", |run| &run.assigns);
+    row("copyset::client, 64 callers", |run| &run.merged);
+    row("health check, 64 callers", |run| &run.health);
+    row("etcd Put, 1 caller", |run| &run.one_put);
+    row("AssignCopyset, 1 caller", |run| &run.one_assign);
+    row("copyset::client, 1 caller", |run| &run.one_merged);
+    row("batches of 1000, 8 callers", |run| &run.batches);
+    median_target("our rate over etcd's", each(|run| run.assigns.rate() / run.puts.rate()), 3.0..);
+    median_target("the client's rate over etcd's", each(|run| run.merged.rate() / run.puts.rate()), 10.0..);
+    median(
+        "one caller's median, the client over the stub",
+        each(|run| run.one_merged.quantile(0.5) / run.one_assign.quantile(0.5)),
+    );
+    median_target("our p99 over etcd's", each(|run| run.assigns.quantile(0.99) / run.puts.quantile(0.99)), ..=0.5);
+    median_target("our rate over the health check's", each(|run| run.assigns.rate() / run.health.rate()), 0.7..);
+    median_target(
+        "one caller's median over etcd's",
+        each(|run| run.one_assign.quantile(0.5) / run.one_put.quantile(0.5)),
+        ..=1.0,
+    );
+    median_target(
+        "our batched rate over etcd's",
+        each(|run| run.batches.rate() * BATCH as f64 / run.puts.rate()),
+        25.0..,
+    );
 }
 
 pub async fn on_etcd() {

@@ -69,14 +69,14 @@ impl fmt::Display for Sample {
 }
 
 /// Runs callers over one connection for a time, after a warm-up.
-pub async fn drive<F: Future<Output = ()> + Send + 'static>(
-    channel: &Channel,
+pub async fn drive<C: Clone + Send + 'static, F: Future<Output = ()> + Send + 'static>(
+    channel: &C,
     callers: usize,
     time: Duration,
-    call: fn(Channel) -> F,
+    call: fn(C) -> F,
 ) -> Sample {
     let from = Instant::now() + WARM_UP;
-    let caller = |channel: Channel| async move {
+    let caller = |channel: C| async move {
         let mut latencies = Vec::new();
         while let Some(started) = Some(Instant::now()).filter(|now| *now < from + time) {
             call(channel.clone()).await;

@@ -10,6 +10,7 @@ mod assign;
 mod etcd;
 mod load;
 mod scale;
+mod stalls;
 mod watch;
 
 use copyset::proto::{AddNodesRequest, GetStatusRequest};
@@ -18,7 +19,7 @@ use support::Daemon;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const SECTIONS: [&str; 5] = ["assign", "watch", "nodes", "objects", "etcd-store"];
+const SECTIONS: [&str; 7] = ["assign", "watch", "nodes", "objects", "strategies", "stalls", "etcd-store"];
 
 /// The ids of this many nodes in three zones.
 fn node_ids(nodes: usize) -> Vec<String> {
@@ -37,6 +38,26 @@ fn target(what: &str, figure: f64, limit: impl std::ops::RangeBounds<f64> + std:
     println!("  {}: {what} is {figure:.2}, wanted {limit:?}", if limit.contains(&figure) { "met" } else { "MISSED" });
 }
 
+/// The number of runs that a headline figure is the median of.
+const RUNS: usize = 5;
+
+/// Prints the median of some runs with their range, and returns the median.
+fn median(what: &str, runs: impl IntoIterator<Item = f64>) -> f64 {
+    let mut runs: Vec<_> = runs.into_iter().collect();
+    runs.sort_by(f64::total_cmp);
+    let (least, median, most) = (runs[0], runs[runs.len() / 2], runs[runs.len() - 1]);
+    println!("  {what}: median {median:.2}, from {least:.2} to {most:.2}");
+    median
+}
+
+fn median_target(
+    what: &str,
+    runs: impl IntoIterator<Item = f64>,
+    limit: impl std::ops::RangeBounds<f64> + std::fmt::Debug,
+) {
+    target("that", median(what, runs), limit);
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
@@ -49,6 +70,8 @@ async fn main() {
             "watch" => watch::beside_etcd().await,
             "nodes" => scale::nodes().await,
             "objects" => scale::objects().await,
+            "strategies" => scale::strategies().await,
+            "stalls" => stalls::all().await,
             _ => assign::on_etcd().await,
         }
     }

@@ -15,10 +15,11 @@ use tokio::{
 use tonic::transport::Channel;
 
 use crate::{
+    RUNS,
     assign::{BATCH, CALLERS, TURN, assign, assign_batch},
     cluster,
     load::{KEY_BYTES, Sample, connect, drive, new_key},
-    node_ids,
+    median, node_ids,
     support::{Daemon, assignment, drain, eventually},
     target,
 };
@@ -82,17 +83,18 @@ struct Footprint {
 async fn footprint(daemon: &mut Daemon, when: &str) -> Footprint {
     tokio::time::sleep(Duration::from_secs(2)).await;
     let (memory, disk) = (resident_bytes(daemon), disk_bytes(&daemon.data_dir()));
-    daemon.kill();
-    let started = Instant::now();
-    daemon.restart();
-    let objects =
-        eventually("it serves", async || daemon.client.call(GetStatusRequest {}).await.ok()).await.pools[0].objects;
-    let (restart, memory) = (started.elapsed().as_secs_f64(), memory.max(resident_bytes(daemon)));
+    let (objects, mut restarts) = (daemon.status().await.pools[0].objects, Vec::new());
+    for _ in 0..RUNS {
+        daemon.kill();
+        let started = Instant::now();
+        daemon.restart();
+        eventually("it serves", async || daemon.client.call(GetStatusRequest {}).await.ok()).await;
+        restarts.push(started.elapsed().as_secs_f64());
+    }
+    let memory = memory.max(resident_bytes(daemon));
     let [resident, stored] = [memory, disk].map(|bytes| bytes / f64::from(1 << 20));
-    println!(
-        "  {objects} objects, {when}: {resident:.0} MiB resident, {stored:.0} MiB on disk, restart {restart:.2} s"
-    );
-    Footprint { memory, disk, restart }
+    println!("  {objects} objects, {when}: {resident:.0} MiB resident, {stored:.0} MiB on disk");
+    Footprint { memory, disk, restart: median("  seconds to restart", restarts) }
 }
 
 async fn snapshots_stored(daemon: &Daemon) -> bool {
@@ -156,10 +158,30 @@ pub async fn objects() {
             large.memory / 1e7 - KEY_BYTES as f64,
             ..=64.0,
         );
+        target(&format!("{when}, the seconds to restart"), large.restart, ..=3.0);
         target(&format!("{when}, the growth of memory"), large.memory / small.memory, ..=10.0);
         target(&format!("{when}, the growth of the store"), large.disk / small.disk, ..=10.0);
         target(&format!("{when}, the growth of a restart"), large.restart / small.restart, ..=10.0);
     }
     target("the rate at 10 million over that at 1 million", large_assigns.rate() / small_assigns.rate(), 0.8..);
     target("the longest stall, in ms", bystander.quantile(1.0), ..=50.0);
+}
+
+/// What a further object costs in memory, from one million objects to three.
+pub async fn strategies() {
+    let mut bytes = Vec::new();
+    for policy in ["elastic", "random", "combo --objects 3000000 --failures 5"] {
+        let daemon = cluster(999, &[]).await;
+        daemon.run(&format!("pool update default --strategy {policy}"));
+        let (channel, mut resident) = (connect(&daemon.url()).await, Vec::new());
+        for objects in [1_000_000, 2_000_000] {
+            fill(&channel, objects).await;
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            resident.push(resident_bytes(&daemon));
+        }
+        bytes.push((resident[1] - resident[0]) / 2e6);
+        println!("  {policy}: {:.0} bytes for an object with its name", bytes[bytes.len() - 1]);
+    }
+    target("a random pool's memory over an elastic one's", bytes[1] / bytes[0], ..=2.0);
+    target("a Combo pool's memory over an elastic one's", bytes[2] / bytes[0], ..=2.0);
 }

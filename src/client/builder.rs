@@ -25,8 +25,15 @@ pub struct ClientBuilder {
     timeout: Duration,
 }
 
+impl Client {
+    /// Starts the settings for a client of these daemons, each `HOST:PORT` or a URL.
+    pub fn builder(endpoints: impl IntoIterator<Item = impl Into<String>>) -> ClientBuilder {
+        ClientBuilder::new(endpoints.into_iter().map(Into::into).collect())
+    }
+}
+
 impl ClientBuilder {
-    pub(super) fn new(endpoints: Vec<String>) -> Self {
+    fn new(endpoints: Vec<String>) -> Self {
         // The longest that the daemon may rightly take is a search of 60 seconds.
         let (retry_for, timeout) = (Duration::from_secs(30), Duration::from_secs(90));
         Self { endpoints, token: None, authorities: None, identity: None, retry_for, timeout }

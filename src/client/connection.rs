@@ -1,34 +1,23 @@
 //! Calls with retries and failover. Every call of the API is safe to repeat, so every one is retried.
 
-use std::{
-    fmt,
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
-use http::{HeaderValue, header::AUTHORIZATION, uri::PathAndQuery};
+use http::HeaderValue;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{
-    Code, Request, Response, Status, Streaming,
-    body::Body,
-    client::Grpc,
-    codegen::BoxStream,
-    transport::{Channel, Endpoint},
-};
-use tonic_prost::ProstCodec;
-use tower::Service;
+use tonic::{Code, Status, Streaming, codegen::BoxStream, transport::Endpoint};
 
 #[cfg(test)]
 use super::in_process::InProcess;
-use super::{Call, ClientBuilder, Error, ListCall, StreamCall, backoff::Backoff};
+use super::{
+    Call, Error, ListCall, StreamCall,
+    backoff::Backoff,
+    transport::{Connection, MAX_MESSAGE_BYTES, Transport},
+};
 use crate::proto::{
     WatchRequest, WatchResponse, admin_service_client::AdminServiceClient,
     placement_service_client::PlacementServiceClient,
 };
-
-const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
 /// A connection to a daemon, or to whichever daemon of a failover group leads. Clones share it.
 #[derive(Clone)]
@@ -50,15 +39,10 @@ struct Current {
     /// Counts the connections given up, and so also picks the endpoint.
     generation: usize,
     /// Absent until a call needs it.
-    channel: Option<Channel>,
+    connection: Option<Arc<Connection>>,
 }
 
 impl Client {
-    /// Starts the settings for a client of these daemons, each `HOST:PORT` or a URL.
-    pub fn builder(endpoints: impl IntoIterator<Item = impl Into<String>>) -> ClientBuilder {
-        ClientBuilder::new(endpoints.into_iter().map(Into::into).collect())
-    }
-
     pub(super) fn from_parts(
         endpoints: Vec<Endpoint>,
         authorization: Option<HeaderValue>,
@@ -84,32 +68,23 @@ impl Client {
 
     /// Calls the method that the request belongs to. While a daemon is unreachable or is not the leader, it tries
     /// the endpoints in turn.
+    ///
+    /// Assignments that are made at the same time, through any clone of this client, may travel in one batch. Each
+    /// still succeeds or fails by itself.
     pub async fn call<C: Call>(&self, request: C) -> Result<C::Response, Error> {
         #[cfg(test)]
         if let Some(carrier) = self.0.in_process.get() {
             let response = self.retry(|| (self.generation(), carrier.call(Box::new(request.clone())))).await?;
             return Ok(*response.downcast().expect("the response belongs to the request"));
         }
-        self.retry_grpc(|mut grpc| {
-            let request = Request::new(request.clone());
-            async move {
-                grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-                grpc.unary(request, PathAndQuery::from_static(C::PATH), ProstCodec::default()).await
-            }
-        })
-        .await
+        let request = &request;
+        self.retry_grpc(|connection| async move { connection.call(request).await }).await
     }
 
     /// Opens a stream, with the retries of [`call`](Self::call). A stream that breaks later is not reopened.
     pub async fn stream<C: StreamCall>(&self, request: C) -> Result<Streaming<C::Response>, Error> {
-        self.retry_grpc(|mut grpc| {
-            let request = Request::new(request.clone());
-            async move {
-                grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-                grpc.server_streaming(request, PathAndQuery::from_static(C::PATH), ProstCodec::default()).await
-            }
-        })
-        .await
+        let request = &request;
+        self.retry_grpc(|connection| async move { connection.stream(request).await }).await
     }
 
     pub(super) async fn watch(&self, request: WatchRequest) -> Result<BoxStream<WatchResponse>, Error> {
@@ -133,23 +108,23 @@ impl Client {
 
     /// The raw stub, on the endpoint in use now and without retries. Call this inside a Tokio runtime.
     pub fn placement(&self) -> PlacementServiceClient<Transport> {
-        PlacementServiceClient::new(self.transport().1).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        PlacementServiceClient::new(self.connection().1.transport.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// The raw stub, on the endpoint in use now and without retries. Call this inside a Tokio runtime.
     pub fn admin(&self) -> AdminServiceClient<Transport> {
-        AdminServiceClient::new(self.transport().1).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        AdminServiceClient::new(self.connection().1.transport.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
-    async fn retry_grpc<T, F>(&self, attempt: impl Fn(Grpc<Transport>) -> F) -> Result<T, Error>
+    async fn retry_grpc<T, F>(&self, attempt: impl Fn(Arc<Connection>) -> F) -> Result<T, Error>
     where
-        F: Future<Output = Result<Response<T>, Status>>,
+        F: Future<Output = Result<T, Status>>,
     {
         let on_current_connection = || {
-            let (generation, transport) = self.transport();
-            (generation, attempt(Grpc::new(transport).max_decoding_message_size(MAX_MESSAGE_BYTES)))
+            let (generation, connection) = self.connection();
+            (generation, attempt(connection))
         };
-        self.retry(on_current_connection).await.map(Response::into_inner)
+        self.retry(on_current_connection).await
     }
 
     /// `attempt` starts one try, and says which generation of the connection it uses.
@@ -195,18 +170,18 @@ impl Client {
         Err(failures.into_iter().max_by_key(telling).expect("a client has an endpoint"))
     }
 
-    fn transport(&self) -> (usize, Transport) {
+    fn connection(&self) -> (usize, Arc<Connection>) {
         let mut current = self.0.current.lock();
         let generation = current.generation;
-        let channel = current.channel.get_or_insert_with(|| self.endpoint(generation).connect_lazy()).clone();
-        (generation, Transport { channel, authorization: self.0.authorization.clone() })
+        let connect = || Connection::new(self.endpoint(generation).connect_lazy(), self.0.authorization.clone()).into();
+        (generation, current.connection.get_or_insert_with(connect).clone())
     }
 
     /// Moves on to a new connection, unless another call that failed on this one already has.
     pub(super) fn give_up(&self, generation: usize) {
         let mut current = self.0.current.lock();
         if current.generation == generation {
-            *current = Current { generation: generation.wrapping_add(1), channel: None };
+            *current = Current { generation: generation.wrapping_add(1), connection: None };
         }
     }
 
@@ -231,27 +206,5 @@ impl Client {
 impl fmt::Debug for Client {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Client").field("endpoint", &self.address(self.generation())).finish_non_exhaustive()
-    }
-}
-
-/// What the raw stubs run on: a channel that adds the client's token.
-#[derive(Clone, Debug)]
-pub struct Transport {
-    channel: Channel,
-    authorization: Option<HeaderValue>,
-}
-
-impl Service<http::Request<Body>> for Transport {
-    type Response = http::Response<Body>;
-    type Error = tonic::transport::Error;
-    type Future = tonic::transport::channel::ResponseFuture;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        self.channel.poll_ready(context)
-    }
-
-    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
-        request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
-        self.channel.call(request)
     }
 }

@@ -12,6 +12,7 @@
 //! ```
 
 mod backoff;
+mod batching;
 mod builder;
 mod calls;
 mod connection;
@@ -20,11 +21,13 @@ mod error;
 pub(crate) mod in_process;
 mod node;
 pub(crate) mod random;
+mod transport;
 mod watcher;
 
 pub use builder::ClientBuilder;
 pub use calls::{Call, ListCall, StreamCall};
-pub use connection::{Client, Transport};
+pub use connection::Client;
 pub use error::Error;
 pub use node::{NodeStatus, ObjectLock, Peer, ShardCopy, Storage, StorageError, StorageNode, Usage};
+pub use transport::Transport;
 pub(crate) use watcher::Watcher;

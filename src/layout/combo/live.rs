@@ -27,7 +27,9 @@ impl Live {
     pub fn new(recipe: Recipe, terrain: Arc<Terrain>) -> Self {
         let is_current = recipe.made_for == Some(terrain.fingerprint);
         let packing = |&(portion, designed): &(super::Portion, bool)| {
-            let design = (designed && is_current).then(|| design::best(&terrain, portion.size, recipe.seed)).flatten();
+            let design = (designed && is_current)
+                .then(|| design::best(recipe.catalogue, &terrain, portion.size, recipe.seed))
+                .flatten();
             Packing::new(terrain.clone(), portion, recipe.goal.threat.fatal_replicas, design.map(Arc::new), recipe.seed)
         };
         let packings = recipe.layers.iter().map(packing).collect();

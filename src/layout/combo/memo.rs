@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use itertools::Itertools;
 
+use super::design::Catalogue;
 use super::{Goal, MAX_REPLICAS, Portion};
 use crate::layout::{BadMemo, CopysetId, Edit, Policy, Strategy, Table};
 
@@ -20,6 +21,7 @@ const TAGS_PER_WORD: u32 = u64::BITS / TAG_BITS;
 pub struct Recipe {
     pub goal: Goal,
     pub seed: u64,
+    pub catalogue: Catalogue,
     /// The fingerprint of the nodes that it was made for. Absent once they have changed.
     pub made_for: Option<u64>,
     /// Whether a lambda is an estimate and not the outcome of a rehearsal.
@@ -51,14 +53,17 @@ impl Recipe {
         let layers: Option<Vec<_>> = layers.chunks(4).map(layer).collect();
         let layers = layers.filter(|layers| (1..=MAX_REPLICAS).contains(&layers.len()));
         let layers = layers.ok_or(bad_recipe("its layers are impossible"))?;
-        let [unchanged, estimated, uneven] = [0, 1, 2].map(|bit| flags >> bit & 1 == 1);
-        Ok(Some(Self { goal, seed, made_for: unchanged.then_some(fingerprint), estimated, uneven, layers }))
+        let [unchanged, estimated, uneven, stored_systems] = [0, 1, 2, 3].map(|bit| flags >> bit & 1 == 1);
+        let catalogue = if stored_systems { Catalogue::WithStoredSystems } else { Catalogue::Formulas };
+        Ok(Some(Self { goal, seed, catalogue, made_for: unchanged.then_some(fingerprint), estimated, uneven, layers }))
     }
 
     /// The edit that stores it, unless the table has it already.
     pub fn edit(&self, table: &Table) -> Option<Edit> {
         let Goal { replicas, threat, objects } = self.goal;
-        let flags = u64::from(self.made_for.is_some()) | u64::from(self.estimated) << 1 | u64::from(self.uneven) << 2;
+        let flags =
+            [self.made_for.is_some(), self.estimated, self.uneven, self.catalogue == Catalogue::WithStoredSystems];
+        let flags = flags.into_iter().rfold(0, |word, flag| word << 1 | u64::from(flag));
         let mut words = vec![FORMAT, replicas as u64, threat.fatal_replicas as u64, threat.failures as u64, objects];
         words.extend([self.seed, self.made_for.unwrap_or(0), flags]);
         for &(portion, designed) in &self.layers {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
+use super::design::Catalogue;
 use super::draft::Draft;
 use super::ledger::{Key, subsets};
 use super::live::Live;
@@ -49,7 +50,18 @@ pub fn replan(goal: Goal, survey: &mut Survey, view: View<'_>) -> (Option<Live>,
     let scheme = survey.best(goal.threat.failures, objects);
     let layers = scheme.layers.iter().map(|layer| (layer.portion, layer.is_designed)).collect();
     let (made_for, estimated, uneven) = (Some(terrain.fingerprint), scheme.estimated, scheme.uneven);
-    let fresh = Live::new(Recipe { goal, seed: survey.seed, made_for, estimated, uneven, layers }, terrain);
+    let fresh = Live::new(
+        Recipe {
+            goal,
+            seed: survey.seed,
+            catalogue: Catalogue::WithStoredSystems,
+            made_for,
+            estimated,
+            uneven,
+            layers,
+        },
+        terrain,
+    );
     let singles = table.open().filter(|(_, copyset)| copyset.objects == 1);
     let singles = singles.map(|(id, copyset)| Seat { id, nodes: copyset.nodes.clone(), layer: 0 }).collect_vec();
 

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::allocate::{Portion, Supply, Threat, allocate, least_lambda};
-use super::design::{self, Design};
+use super::design::{self, Catalogue, Design};
 use super::packing::{Packing, Request};
 use super::terrain::{Room, Terrain};
 use super::{Goal, report};
@@ -94,7 +94,7 @@ impl Survey {
         let sources = &self.sources[size - 1];
         let searches = sources.searched.blocks(lambda) >= objects;
         if !searches && sources.designed.is_none() {
-            let design = design::best(&self.terrain, size, self.seed);
+            let design = design::best(Catalogue::WithStoredSystems, &self.terrain, size, self.seed);
             self.sources[size - 1].designed = Some(design.map(|design| self.rehearsal(size, Some(Arc::new(design)))));
             return None;
         }

@@ -7,6 +7,7 @@ use itertools::Itertools;
 use rand::SeedableRng;
 
 use super::field::{Field, prime_of};
+use super::stored::SYSTEMS;
 use super::{Design, Kind, cyclic};
 use crate::layout::combo::binomial;
 use crate::layout::combo::terrain::Terrain;
@@ -15,14 +16,23 @@ use crate::layout::{NodeIx, Rng};
 /// Beyond this a search has room for any likely number of objects, and needs no tables.
 const MAX_NODES: usize = 4096;
 
+/// The designs to choose from. A plan stores which it was made with, because its design is looked up again after a
+/// restart, and the blocks of two designs do not fit together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Catalogue {
+    Formulas,
+    WithStoredSystems,
+}
+
 /// The best design in which no two blocks share `size` nodes. The same seed gives the same one.
-pub fn best(terrain: &Terrain, size: usize, seed: u64) -> Option<Design> {
+pub fn best(catalogue: Catalogue, terrain: &Terrain, size: usize, seed: u64) -> Option<Design> {
     if size == 1 || !terrain.equal_weights || terrain.nodes.len() > MAX_NODES {
         return None;
     }
     let (nodes, len) = (terrain.nodes.len() as u32, terrain.replicas);
     let better = |a: &Design, b: &Design| expected_blocks(a, terrain).total_cmp(&expected_blocks(b, terrain));
-    let known = constructions(nodes, len, size).into_iter().chain(transversals(terrain, size)).max_by(better);
+    let stored = stored_systems(nodes, len, size).filter(|_| catalogue == Catalogue::WithStoredSystems);
+    let known = stored.chain(constructions(nodes, len, size)).chain(transversals(terrain, size)).max_by(better);
     let to_beat = known.as_ref().map_or(0.0, |design| expected_blocks(design, terrain));
     let within_reach = (cyclic::most_base_blocks(nodes, len) * nodes as usize) as f64 * terrain.spread_fraction();
     let searched = (size == 2 && len > 3 && within_reach > to_beat).then(|| {
@@ -53,6 +63,14 @@ pub fn columns(terrain: &Terrain) -> Vec<Vec<NodeIx>> {
         }
     }
     columns
+}
+
+/// Those that have from half as many points as there are nodes to twice as many.
+pub(super) fn stored_systems(nodes: u32, len: usize, size: usize) -> impl Iterator<Item = Design> {
+    let of_shape = SYSTEMS.iter().filter(move |system| (system.len, system.size) == (len, size));
+    let designs =
+        of_shape.map(move |system| Design { points: system.points as u32, len, size, kind: Kind::Stored(system) });
+    designs.filter(move |design| (nodes / 2..=2 * nodes).contains(&design.points))
 }
 
 /// Of each family, the members next to `nodes` in their number of points.

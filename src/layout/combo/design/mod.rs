@@ -1,9 +1,11 @@
-//! Packings with lambda 1, from algebra. None is ever listed in full: a design
-//! gives the blocks through a point, one at a time and in any order.
+//! Packings with lambda 1. A design gives the blocks through a point, one at a time and in any order, so that a large
+//! one is never listed in full.
 
 mod catalogue;
 mod cyclic;
 mod field;
+mod group;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod triples;
@@ -12,8 +14,9 @@ use std::fmt;
 
 use smallvec::SmallVec;
 
-pub use catalogue::{best, columns, expected_blocks};
+pub use catalogue::{Catalogue, best, columns, expected_blocks};
 use field::Field;
+use stored::StoredSystem;
 
 use super::{MAX_REPLICAS, binomial};
 
@@ -41,6 +44,7 @@ enum Kind {
     Projective(Field),
     /// The circles of such a space with a point at infinity.
     Inversive(Field),
+    Stored(&'static StoredSystem),
     /// The rotations of these blocks.
     Cyclic(Vec<Points>),
     /// A point from each of `len` columns: the values of a polynomial over the
@@ -84,6 +88,7 @@ impl Design {
             Kind::Affine(field) => field.directions(len).into(),
             Kind::Projective(_) => points,
             Kind::Inversive(field) => u64::from(field.directions(len - 1) * field.order()),
+            Kind::Stored(_) => self.blocks() as u64 * u64::from(len) / points,
             Kind::Cyclic(base) => (base.len() * self.len) as u64,
             Kind::Transversal(_) => u64::from(self.column_len()).pow(self.size as u32 - 1),
         }
@@ -99,6 +104,9 @@ impl Design {
             Kind::Affine(field) => return Some(field.line(self.len as u32, point, index as u32).collect()),
             Kind::Projective(field) => return self.projective_line(field, point, index as u32),
             Kind::Inversive(field) => return self.circle(field, point, index as u32),
+            Kind::Stored(system) => {
+                return Some(system.block(point as usize, index as usize)?.iter().copied().map(u32::from).collect());
+            }
             Kind::Cyclic(base) => return Some(self.rotation(base, point, index as usize)),
             Kind::Transversal(field) => return Some(self.transversal(field.as_ref(), copy, point, index)),
         };
@@ -181,6 +189,7 @@ impl fmt::Display for Design {
             Kind::Affine(_) => write!(f, "affine geometry S(2,{len},{points})"),
             Kind::Projective(_) => write!(f, "projective geometry S(2,{len},{points})"),
             Kind::Inversive(_) => write!(f, "inversive geometry S(3,{len},{points})"),
+            Kind::Stored(_) => write!(f, "Steiner system S({size},{len},{points})"),
             Kind::Cyclic(base) => write!(f, "cyclic packing modulo {points} of {} base blocks", base.len()),
             Kind::Transversal(_) => write!(f, "transversal design TD{size}({len},{})", self.column_len()),
         }

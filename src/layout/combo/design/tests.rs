@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 use rand::SeedableRng;
 
-use super::catalogue::{constructions, transversal};
+use super::catalogue::{constructions, stored_systems, transversal};
 use super::*;
 use crate::layout::Rng;
 
@@ -41,6 +41,15 @@ fn steiner_systems_cover_every_subset_once() {
         assert!(names.contains(name), "{name}");
     }
     assert!(names.contains("projective geometry S(2,5,85)") && names.contains("Bose triples S(2,3,57)"));
+}
+
+#[test]
+fn every_stored_system_covers_every_subset_once() {
+    assert_eq!(stored::SYSTEMS.len(), include_str!("systems.txt").lines().count());
+    for &StoredSystem { size, len, points, .. } in stored::SYSTEMS.iter() {
+        let design = stored_systems(points as u32, len, size).find(|design| design.points as usize == points).unwrap();
+        assert_eq!(verified(&design, 0).len() as u128, binomial(points, size) / binomial(len, size), "{design}");
+    }
 }
 
 #[test]

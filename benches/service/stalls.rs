@@ -1,0 +1,136 @@
+//! How long an administrator's call, the rebalancing after it, or a backup holds up other calls.
+
+use std::time::{Duration, Instant};
+
+use copyset::{client::Call, proto::*};
+use futures_util::StreamExt;
+
+use crate::{
+    assign::BATCH,
+    load::new_key,
+    support::{Daemon, assignment, strings},
+    target,
+};
+
+/// How long the rebalancer is watched after each call.
+const AFTERMATH: Duration = Duration::from_secs(2);
+const ZONES: usize = 20;
+
+struct Shape {
+    name: &'static str,
+    nodes: usize,
+    pools: usize,
+    /// Over all pools.
+    objects: usize,
+    /// Flags of `pool create`.
+    policy: &'static str,
+}
+
+const SHAPES: [Shape; 6] = [
+    Shape { name: "many-nodes", nodes: 100_000, pools: 1, objects: 1_000_000, policy: "--strategy elastic" },
+    Shape { name: "many-pools", nodes: 300, pools: 999, objects: 999_000, policy: "--strategy elastic" },
+    Shape { name: "wide", nodes: 2_000, pools: 1, objects: 100_000, policy: "--replicas 16 --scatter-width 1000" },
+    Shape { name: "dense-elastic", nodes: 12, pools: 1, objects: 1_000_000, policy: "--strategy elastic" },
+    Shape { name: "dense-random", nodes: 12, pools: 1, objects: 1_000_000, policy: "--strategy random" },
+    Shape {
+        name: "dense-combo",
+        nodes: 12,
+        pools: 1,
+        objects: 1_000_000,
+        policy: "--strategy combo --objects 2000000 --failures 3",
+    },
+];
+
+fn node(number: usize) -> NodeSpec {
+    let labels = [("zone".to_owned(), format!("z{}", number % ZONES))].into();
+    NodeSpec { id: format!("n{number}"), address: format!("n{number}.test:7000"), labels, ..NodeSpec::default() }
+}
+
+async fn build(shape: &Shape) -> Daemon {
+    let daemon = Daemon::start();
+    daemon.call(DeletePoolRequest { name: "default".into(), options: None }).await;
+    // One place is left for the node that joins.
+    let nodes: Vec<_> = (0..shape.nodes.min(99_999)).map(node).collect();
+    for nodes in nodes.chunks(10_000) {
+        daemon.call(AddNodesRequest { nodes: nodes.to_vec(), ..Default::default() }).await;
+    }
+    for pool in (0..shape.pools).map(|number| format!("p{number}")) {
+        daemon.run(&format!("pool create {pool} --failure-domain zone {}", shape.policy));
+        for _ in 0..shape.objects / shape.pools / BATCH {
+            let requests = (0..BATCH).map(|_| assignment(&pool, &new_key())).collect();
+            daemon.call(BatchAssignCopysetsRequest { requests, dry_run: false }).await;
+        }
+    }
+    daemon
+}
+
+/// The longest that an assignment takes while `work` runs and in the time after it, in milliseconds.
+async fn longest_wait(daemon: &Daemon, what: &str, work: impl Future) -> f64 {
+    let (mut longest, started) = (Duration::ZERO, Instant::now());
+    // A connection of its own, so that a long answer to the administrator is not in its way.
+    let bystander = copyset::client::Client::builder([&daemon.grpc]).build().unwrap();
+    let ended = std::cell::OnceCell::new();
+    let keep_assigning = async {
+        while ended.get().is_none_or(|ended: &Instant| ended.elapsed() < AFTERMATH) {
+            let asked = Instant::now();
+            bystander.call(assignment("p0", &new_key())).await.unwrap();
+            longest = longest.max(asked.elapsed());
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    };
+    let work = async {
+        work.await;
+        *ended.get_or_init(Instant::now) - started
+    };
+    let (took, ()) = tokio::join!(work, keep_assigning);
+    let longest = longest.as_secs_f64() * 1e3;
+    println!("    {what:<22}{:>8.0} ms, longest wait of another call {longest:>6.0} ms", took.as_secs_f64() * 1e3);
+    longest
+}
+
+async fn during(daemon: &Daemon, what: &str, request: impl Call) -> f64 {
+    longest_wait(daemon, what, daemon.call(request)).await
+}
+
+async fn measure(shape: &Shape) -> f64 {
+    let daemon = build(shape).await;
+    let (first, second) = (strings(&["n1"]), strings(&["n2"]));
+    let dry_run = Some(ChangeOptions { dry_run: true, ..Default::default() });
+    let spec = daemon.pool("p0").await.spec.unwrap();
+    let backup = async { daemon.client.stream(BackupRequest {}).await.unwrap().count().await };
+    let play_nodes = async {
+        for _ in 0..10 {
+            daemon.finish_moves().await;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    let tighter = Some(PoolSpec { tolerance: 0.03, ..spec });
+    let waits = [
+        during(&daemon, "status", GetStatusRequest {}).await,
+        during(&daemon, "list nodes", ListNodesRequest::default()).await,
+        during(&daemon, "ok-to-stop", CheckStopRequest { node_ids: first.clone() }).await,
+        during(&daemon, "risk", GetRiskRequest { pool: "p0".into(), time_limit_ms: 500, ..Default::default() }).await,
+        longest_wait(&daemon, "backup", backup).await,
+        during(&daemon, "drain, dry run", DrainNodesRequest { node_ids: first.clone(), options: dry_run }).await,
+        during(&daemon, "drain", DrainNodesRequest { node_ids: first.clone(), options: None }).await,
+        longest_wait(&daemon, "copies", play_nodes).await,
+        during(&daemon, "cancel the drain", CancelDrainRequest { node_ids: first, options: None }).await,
+        during(&daemon, "join", AddNodesRequest { nodes: vec![node(shape.nodes)], ..Default::default() }).await,
+        during(&daemon, "update a pool", UpdatePoolRequest { pool: tighter, options: None }).await,
+        during(&daemon, "remove by force", RemoveNodesRequest { node_ids: second, force: true, ..Default::default() })
+            .await,
+    ];
+    waits.into_iter().fold(0.0, f64::max)
+}
+
+/// `STALL_SHAPE` names the one shape to measure.
+pub async fn all() {
+    let only = std::env::var("STALL_SHAPE").ok();
+    for shape in SHAPES.iter().filter(|shape| only.as_deref().is_none_or(|only| only == shape.name)) {
+        println!(
+            "  {}: {} nodes, {} pools, {} objects, {}",
+            shape.name, shape.nodes, shape.pools, shape.objects, shape.policy
+        );
+        target("the longest wait, in ms", measure(shape).await, ..=50.0);
+    }
+}
