@@ -9,6 +9,9 @@ pub fn millis(duration: Duration) -> Millis {
     duration.as_millis().try_into().unwrap_or(Millis::MAX)
 }
 
+/// The daemon's [`Settings::slice`]: a few milliseconds' work.
+pub const SLICE: usize = 4_000;
+
 /// What the daemon was started with. None of it is stored.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -22,6 +25,9 @@ pub struct Settings {
     /// In a cluster with up to this many objects, a change works out its whole cost as a preview does. In a larger one
     /// that would delay it.
     pub forecast_objects: u64,
+    /// The work that a change may do at once, in cohorts. It leaves the rest to later ticks, and longer planning to
+    /// jobs. `None` is for a cluster that no other caller waits for.
+    pub slice: Option<usize>,
 }
 
 impl Default for Settings {
@@ -33,6 +39,7 @@ impl Default for Settings {
             full_at: 0.9,
             max_objects: 100_000_000,
             forecast_objects: 50_000,
+            slice: None,
         }
     }
 }

@@ -28,6 +28,9 @@ pub enum Error {
     /// The caller plans the pool and asks again.
     #[error("pool {0} is still being planned; try again")]
     NeedsPlan(String),
+    /// The caller runs the cluster's jobs and asks again.
+    #[error("the change is still being planned; try again")]
+    NeedsJobs,
     #[error("pool {pool} cannot be laid out: {why}")]
     Impossible { pool: String, why: String },
     #[error("the cluster would pass its limit of {limit} {what}; {remedy}")]
@@ -88,7 +91,7 @@ impl Error {
             Self::PoolExists(_) => (Exists, "POOL_EXISTS"),
             Self::TooFewDomains { .. } => (Precondition, "TOO_FEW_DOMAINS"),
             Self::NoRoom(_) => (Exhausted, "NO_ROOM"),
-            Self::NeedsPlan(_) => (TryAgain, "PLANNING"),
+            Self::NeedsPlan(_) | Self::NeedsJobs => (TryAgain, "PLANNING"),
             Self::Impossible { .. } => (Precondition, "IMPOSSIBLE_LAYOUT"),
             Self::LimitReached { .. } => (Exhausted, "LIMIT_REACHED"),
             Self::NodeNotEmpty { .. } | Self::StillDraining { .. } => (Precondition, "NODE_NOT_EMPTY"),

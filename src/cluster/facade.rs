@@ -12,6 +12,7 @@ use super::{
     context::{Context, Millis, Settings},
     error::Error,
     forecast::{Forecast, Fork, Work},
+    jobs::{Answer, Job},
     moves::{self, Mode, Scheduler},
     planners::Planners,
     spec,
@@ -45,24 +46,28 @@ pub struct Cluster {
     scheduler: Scheduler,
     monitor: Monitor,
     doubts: DoubtCache,
+    /// In a copy, whether the original had nothing left to move.
+    copied_at_rest: bool,
 }
 
 /// The log, and time.
 impl Cluster {
     /// Replays a commit, and returns what watchers are to hear of it.
     pub fn replay_commit(&mut self, commit: &crate::stored::Events) -> Result<Vec<Notice>, Corrupt> {
-        self.machine.replay_commit(commit)
+        self.machine.replay_commit(commit).inspect(|_| self.machine.judge_all())
     }
 
     /// Replays the next part of a snapshot.
     pub fn replay_snapshot(&mut self, part: &crate::stored::Events) -> Result<(), Corrupt> {
-        self.machine.replay_snapshot(part)
+        self.machine.replay_snapshot(part).inspect(|()| self.machine.judge_all())
     }
 
     /// Readies a replayed cluster for commands, and founds an empty one under `new_id`.
     pub fn take_charge(&mut self, settings: Settings, new_id: &str, seed: u64, now: Millis) -> Result<(), BadMemo> {
         self.settings = settings;
         self.planners = Planners::restore(&self.machine, seed)?;
+        self.planners.catch_up(&mut self.machine, true);
+        self.machine.set_slice(settings.slice);
         self.scheduler = Scheduler::starting(&self.machine, &settings, now);
         self.monitor = Monitor::starting(settings, now);
         if self.id().is_empty() {
@@ -86,7 +91,8 @@ impl Cluster {
 
     /// A copy that goes its own way from here.
     pub fn duplicate(&self, seed: u64, now: Millis) -> Self {
-        let mut copy = Self { scheduler: Scheduler::starting(&self.machine, &self.settings, now), ..self.fork() };
+        let scheduler = Scheduler::starting(&self.machine, &self.settings, now);
+        let mut copy = Self { scheduler, copied_at_rest: false, ..self.fork() };
         copy.planners.reseed(seed);
         copy
     }
@@ -101,9 +107,25 @@ impl Cluster {
     /// Does what time and recent changes call for. True if it should be called again at once.
     pub fn tick(&mut self, now: Millis) -> bool {
         self.monitor.tick(&mut self.machine, &mut self.planners, now);
+        let is_behind = self.planners.catch_up(&mut self.machine, false);
         self.planners.refresh(&self.machine);
         let mode = if self.monitor.guard().is_some() { Mode::Guarded } else { Mode::Normal };
-        !self.machine.awaits_adoption() && self.scheduler.run(&mut self.machine, &mut self.planners, mode, now)
+        let may_move = !self.machine.awaits_adoption();
+        (may_move && self.scheduler.run(&mut self.machine, &mut self.planners, mode, now)) || is_behind
+    }
+
+    pub fn has_jobs(&self) -> bool {
+        self.planners.jobs.are_waiting()
+    }
+
+    /// The planning that waits to be done without the lock. Unless there is none, [`Self::deliver`] has to follow.
+    pub fn take_jobs(&mut self) -> Vec<Job> {
+        self.planners.jobs.take()
+    }
+
+    pub fn deliver(&mut self, answers: Vec<Answer>) {
+        self.planners.jobs.deliver(answers);
+        self.monitor.scan_soon();
     }
 
     /// The events that wait for [`Self::take_commit`].
@@ -128,9 +150,15 @@ impl Cluster {
 
 /// Previews. A dry run is the real command, run on a copy of the cluster that is then thrown away.
 impl Cluster {
-    fn fork(&self) -> Self {
+    /// A copy to read or to try something on, with no lock held. Taking one is quick.
+    pub fn fork(&self) -> Self {
         let (machine, planners, monitor) = (self.machine.fork(), self.planners.fork(), self.monitor.clone());
-        Self { machine, planners, monitor, settings: self.settings, ..Self::default() }
+        let (settings, doubts, copied_at_rest) = (self.settings, self.doubts.clone(), self.is_at_rest());
+        Self { machine, planners, monitor, settings, doubts, copied_at_rest, ..Self::default() }
+    }
+
+    fn is_at_rest(&self) -> bool {
+        self.copied_at_rest || self.is_settled()
     }
 
     fn change<T>(
@@ -147,7 +175,7 @@ impl Cluster {
         let scheduler = || Scheduler::starting(&self.machine, &settings, now);
         let into_fork =
             |cluster: Self, scheduler| Fork { machine: cluster.machine, planners: cluster.planners, scheduler };
-        let before = (!self.scheduler.has_moved_all(&self.machine)).then(|| into_fork(self.fork(), scheduler()));
+        let before = (!self.is_at_rest()).then(|| into_fork(self.fork(), scheduler()));
         let (scheduler, mut disks) = (scheduler(), NodeMap::default());
         self.machine.nodes().iter().for_each(|node| disks[node.index()] = self.monitor.disk(node));
 
@@ -374,7 +402,12 @@ impl Cluster {
     }
 
     pub fn check(&self) -> Vec<Violation> {
-        check::check(&self.machine)
+        if self.machine.has_caught_up() {
+            return check::check(&self.machine);
+        }
+        let mut judged = self.machine.fork();
+        judged.judge_all();
+        check::check(&judged)
     }
 
     pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {

@@ -76,6 +76,7 @@ impl Forecast {
 
 impl Fork {
     fn settle(&mut self, mut now: Millis) -> Cost {
+        while self.planners.catch_up(&mut self.machine, false) {}
         let per_node = self.machine.move_settings().per_node;
         self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
         let (mut cost, mut idle) = (Cost::default(), 0);

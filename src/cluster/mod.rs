@@ -17,6 +17,7 @@ mod error;
 mod facade;
 mod forecast;
 mod impact;
+mod jobs;
 mod labels;
 mod moves;
 mod planners;
@@ -29,10 +30,11 @@ mod views;
 
 pub use self::{
     commands::pools::{PoolChange, PoolDraft},
-    context::{Context, Millis, Settings},
+    context::{Context, Millis, SLICE, Settings},
     error::{Error, ErrorKind},
     facade::Cluster,
     forecast::Forecast,
+    jobs::Job,
     labels::{Spellings, doubts_by_pool},
     spec::{MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},

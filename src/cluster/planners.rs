@@ -6,12 +6,13 @@ use rand::SeedableRng;
 
 use super::{
     error::Error,
+    jobs::{Job, Jobs, Question, seeded_rng},
     selection::Gauges,
     state::{ObjectId, Pool, State, StateMachine},
 };
 use crate::{
     balance,
-    layout::{self, BadMemo, CopysetId, NodeIx, Planner, Refusal, Rng, View, Wish},
+    layout::{self, BadMemo, Change, CopysetId, Edit, NodeIx, Planner, Refusal, Rng, View, Wish},
     model::{Fullness, Targets},
     proto::{self, Affinity, ComboLayer, ComboPlan, PoolSpec},
 };
@@ -19,17 +20,21 @@ use crate::{
 /// The nodes' parts of the cluster are worked out again once its load has changed by this fraction.
 const DRIFT: f64 = 1.0 / 32.0;
 
+/// Rewriting a copyset takes about as long as judging this many cohorts.
+const COHORTS_PER_COPYSET: usize = 8;
+
 /// Empty while the cluster only follows a log.
 pub struct Planners {
     by_pool: BTreeMap<u32, Box<dyn Planner>>,
     pub rng: Rng,
+    pub jobs: Jobs,
     /// Each node's part of the whole cluster, with the layout version and the load that it was worked out for.
     targets: Option<(Arc<Targets>, u64, f64)>,
 }
 
 impl Default for Planners {
     fn default() -> Self {
-        Self { by_pool: BTreeMap::new(), rng: Rng::seed_from_u64(0), targets: None }
+        Self { by_pool: BTreeMap::new(), rng: Rng::seed_from_u64(0), jobs: Jobs::default(), targets: None }
     }
 }
 
@@ -37,7 +42,7 @@ impl Planners {
     /// A copy to try something on.
     pub fn fork(&self) -> Self {
         let by_pool = self.by_pool.iter().map(|(&pool, planner)| (pool, planner.fork())).collect();
-        Self { by_pool, rng: self.rng.clone(), targets: self.targets.clone() }
+        Self { by_pool, rng: self.rng.clone(), jobs: Jobs::default(), targets: self.targets.clone() }
     }
 
     pub fn reseed(&mut self, seed: u64) {
@@ -46,7 +51,7 @@ impl Planners {
 
     pub fn restore(state: &State, seed: u64) -> Result<Self, BadMemo> {
         let planners = state.pools().map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
-        Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), targets: None })
+        Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), ..Self::default() })
     }
 
     pub fn get(&self, pool: u32) -> Option<&dyn Planner> {
@@ -151,13 +156,97 @@ impl Planners {
         Some(copyset)
     }
 
-    /// Has a planner change its copysets so that they can be loaded evenly. True if it did.
-    pub fn mend(&mut self, machine: &mut StateMachine, index: u32) -> bool {
-        let found = machine.pool(index).zip(self.by_pool.get_mut(&index));
-        let edits = found.map(|(pool, planner)| planner.mend(pool.view(), &mut self.rng)).unwrap_or_default();
-        let changed = !edits.is_empty();
-        machine.edit_layout(index, edits);
-        changed
+    /// Fails with [`Error::NeedsJobs`] if answering these questions would hold the lock for longer than a slice.
+    pub fn prepare(&mut self, state: &StateMachine, questions: &[(u32, Question)]) -> Result<(), Error> {
+        let Some(slice) = state.slice().filter(|_| !self.jobs.has_tried_enough()) else { return Ok(()) };
+        let (layout_version, mut open, mut micros) = (state.layout_version(), Vec::new(), 0_usize);
+        for (index, question) in questions {
+            let Some((pool, planner)) = state.pool(*index).zip(self.get(*index)) else { continue };
+            let own = match question {
+                Question::Reseat(_, change) if change.is_empty() => 0,
+                Question::Reseat(members, _) => planner.reseat_micros(pool.view(), members.len()),
+                Question::Mend => usize::MAX,
+            };
+            if own > 0 && !self.jobs.has_answer(pool, layout_version, question) {
+                micros = micros.saturating_add(own);
+                open.push((*index, planner, question));
+            }
+        }
+        if micros <= slice {
+            return Ok(());
+        }
+        if !self.jobs.is_busy() {
+            let jobs = open.into_iter().filter_map(|(index, planner, question)| {
+                Some(Job {
+                    pool: state.shared_pool(index)?,
+                    planner: planner.fork(),
+                    question: question.clone(),
+                    layout_version,
+                })
+            });
+            self.jobs.leave(jobs.collect());
+        }
+        Err(Error::NeedsJobs)
+    }
+
+    /// The edits that answer a question: a job's, or else the planner's own. The pool's roster shows any change.
+    pub fn answer(&mut self, machine: &mut StateMachine, index: u32, question: &Question) -> Vec<Edit> {
+        let Some((pool, planner)) = machine.pool(index).zip(self.by_pool.get_mut(&index)) else { return Vec::new() };
+        if let Some(answer) = self.jobs.take_answer(pool, machine.layout_version(), question) {
+            *planner = answer.planner;
+            machine.outdate_layout(index, answer.roster_version, 0);
+            return answer.edits;
+        }
+        let rng = &mut seeded_rng(machine.layout_version(), index);
+        match question {
+            Question::Reseat(_, change) if change.is_empty() && planner.backlog() == 0 => Vec::new(),
+            Question::Reseat(_, change) => planner.reseat(pool.view(), change, rng),
+            Question::Mend => planner.mend(pool.view(), rng),
+        }
+    }
+
+    /// Has planners change their copysets so that they can be loaded evenly. True if any did.
+    pub fn mend(&mut self, machine: &mut StateMachine, pools: &[u32]) -> Result<bool, Error> {
+        let questions: Vec<_> = pools.iter().map(|&index| (index, Question::Mend)).collect();
+        self.prepare(machine, &questions)?;
+        let revision = machine.revision();
+        for (index, question) in &questions {
+            let edits = self.answer(machine, *index, question);
+            machine.edit_layout(*index, edits);
+        }
+        Ok(machine.revision() != revision)
+    }
+
+    /// The most copysets that so many pools may each look at in one slice.
+    pub fn copysets_per_slice(machine: &StateMachine, pools: usize) -> Option<usize> {
+        machine.slice().map(|slice| (slice / COHORTS_PER_COPYSET / pools.max(1)).max(1))
+    }
+
+    /// Works off a slice of what the last changes left undone. True if more is left.
+    ///
+    /// After a restart no planner knows its backlog, and `check_all` has each lagging layout read whole.
+    pub fn catch_up(&mut self, machine: &mut StateMachine, check_all: bool) -> bool {
+        let lagging = machine.record().lagging_layouts.clone();
+        let change = Change { check_all, limit: Self::copysets_per_slice(machine, lagging.len()), ..Change::default() };
+        for &index in &lagging {
+            let found = machine.pool(index).zip(self.get_mut(index));
+            let edits = found.map(|(pool, (planner, rng))| planner.reseat(pool.view(), &change, rng));
+            machine.edit_layout(index, edits.unwrap_or_default());
+        }
+        if !lagging.is_empty() {
+            self.record_backlogs(machine);
+        }
+        machine.judge_slice();
+        !machine.has_caught_up()
+    }
+
+    /// Stores which layouts lag, so that a restart and the checker know.
+    pub fn record_backlogs(&self, machine: &mut StateMachine) {
+        let lagging = self.by_pool.iter().filter(|(_, planner)| planner.backlog() > 0).map(|(&index, _)| index);
+        let lagging: Vec<_> = lagging.collect();
+        if lagging != machine.record().lagging_layouts {
+            machine.edit_record(|record| record.lagging_layouts = lagging);
+        }
     }
 
     pub fn retire_crowded(&mut self, machine: &mut StateMachine) {

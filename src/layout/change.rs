@@ -14,8 +14,13 @@ pub struct Change {
     /// A node that left, and the one that joined to take over its seats.
     pub successor: Option<(NodeIx, NodeIx)>,
     /// Joining nodes that still hold data, as after a cancelled drain, with the
-    /// copysets that it belongs to. Giving them their seats back saves copies.
+    /// copysets that it belongs to, in order. Giving them their seats back saves copies.
     pub returning: Vec<(NodeIx, Vec<CopysetId>)>,
+    /// Any copyset may break a rule, because a restart cut an earlier change short.
+    pub check_all: bool,
+    /// A strategy with a copyset for each object looks at no more copysets than this in one call. The others are its
+    /// backlog, which later calls work off, also with no change.
+    pub limit: Option<usize>,
 }
 
 impl Change {
@@ -37,6 +42,6 @@ impl Change {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.joined.is_empty() && self.left.is_empty() && self.altered.is_empty()
+        self.joined.is_empty() && self.left.is_empty() && self.altered.is_empty() && !self.check_all
     }
 }

@@ -12,8 +12,8 @@ pub struct View<'a> {
 
 /// The decisions of one strategy for one pool.
 ///
-/// No open copyset ever has a node outside the roster, or two from one domain.
-/// It is short of nodes only while the roster is short of domains.
+/// Unless there is a [`Self::backlog`], no open copyset has a node outside the roster or two from one domain, and it
+/// is short of nodes only while the roster is short of domains.
 pub trait Planner: Send + Sync {
     /// A copy to try a change on.
     fn fork(&self) -> Box<dyn Planner>;
@@ -21,6 +21,17 @@ pub trait Planner: Send + Sync {
     /// Follows a change of nodes, which the roster already shows. It cannot
     /// refuse, because nodes die without asking.
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit>;
+
+    /// About how many microseconds [`Self::reseat`] would take for so many changed nodes. It is zero for a strategy
+    /// that keeps to [`Change::limit`].
+    fn reseat_micros(&self, _view: View<'_>, _changed: usize) -> usize {
+        0
+    }
+
+    /// How many copysets [`Self::reseat`] has yet to look at.
+    fn backlog(&self) -> usize {
+        0
+    }
 
     /// Chooses a full copyset of accepting nodes for one object. The caller
     /// applies the edits and counts the object in.
@@ -80,6 +91,11 @@ pub trait Seating: Clone + Send + Sync + 'static {
 
     /// See [`Planner::reseat`].
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit>;
+
+    /// See [`Planner::reseat_micros`].
+    fn reseat_micros(&self, view: View<'_>, _changed: usize) -> usize {
+        5 * view.roster.len()
+    }
 
     /// See [`Planner::mend`].
     fn mend(&mut self, _view: View<'_>, _rng: &mut Rng) -> Vec<Edit> {

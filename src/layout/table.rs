@@ -1,6 +1,6 @@
 //! The stored part of a layout: its copysets, and its strategy's memos.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use smallvec::SmallVec;
 
@@ -57,7 +57,7 @@ impl Edit {
 pub struct Table {
     copysets: Paged<Copyset>,
     memos: Paged<Vec<u64>>,
-    by_node: NodeMap<Vec<CopysetId>>,
+    by_node: NodeMap<Option<Arc<Vec<CopysetId>>>>,
     load: NodeMap<u64>,
     unused: BTreeSet<CopysetId>,
     retired: usize,
@@ -98,7 +98,7 @@ impl Table {
 
     /// The open copysets that a node is in, in no order.
     pub fn copysets_of(&self, node: NodeIx) -> &[CopysetId] {
-        &self.by_node[node]
+        self.by_node[node].as_deref().map_or(&[], Vec::as_slice)
     }
 
     /// A copyset of these nodes that has no object.
@@ -136,9 +136,9 @@ impl Table {
         self.version
     }
 
-    /// Takes a version beyond any that a copy has had.
-    pub fn outdate(&mut self, copy: &Self) {
-        self.version = self.version.max(copy.version) + 1;
+    /// Takes a version beyond the one that a copy has reached.
+    pub fn outdate(&mut self, copy_version: u64) {
+        self.version = self.version.max(copy_version) + 1;
     }
 
     /// Empty if there is none.
@@ -208,8 +208,12 @@ impl Table {
 
     fn link(&mut self, id: CopysetId, mut copyset: Copyset) {
         for &node in &copyset.nodes {
-            copyset.positions.push(self.by_node[node].len() as u32);
-            self.by_node[node].push(id);
+            let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
+            copyset.positions.push(ids.len() as u32);
+            if ids.len() == ids.capacity() {
+                ids.reserve_exact(ids.len() / 4 + 4);
+            }
+            ids.push(id);
             self.load[node] += u64::from(copyset.objects);
         }
         if !copyset.is_open() {
@@ -226,8 +230,9 @@ impl Table {
         let copyset = self.copysets.remove(id.0)?;
         for (&node, &position) in copyset.nodes.iter().zip(&copyset.positions) {
             self.load[node] -= u64::from(copyset.objects);
-            self.by_node[node].swap_remove(position as usize);
-            let moved = self.by_node[node].get(position as usize);
+            let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
+            ids.swap_remove(position as usize);
+            let moved = ids.get(position as usize);
             if let Some(moved) = moved.and_then(|moved| self.copysets.get_mut(moved.0))
                 && let Some(member) = moved.nodes.iter().position(|&member| member == node)
             {

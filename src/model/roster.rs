@@ -102,9 +102,9 @@ impl Roster {
         self.version
     }
 
-    /// Takes a version beyond any that a copy has had.
-    pub fn outdate(&mut self, copy: &Self) {
-        self.version = self.version.max(copy.version) + 1;
+    /// Takes a version beyond the one that a copy has reached.
+    pub fn outdate(&mut self, copy_version: u64) {
+        self.version = self.version.max(copy_version) + 1;
     }
 
     /// Adds, updates or removes a node, and returns what it was.

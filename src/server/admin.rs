@@ -1,6 +1,6 @@
 //! `AdminService`: what administrators and the Kubernetes sidecar call.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -36,26 +36,32 @@ impl Front {
             .map(Response::new)
     }
 
-    /// A command that changes who is in the layouts.
-    async fn reseat<R, T>(
+    /// A command that changes who is in the layouts. A dry run has a copy of the cluster to itself.
+    async fn reseat<R: Send + Sync + 'static, T: Send + 'static>(
         &self,
         request: Request<R>,
-        command: impl FnOnce(&mut Cluster, &R, Context<'_>) -> Outcome<T>,
+        options: fn(&R) -> Option<ChangeOptions>,
+        command: fn(&mut Cluster, &R, Context<'_>) -> Outcome<T>,
     ) -> Result<T, Status> {
-        let leader = self.leader()?;
-        let turn = leader.planning.lock().await;
-        let reply = self.command(request, command).await;
-        drop(turn);
-        reply.map(Response::into_inner)
+        let (leader, actor, request) = (self.leader()?, Caller::name_in(&request), request.into_inner());
+        if options(&request).unwrap_or_default().dry_run {
+            let now = leader.now();
+            return leader.on_copy(move |copy| command(copy, &request, Context { now, actor: &actor })).await;
+        }
+        let _turn = leader.planning.lock().await;
+        let nudging = |cluster: &mut Cluster| {
+            command(cluster, &request, Context { now: leader.now(), actor: &actor }).inspect(|_| leader.nudge())
+        };
+        leader.reseat(nudging).await
     }
 
-    async fn plan<R>(
+    async fn plan<R: Send + Sync + 'static>(
         &self,
         request: Request<R>,
-        draft: impl Fn(&Cluster, &R) -> Outcome<PoolDraft>,
+        draft: fn(&Cluster, &R) -> Outcome<PoolDraft>,
     ) -> Result<(PoolChange, Option<Impact>), Status> {
-        let (actor, request) = (Caller::name_in(&request), request.into_inner());
-        let (change, forecast) = self.leader()?.plan_pool(&actor, |cluster| draft(cluster, &request)).await?;
+        let (actor, request) = (Caller::name_in(&request), Arc::new(request.into_inner()));
+        let (change, forecast) = self.leader()?.plan_pool(&actor, move |cluster| draft(cluster, &request)).await?;
         Ok((change, impact_of(forecast).await?))
     }
 }
@@ -72,26 +78,34 @@ impl AdminService for Front {
     type BackupStream = ReceiverStream<Result<BackupResponse, Status>>;
 
     async fn add_nodes(&self, request: Request<AddNodesRequest>) -> Reply<AddNodesResponse> {
-        let forecast = self.reseat(request, Cluster::add_nodes).await?;
+        let forecast = self.reseat(request, |request| request.options, Cluster::add_nodes).await?;
         Ok(Response::new(AddNodesResponse { impact: impact_of(forecast).await? }))
     }
 
     async fn drain_nodes(&self, request: Request<DrainNodesRequest>) -> Reply<DrainNodesResponse> {
-        let forecast = self.reseat(request, |cluster, request, context| {
-            cluster.set_draining(&request.node_ids, true, request.options.unwrap_or_default(), context)
-        });
+        let forecast = self.reseat(
+            request,
+            |request| request.options,
+            |cluster, request, context| {
+                cluster.set_draining(&request.node_ids, true, request.options.unwrap_or_default(), context)
+            },
+        );
         Ok(Response::new(DrainNodesResponse { impact: impact_of(forecast.await?).await? }))
     }
 
     async fn cancel_drain(&self, request: Request<CancelDrainRequest>) -> Reply<CancelDrainResponse> {
-        let forecast = self.reseat(request, |cluster, request, context| {
-            cluster.set_draining(&request.node_ids, false, request.options.unwrap_or_default(), context)
-        });
+        let forecast = self.reseat(
+            request,
+            |request| request.options,
+            |cluster, request, context| {
+                cluster.set_draining(&request.node_ids, false, request.options.unwrap_or_default(), context)
+            },
+        );
         Ok(Response::new(CancelDrainResponse { impact: impact_of(forecast.await?).await? }))
     }
 
     async fn remove_nodes(&self, request: Request<RemoveNodesRequest>) -> Reply<RemoveNodesResponse> {
-        let forecast = self.reseat(request, Cluster::remove_nodes).await?;
+        let forecast = self.reseat(request, |request| request.options, Cluster::remove_nodes).await?;
         Ok(Response::new(RemoveNodesResponse { impact: impact_of(forecast).await? }))
     }
 
@@ -120,7 +134,7 @@ impl AdminService for Front {
     }
 
     async fn mark_out(&self, request: Request<MarkOutRequest>) -> Reply<MarkOutResponse> {
-        let (nodes, forecast) = self.reseat(request, Cluster::mark_out).await?;
+        let (nodes, forecast) = self.reseat(request, |request| request.options, Cluster::mark_out).await?;
         Ok(Response::new(MarkOutResponse { impact: impact_of(forecast).await?, nodes }))
     }
 
@@ -154,9 +168,13 @@ impl AdminService for Front {
     }
 
     async fn delete_pool(&self, request: Request<DeletePoolRequest>) -> Reply<DeletePoolResponse> {
-        let deleted = self.reseat(request, |cluster, request, context| {
-            cluster.delete_pool(&request.name, request.options.unwrap_or_default(), context)
-        });
+        let deleted = self.reseat(
+            request,
+            |request| request.options,
+            |cluster, request, context| {
+                cluster.delete_pool(&request.name, request.options.unwrap_or_default(), context)
+            },
+        );
         deleted.await.map(|()| Response::new(DeletePoolResponse {}))
     }
 

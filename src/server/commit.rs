@@ -51,13 +51,23 @@ pub struct Committer {
     snapshot_bytes: usize,
     log_bytes: usize,
     snapshot: Option<JoinHandle<Result<usize, store::Error>>>,
+    /// The thread that plans what the reconciler has asked for.
+    jobs: Option<JoinHandle<()>>,
     incidents: IncidentLog,
 }
 
 impl Committer {
     pub fn new(log: Arc<dyn Log>, last_commit: u64, replica: &Replica) -> Self {
         let (snapshot_bytes, log_bytes) = (replica.snapshot_bytes, replica.log_bytes);
-        Self { log, last_commit, snapshot_bytes, log_bytes, snapshot: None, incidents: IncidentLog::default() }
+        Self {
+            log,
+            last_commit,
+            snapshot_bytes,
+            log_bytes,
+            snapshot: None,
+            jobs: None,
+            incidents: IncidentLog::default(),
+        }
     }
 
     /// However the loop ends, the leader is told, so no call is left waiting.
@@ -103,8 +113,13 @@ impl Committer {
             let commit = cluster.take_commit();
             let frozen =
                 (commit.is_some() && !stopping && self.snapshot_is_due(leader, &cluster)).then(|| cluster.freeze());
+            let has_jobs = cluster.has_jobs();
             drop(cluster);
 
+            if has_jobs && self.jobs.as_ref().is_none_or(JoinHandle::is_finished) {
+                let leader = leader.clone();
+                self.jobs = Some(thread::spawn(move || leader.run_jobs()));
+            }
             if let Some(commit) = commit {
                 let in_a_run = last_commit_ended.elapsed() < 2 * LINGER;
                 self.commit(leader, commit).map_err(End::Store)?;

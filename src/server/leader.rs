@@ -75,6 +75,8 @@ pub struct Leader {
     pub(super) watchers: Watchers,
     /// Held while a pool is planned, so that a change of nodes cannot make the plan stale.
     pub(super) planning: tokio::sync::Mutex<()>,
+    /// Held while the cluster's jobs are run.
+    pub(super) running_jobs: Mutex<()>,
     /// Bounds the risk analyses and backups that run at once.
     pub(super) analyses: Arc<Semaphore>,
     pub stats: CommitStats,
@@ -122,6 +124,7 @@ impl Leader {
             hub: RwLock::new(hub),
             watchers: Watchers::default(),
             planning: tokio::sync::Mutex::new(()),
+            running_jobs: Mutex::new(()),
             analyses: Arc::new(Semaphore::new(2)),
             stats: CommitStats::default(),
             compaction_refused: AtomicBool::new(false),
@@ -145,7 +148,11 @@ impl Leader {
         &self,
         call: impl FnOnce(&mut Cluster) -> Result<T, cluster::Error>,
     ) -> Result<T, Status> {
-        self.run(|cluster| call(cluster).inspect(|_| self.nudged.store(true, Ordering::Relaxed))).await
+        self.run(|cluster| call(cluster).inspect(|_| self.nudge())).await
+    }
+
+    pub(super) fn nudge(&self) {
+        self.nudged.store(true, Ordering::Relaxed);
     }
 
     /// [`Self::run`] for a caller that looks at the outcome itself.

@@ -81,7 +81,7 @@ impl PlacementService for Front {
     async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
         Caller::check_speaks_for(&request, &request.get_ref().node_id)?;
         let leader = self.leader()?;
-        leader.run(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
+        leader.reseat(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
     }
 }
 

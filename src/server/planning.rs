@@ -1,6 +1,8 @@
 //! Work that takes too long to do under the cluster's lock.
 
 use std::{
+    ops::ControlFlow,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,7 +13,7 @@ use tonic::{Code, Status};
 
 use super::{Leader, errors};
 use crate::{
-    cluster::{self, Census, Cluster, Context, Forecast, PoolChange, PoolDraft},
+    cluster::{self, Census, Cluster, Context, Forecast, Job, PoolChange, PoolDraft},
     layout::Rng,
     proto::Impact,
 };
@@ -39,17 +41,62 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
 }
 
 impl Leader {
+    /// Runs the jobs that wait, or waits for the thread that is running them. It blocks.
+    pub(super) fn run_jobs(&self) {
+        let _turn = self.running_jobs.lock();
+        let jobs = self.cluster.lock().take_jobs();
+        if !jobs.is_empty() {
+            // A plan that keeps failing here is in the end made under the lock, where a panic is dealt with.
+            let answers = catch_unwind(AssertUnwindSafe(|| jobs.into_iter().map(Job::run).collect()));
+            self.cluster.lock().deliver(answers.unwrap_or_default());
+            self.nudge();
+            self.work.notify_one();
+        }
+    }
+
+    /// Runs a command that may change who is in the layouts, with the jobs that it needs.
+    pub(super) async fn reseat<T>(
+        self: &Arc<Self>,
+        command: impl Fn(&mut Cluster) -> Result<T, cluster::Error>,
+    ) -> Result<T, Status> {
+        loop {
+            match self.try_run(&command).await? {
+                Err(cluster::Error::NeedsJobs) => {
+                    let leader = self.clone();
+                    off_thread(move || leader.run_jobs()).await?;
+                }
+                outcome => return outcome.map_err(errors::from_cluster),
+            }
+        }
+    }
+
+    /// Runs a dry run or a long read on a copy of the cluster.
+    pub(super) async fn on_copy<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Cluster) -> Result<T, cluster::Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        let mut copy = self.try_run(|cluster| cluster.fork()).await?;
+        off_thread(move || call(&mut copy)).await?.map_err(errors::from_cluster)
+    }
+
     /// Drafts a change to a pool, plans it while assignments go on, and adopts it.
     pub(super) async fn plan_pool(
         &self,
         actor: &str,
-        draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error>,
+        draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error> + Clone + Send + 'static,
     ) -> Result<(PoolChange, Forecast), Status> {
         let _turn = self.planning.lock().await;
         let mut tries = 1..PLAN_TRIES;
         loop {
-            let drafted = self.run(|cluster| draft(cluster)).await?;
-            let plan = off_thread(|| drafted.plan()).await?.map_err(errors::from_cluster)?;
+            let (draft, now) = (draft.clone(), self.now());
+            let planned = self.on_copy(move |copy| match draft(copy)?.plan()? {
+                plan if plan.is_dry_run() => copy.adopt_plan(plan, Context::daemon(now)).map(ControlFlow::Break),
+                plan => Ok(ControlFlow::Continue(plan)),
+            });
+            let plan = match planned.await? {
+                ControlFlow::Break(preview) => return Ok(preview),
+                ControlFlow::Continue(plan) => plan,
+            };
             match self.try_run(|cluster| cluster.adopt_plan(plan, Context { now: self.now(), actor })).await? {
                 Err(cluster::Error::StaleVersion { .. }) if tries.next().is_some() => {}
                 outcome => return outcome.map_err(errors::from_cluster),
@@ -61,7 +108,8 @@ impl Leader {
     pub(super) async fn plan_overdue(&self) -> Result<(), Status> {
         let mut outcome = Ok(());
         for pool in self.try_run(|cluster| cluster.unplanned_pools()).await? {
-            outcome = outcome.and(self.plan_pool("copyset", |cluster| cluster.draft_overdue(&pool)).await.map(drop));
+            outcome =
+                outcome.and(self.plan_pool("copyset", move |cluster| cluster.draft_overdue(&pool)).await.map(drop));
         }
         outcome
     }
@@ -100,12 +148,14 @@ impl Leader {
         analyse: impl FnOnce(&Census, &dyn Fn() -> f64, &mut Rng) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let turn = self.analysis_turn().await?;
-        let census = self.run(|cluster| cluster.census(pool, self.now())).await?;
+        let (copy, pool) = (self.try_run(|cluster| cluster.fork()).await?, pool.to_owned());
         off_thread(move || {
+            let census = copy.census(&pool, self.now()).map_err(errors::from_cluster)?;
+            drop(copy);
             let (_turn, started) = (turn, Instant::now());
             let used = || if self.is_stopping() { 1.0 } else { started.elapsed().div_duration_f64(limit) };
-            analyse(&census, &used, &mut Rng::seed_from_u64(0))
+            Ok(analyse(&census, &used, &mut Rng::seed_from_u64(0)))
         })
-        .await
+        .await?
     }
 }

@@ -126,6 +126,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         move_timeout: args.move_timeout,
         full_at: f64::from(args.full_percent) / 100.0,
         max_objects: args.max_objects,
+        slice: Some(cluster::SLICE),
         ..cluster::Settings::default()
     };
     let settings = server::Settings {

@@ -69,6 +69,11 @@ impl Monitor {
         Self { settings, last_tick: now, ..Self::default() }
     }
 
+    /// Has the next tick look at every node.
+    pub fn scan_soon(&mut self) {
+        self.next_scan = 0;
+    }
+
     pub fn guard(&self) -> Option<&Guard> {
         self.guard.as_ref()
     }
@@ -101,17 +106,19 @@ impl Monitor {
         let node = machine.nodes().named(&request.node_id)?;
         let threshold = self.settings.full_at - if node.record.nearly_full { FULL_HYSTERESIS } else { 0.0 };
         let nearly_full = capacity_bytes > 0 && used_bytes as f64 >= capacity_bytes as f64 * threshold;
+        let mut observed = Ok(());
         if node.record.down || !node.is_monitored() || nearly_full != node.record.nearly_full {
             let updated = node.with(|record| {
                 record.nearly_full = nearly_full;
                 self.hear_from(record, now);
             });
-            observe(machine, planners, vec![updated], now);
+            observed = observe(machine, planners, vec![updated], now);
         }
         if storage_changed {
             recall_drops(machine);
             self.next_scan = 0;
         }
+        observed?;
         let state = machine.nodes().get(index).map_or(NodeState::Unspecified, |node| machine.nodes().state(node));
         let interval_ms = (millis(self.settings.down_after) / 4).clamp(10, 60_000) as u32;
         Ok(HeartbeatResponse { state: state.into(), interval_ms })
@@ -168,7 +175,8 @@ impl Monitor {
         let watching = !machine.awaits_adoption();
         let changed: Vec<_> = machine.nodes().iter().filter_map(|node| self.aged(node, now, watching)).collect();
         let any_down = changed.iter().any(|node| node.record.down);
-        observe(machine, planners, changed, now);
+        // A change that has to wait for its jobs comes up again in the next scan.
+        _ = observe(machine, planners, changed, now);
         if any_down {
             recall_drops(machine);
         }
@@ -181,7 +189,7 @@ impl Monitor {
             let overdue =
                 guard::silent_nodes(machine).into_iter().filter(|node| self.silence(node).min(calm) >= out_after);
             let out = overdue.map(|node| node.with(|record| record.out = true)).collect();
-            observe(machine, planners, out, now);
+            _ = observe(machine, planners, out, now);
             self.weigh_disks(machine, planners, now);
         }
     }
@@ -212,9 +220,9 @@ impl Monitor {
                 .take(20)
                 .map(|node| format!("{} by {:.3}", quote(node.id()), node.weight_factor()))
                 .join(", ");
-            let changed = update.apply(machine, planners, Context::daemon(now), ("weights scaled to disks", &detail));
-            debug_assert!(changed.is_ok(), "a forced change is never refused");
-            self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
+            if update.apply(machine, planners, Context::daemon(now), ("weights scaled to disks", &detail)).is_ok() {
+                self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
+            }
         }
     }
 
@@ -293,7 +301,7 @@ impl Monitor {
 }
 
 /// Records what the daemon has observed of some nodes, and reseats those that go out or come back.
-fn observe(machine: &mut StateMachine, planners: &mut Planners, nodes: Vec<Node>, now: Millis) {
+fn observe(machine: &mut StateMachine, planners: &mut Planners, nodes: Vec<Node>, now: Millis) -> Result<(), Error> {
     let was_out = |node: &Node| machine.nodes().get(node.index()).is_some_and(|old| old.record.out);
     let (reseated, others): (Vec<_>, Vec<_>) = nodes.into_iter().partition(|node| node.record.out != was_out(node));
     others.iter().for_each(|node| machine.put_node(node));
@@ -301,7 +309,7 @@ fn observe(machine: &mut StateMachine, planners: &mut Planners, nodes: Vec<Node>
     for (set, action) in [(back, "node back"), (out, "node out")].into_iter().filter(|(set, _)| !set.is_empty()) {
         let detail = some_names(set.iter().map(Node::id));
         let update = Update { set, forced: true, ..Update::default() };
-        let changed = update.apply(machine, planners, Context::daemon(now), (action, &detail));
-        debug_assert!(changed.is_ok(), "a forced change is never refused");
+        update.apply(machine, planners, Context::daemon(now), (action, &detail))?;
     }
+    Ok(())
 }

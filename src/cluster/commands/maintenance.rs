@@ -23,12 +23,12 @@ const MAX_SECONDS: u32 = 7 * 24 * 60 * 60;
 pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Error> {
     let nodes = state.nodes().all_named(ids)?;
     let asking = nodes.iter().filter(|node| node.record.maintenance.is_none() || node.is_live());
-    let stopping: BTreeSet<NodeIx> = asking.map(|node| node.index()).collect();
-    let stops = |node: &Node| stopping.contains(&node.index());
+    let stopping: Vec<NodeIx> = asking.map(|node| node.index()).collect();
+    let stops = |node: &Node| stopping.binary_search(&node.index()).is_ok();
     let (mut verdict, mut awaited) = (CheckStopResponse::default(), BTreeSet::new());
     for pool in state.pools() {
         let rules = pool.rules(state.nodes());
-        for (placement, slots) in pool.groups_naming(stopping.iter().copied()) {
+        for (placement, slots) in pool.groups_naming(&stopping) {
             let left = rules.count_held(placement, |node| node.is_serving() && !stops(node));
             if left >= rules.quorum(placement.copyset) || rules.count(placement.confirmed(), stops) == 0 {
                 continue;
@@ -43,8 +43,10 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
         }
     }
     verdict.waiting_for_nodes = awaited.into_iter().take(EXAMPLES).map(str::to_owned).collect();
-    verdict.warnings =
-        selection::starved_pools(state, |node| stopping.contains(&node), "would").into_iter().take(EXAMPLES).collect();
+    verdict.warnings = selection::starved_pools(state, |node| stopping.binary_search(&node).is_ok(), "would")
+        .into_iter()
+        .take(EXAMPLES)
+        .collect();
     Ok(CheckStopResponse { ok: verdict.blocking_objects == 0, ..verdict })
 }
 

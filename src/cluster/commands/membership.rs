@@ -164,7 +164,7 @@ fn left_without_live_holder(state: &State, sorted: &[NodeIx]) -> Option<(u64, St
     let stays = |node: &Node| node.is_live() && sorted.binary_search(&node.index()).is_err();
     let (mut objects, mut example) = (0, None);
     for pool in state.pools() {
-        for (placement, slots) in pool.groups_naming(sorted.iter().copied()) {
+        for (placement, slots) in pool.groups_naming(sorted) {
             if pool.rules(state.nodes()).count_held(placement, stays) < pool.redundancy().needed() {
                 objects += slots.len() as u64;
                 example = example.or_else(|| Some(quote(pool.records().get(*slots.first()?)?.name)));

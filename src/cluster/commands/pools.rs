@@ -3,7 +3,7 @@
 //! Planning may take seconds, so it has three steps: a [`PoolDraft`] is copied from the
 //! cluster, [`PoolDraft::plan`] runs with no lock held, and the cluster adopts the [`Plan`].
 
-use std::{collections::BTreeSet, mem::discriminant};
+use std::{collections::BTreeSet, mem::discriminant, sync::Arc};
 
 use rand::SeedableRng;
 
@@ -30,7 +30,10 @@ pub struct PoolDraft {
     roster: Roster,
     /// The members whose stored domain changes.
     new_domains: Vec<(NodeIx, u32)>,
+    /// The pool as it is, if it exists.
+    pool: Option<Arc<Pool>>,
     table: Table,
+    warnings: Vec<String>,
     work: Work,
     /// For the audit trail. `None` for a plan that only finishes an earlier change.
     action: Option<&'static str>,
@@ -41,7 +44,9 @@ pub struct PoolDraft {
 enum Work {
     /// The pool is already as asked.
     Nothing,
-    /// The layout's policy stands, and only its members may differ.
+    /// Only settings change that the layout does not depend on.
+    KeepLayout,
+    /// The layout's policy stands, and its members differ.
     Reseat(Box<dyn Planner>, Change),
     Plan,
 }
@@ -49,8 +54,10 @@ enum Work {
 /// A pool as it is to be.
 pub struct Plan {
     draft: PoolDraft,
-    /// `None` if there is nothing to do.
+    /// `None` if the layout stays as it is.
     planner: Option<Box<dyn Planner>>,
+    /// What turns the pool's table, at this version, into the draft's.
+    edits: (u64, Vec<Edit>),
 }
 
 /// What a change to a pool did, or would do.
@@ -98,6 +105,9 @@ impl PoolDraft {
         if found < needed && pool.table().objects() > 0 && !(change.is_empty() && same_policy) {
             return Err(Error::too_few_domains(&draft.spec, needed, found, !change.is_empty()));
         }
+        if same_policy && change.is_empty() {
+            return Ok(Self { work: Work::KeepLayout, ..draft });
+        }
         draft.table = pool.table().clone();
         if let Some(planner) = planners.get(pool.index()).filter(|_| same_policy) {
             (draft.roster, draft.work) = (roster, Work::Reseat(planner.fork(), change));
@@ -139,8 +149,11 @@ impl PoolDraft {
                 domains::assign(&spec, &members.map(|node| (node.index(), &node.spec)).collect::<Vec<_>>(), &domains);
             new_domains.retain(|&(node, domain)| std::mem::replace(&mut domains[node], domain) != domain);
         }
+        let roster = roster_for(&spec, &domains, state.nodes());
         Ok(Self {
-            roster: roster_for(&spec, &domains, state.nodes()),
+            warnings: warnings(state, &spec, policy, &roster),
+            pool: state.pool_named(&spec.name).ok().and_then(|pool| state.shared_pool(pool.index())),
+            roster,
             new_domains,
             spec,
             policy,
@@ -156,15 +169,18 @@ impl PoolDraft {
         let mut rng = Rng::seed_from_u64(self.layout_version);
         let view = View { roster: &self.roster, table: &self.table };
         let (planner, edits) = match std::mem::replace(&mut self.work, Work::Nothing) {
-            Work::Nothing => return Ok(Plan { draft: self, planner: None }),
+            Work::Nothing | Work::KeepLayout => return Ok(Plan { draft: self, planner: None, edits: (0, Vec::new()) }),
             Work::Reseat(mut planner, change) => {
-                let edits = if change.is_empty() { Vec::new() } else { planner.reseat(view, &change, &mut rng) };
+                let edits = planner.reseat(view, &change, &mut rng);
                 (planner, edits)
             }
             Work::Plan => self.policy.plan(view, &mut rng).map_err(|refusal| Error::refused(&self.spec, refusal))?,
         };
         edits.iter().for_each(|edit| self.table.apply(edit));
-        Ok(Plan { draft: self, planner: Some(planner) })
+        let blank = Table::default();
+        let before = self.pool.as_ref().map_or(&blank, |pool| pool.table());
+        let edits = (before.version(), difference(before, &self.table, self.policy));
+        Ok(Plan { draft: Self { pool: None, ..self }, planner: Some(planner), edits })
     }
 
     /// The daemon moves shards, and cannot have objects coded anew.
@@ -176,13 +192,6 @@ impl PoolDraft {
         Err(Error::RedundancyFixed { pool: quote(pool.name()), objects, stored: pool.redundancy().to_string() })
     }
 
-    fn warnings(&self, state: &State) -> Vec<String> {
-        let (needed, found) = (self.policy.replicas, self.roster.domain_count());
-        let short = (found < needed).then(|| Error::too_few_domains(&self.spec, needed, found, false).to_string());
-        let doubts = labels::doubts_by_pool([&self.spec].into_iter(), &labels::active_nodes(state));
-        short.into_iter().chain(doubts.values().flatten().map(ToString::to_string)).collect()
-    }
-
     fn describe(&self) -> String {
         let PoolSpec { name, failure_domain, at_most, .. } = &self.spec;
         let limits = at_most.iter().map(|(label, limit)| format!(", at most {limit} for each {}", quote(label)));
@@ -190,6 +199,13 @@ impl PoolDraft {
         let redundancy = spec::redundancy(&self.spec);
         format!("{name}: {strategy}, {redundancy}, failure domain {domain}{}", limits.collect::<String>())
     }
+}
+
+fn warnings(state: &State, spec: &PoolSpec, policy: Policy, roster: &Roster) -> Vec<String> {
+    let (needed, found) = (policy.replicas, roster.domain_count());
+    let short = (found < needed).then(|| Error::too_few_domains(spec, needed, found, false).to_string());
+    let doubts = labels::doubts_by_pool([spec].into_iter(), &labels::active_nodes(state));
+    short.into_iter().chain(doubts.values().flatten().map(ToString::to_string)).collect()
 }
 
 fn free_pool_index(state: &State) -> Result<u32, Error> {
@@ -221,7 +237,7 @@ impl Plan {
         planners: &mut Planners,
         context: Context<'_>,
     ) -> Result<(PoolChange, Impact), Error> {
-        let Self { draft, planner } = self;
+        let Self { draft, planner, edits: (table_version, edits) } = self;
         if draft.layout_version != machine.layout_version() {
             return Err(Error::StaleVersion { asked: draft.layout_version, current: machine.layout_version() });
         }
@@ -230,19 +246,21 @@ impl Plan {
         let index = existing.map_or_else(|| free_pool_index(machine), |pool| Ok(pool.index()))?;
         let blank = Pool::new(index, draft.spec.clone(), draft.policy, &Directory::default());
         let current = existing.unwrap_or(&blank);
-        let edits =
-            if planner.is_some() { difference(current.table(), &draft.table, draft.policy) } else { Vec::new() };
-        let mut impact = Impact { warnings: draft.warnings(machine), ..Impact::default() };
+        let is_outdated = planner.is_some() && current.table().version() != table_version;
+        let edits = if is_outdated { difference(current.table(), &draft.table, draft.policy) } else { edits };
+        let mut impact = Impact { warnings: draft.warnings.clone(), ..Impact::default() };
         impact::count_copysets(current, &edits, &mut impact);
 
+        let existing_roster_version = current.roster().version();
         let previous = existing.map(|pool| planners.describe(pool));
         let changes = existing.is_none_or(|pool| *pool.spec() != draft.spec) || !edits.is_empty();
-        if let Some(planner) = planner.filter(|_| changes || draft.action.is_none()) {
+        if changes || (planner.is_some() && draft.action.is_none()) {
             machine.emit(Kind::PoolSet(Box::new(PoolRecord { index, spec: Some(draft.spec.clone()) })));
             machine.set_domains(index, &draft.new_domains);
             machine.edit_layout(index, edits);
-            machine.outdate_layout(index, View { roster: &draft.roster, table: &draft.table });
-            planners.insert(index, planner);
+            let roster_version = existing_roster_version.max(draft.roster.version());
+            machine.outdate_layout(index, roster_version, draft.table.version());
+            planner.into_iter().for_each(|planner| planners.insert(index, planner));
             if let Some(action) = draft.action {
                 machine.bump_layout_version();
                 machine.audit(context, action, &draft.describe());

@@ -1,8 +1,8 @@
 //! Applies a change of nodes to every pool's layout.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use rand::SeedableRng;
+use itertools::Itertools;
 
 use crate::{
     cluster::{
@@ -10,11 +10,12 @@ use crate::{
         domains,
         error::Error,
         impact,
+        jobs::Question,
         moves::recall_drops,
         planners::Planners,
         state::{Node, Pool, State, StateMachine},
     },
-    layout::{Change, CopysetId, NodeSets, Rng},
+    layout::{Change, CopysetId, NodeSets},
     model::{Member, NodeIx},
     proto::Impact,
 };
@@ -32,7 +33,6 @@ pub struct Update {
 
 /// What an update means for one pool.
 struct Reseating {
-    pool: u32,
     /// Each node that it concerns, with what that becomes.
     members: BTreeMap<NodeIx, Option<Member>>,
     /// The new domains, in a pool that stores them.
@@ -60,10 +60,11 @@ impl Update {
                 }
             }
         }
-        Reseating { pool: pool.index(), members, domains: changed }
+        Reseating { members, domains: changed }
     }
 
-    /// Applies it to the nodes and to every layout.
+    /// Applies it to the nodes and to every layout. If it fails, nothing has changed. A forced update fails only with
+    /// [`Error::NeedsJobs`].
     pub fn apply(
         &self,
         machine: &mut StateMachine,
@@ -71,24 +72,30 @@ impl Update {
         context: Context<'_>,
         (action, detail): (&str, &str),
     ) -> Result<Impact, Error> {
-        let (mut impact, mut changes) = (Impact::default(), Vec::new());
+        let (mut impact, mut questions, mut new_domains) = (Impact::default(), Vec::new(), Vec::new());
+        let sliced_pools = machine.pools().filter(|pool| pool.policy().node_sets() != NodeSets::Pattern).count();
+        let limit = Planners::copysets_per_slice(machine, sliced_pools);
         for pool in machine.pools() {
             let reseating = self.reseating(machine, pool);
             impact.warnings.extend(check_domains(pool, &reseating, self.forced)?);
-            changes.push((self.change_of(pool, &reseating), reseating));
+            // A node can be forgotten only once no copyset has it.
+            let must_finish = self.remove.iter().any(|&node| !pool.table().copysets_of(node).is_empty());
+            let change = Change { limit: limit.filter(|_| !must_finish), ..self.change_of(pool, &reseating) };
+            impact.replicas_to_move += change.left.iter().map(|&(node, _)| pool.load().of(node).replicas).sum::<u64>();
+            questions.push((pool.index(), Question::Reseat(reseating.members, change)));
+            new_domains.push(reseating.domains);
         }
+        planners.prepare(machine, &questions)?;
         self.set.iter().for_each(|node| machine.put_node(node));
         self.remove.iter().for_each(|&node| machine.unseat_node(node));
-        // Seeded alike for a preview and for the change that follows it.
-        let mut rng = Rng::seed_from_u64(machine.layout_version());
-        for (change, Reseating { pool: index, domains, .. }) in changes {
-            machine.set_domains(index, &domains);
-            let Some((pool, (planner, _))) = machine.pool(index).zip(planners.get_mut(index)) else { continue };
-            let edits = if change.is_empty() { Vec::new() } else { planner.reseat(pool.view(), &change, &mut rng) };
-            impact::count_copysets(pool, &edits, &mut impact);
-            impact.replicas_to_move += change.left.iter().map(|&(node, _)| pool.load().of(node).replicas).sum::<u64>();
-            machine.edit_layout(index, edits);
+        for ((index, question), domains) in questions.iter().zip(new_domains) {
+            machine.set_domains(*index, &domains);
+            let edits = planners.answer(machine, *index, question);
+            machine.pool(*index).into_iter().for_each(|pool| impact::count_copysets(pool, &edits, &mut impact));
+            impact.copysets_changed += planners.get(*index).map_or(0, |planner| planner.backlog() as u64);
+            machine.edit_layout(*index, edits);
         }
+        planners.record_backlogs(machine);
         if !self.remove.is_empty() {
             self.remove.iter().for_each(|&node| machine.remove_node(node));
             recall_drops(machine);
@@ -113,19 +120,19 @@ impl Update {
         let mut vacancies = None;
         for &node in change.joined.iter().filter(|&&node| change.successor.is_none_or(|(_, new)| new != node)) {
             let held = pool.groups(pool.cohorts().of_node(node)).filter(|(placement, _)| placement.is_held_by(node));
-            let mut copysets: BTreeSet<_> = held.map(|(placement, _)| placement.copyset).collect();
+            let mut copysets = held.map(|(placement, _)| placement.copyset).sorted_unstable().dedup().collect_vec();
             if copysets.is_empty() {
                 let vacancies = vacancies.get_or_insert_with(|| seats_out_on_handoffs(pool));
                 let domain = |node: NodeIx| pool.roster().get(node).map(|member| member.domain);
                 let own = reseating.members[&node].map(|member| member.domain);
-                let suits = |(absent, ids): &(NodeIx, BTreeSet<CopysetId>)| {
+                let suits = |(absent, ids): &(NodeIx, Vec<CopysetId>)| {
                     ids.iter()
                         .flat_map(|&id| pool.table().nodes(id))
                         .all(|other| other == absent || domain(*other) != own)
                 };
                 copysets = vacancies.iter().position(suits).map(|at| vacancies.remove(at).1).unwrap_or_default();
             }
-            change.returning.extend((!copysets.is_empty()).then(|| (node, copysets.into_iter().collect())));
+            change.returning.extend((!copysets.is_empty()).then_some((node, copysets)));
         }
         change
     }
@@ -133,7 +140,7 @@ impl Update {
 
 /// The members that lack most of their seat's data because it is out on handoffs, each with the copysets of that seat.
 /// A newcomer takes such a seat, and then that data has only one copy to make to be home. The fullest seats come first.
-fn seats_out_on_handoffs(pool: &Pool) -> Vec<(NodeIx, BTreeSet<CopysetId>)> {
+fn seats_out_on_handoffs(pool: &Pool) -> Vec<(NodeIx, Vec<CopysetId>)> {
     let mut absent = BTreeMap::<NodeIx, BTreeMap<CopysetId, usize>>::new();
     let handoffs = pool.cohorts().on_handoffs().filter(|_| pool.policy().node_sets() == NodeSets::Pattern);
     for (placement, slots) in pool.groups(handoffs) {

@@ -10,6 +10,11 @@ use crate::{
 ///
 /// Every command that can make an object unreadable ends with this.
 pub fn recall_drops(machine: &mut StateMachine) {
+    if machine.pending_drops().iter().next().is_none() {
+        return;
+    }
+    // An order that is taken back late may have been carried out, so this does not wait for later slices.
+    machine.judge_all();
     if machine.pools().all(|pool| pool.cohorts().totals().unavailable == 0) {
         return;
     }

@@ -11,7 +11,7 @@ use crate::{
     balance,
     cluster::{
         context::Millis,
-        state::{Node, ObjectId, State, StateMachine},
+        state::{CohortIx, Node, ObjectId, State, StateMachine},
     },
     model::{NodeIx, NodeMap},
 };
@@ -29,7 +29,9 @@ const SURVEYED_PER_MS: usize = 200;
 
 #[derive(Default)]
 pub struct Primaries {
-    /// The objects whose primary is away or leaving, as of `epoch`.
+    /// The nodes that were away or leaving as of `epoch`, with the pool and cohort at which their search goes on.
+    unfit_nodes: Vec<(NodeIx, u32, CohortIx)>,
+    /// The objects that have been found to have one of them as their primary.
     unfit: Vec<ObjectId>,
     epoch: Option<u64>,
     /// The primaries that each fit node should have, while they are being evened out.
@@ -60,14 +62,38 @@ impl Primaries {
     pub fn relieve_unfit(&mut self, machine: &mut StateMachine, limit: usize) -> bool {
         if self.epoch.replace(machine.epoch()) != Some(machine.epoch()) {
             let has_primaries = |node: &&Node| !node.is_fit_primary() && machine.load().of(node.index()).primaries > 0;
-            self.unfit =
-                machine.nodes().iter().filter(has_primaries).flat_map(|node| led_by(machine, node.index())).collect();
+            self.unfit_nodes = machine.nodes().iter().filter(has_primaries).map(|node| (node.index(), 0, 0)).collect();
+            self.unfit.clear();
         }
+        self.find_unfit(machine, limit);
         for id in self.unfit.split_off(self.unfit.len().saturating_sub(limit)) {
             // Every change of an object gives it a fit primary, if it has a fit holder.
             machine.edit_object(id, |_| ());
         }
-        !self.unfit.is_empty()
+        !self.unfit.is_empty() || !self.unfit_nodes.is_empty()
+    }
+
+    /// Looks for objects that an unfit node leads and that have a fit holder, until it has `wanted` or has looked long.
+    fn find_unfit(&mut self, state: &State, wanted: usize) {
+        let mut looks = 8 * wanted;
+        while let Some((node, first_pool, first_cohort)) = self.unfit_nodes.pop() {
+            for pool in state.pools().filter(|pool| pool.index() >= first_pool) {
+                let first = if pool.index() == first_pool { first_cohort } else { 0 };
+                for cohort in pool.cohorts().of_node_from(node, first) {
+                    if looks == 0 || self.unfit.len() >= wanted {
+                        self.unfit_nodes.push((node, pool.index(), cohort));
+                        return;
+                    }
+                    looks -= 1;
+                    let with_heir = pool
+                        .groups([cohort].into_iter())
+                        .filter(|(placement, _)| state.nodes().at(placement.confirmed()).any(Node::is_fit_primary));
+                    let objects = with_heir.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
+                    let led = objects.filter(|object| object.primary_node() == Some(node));
+                    self.unfit.extend(led.map(|object| pool.id_of(object.slot)));
+                }
+            }
+        }
     }
 
     /// Evens the primaries out, as far as the pace allows. No data is waiting to move.
@@ -135,7 +161,7 @@ impl Primaries {
         self.cursor = self.cursor.wrapping_add(0x9e37_79b9);
         let cohorts = state
             .pools()
-            .flat_map(|pool| pool.cohorts().of_node_from(node, self.cursor).map(move |cohort| (pool, cohort)));
+            .flat_map(|pool| pool.cohorts().of_node_rotated(node, self.cursor).map(move |cohort| (pool, cohort)));
         // What one more primary, or one less, adds to the sum of squared surpluses over shares.
         let cost = |node: NodeIx, change: f64| (2.0 * self.surplus(state, node) * change + 1.0) / self.shares[node];
         let (mut options, mut partners) = (Vec::new(), Vec::new());
@@ -159,15 +185,4 @@ impl Primaries {
         });
         (handover, partners.into_iter().sorted_unstable().dedup().collect())
     }
-}
-
-/// The objects whose primary is the node, and that have a fit holder.
-fn led_by(state: &State, node: NodeIx) -> impl Iterator<Item = ObjectId> {
-    state.pools().flat_map(move |pool| {
-        let groups = pool.groups(pool.cohorts().of_node(node));
-        let with_heir =
-            groups.filter(|(placement, _)| state.nodes().at(placement.confirmed()).any(Node::is_fit_primary));
-        let objects = with_heir.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
-        objects.filter(move |object| object.primary_node() == Some(node)).map(|object| pool.id_of(object.slot))
-    })
 }

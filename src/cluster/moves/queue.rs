@@ -10,6 +10,8 @@ use rustc_hash::FxHashMap;
 use super::need::Urgency;
 use crate::{cluster::state::CohortIx, layout::NodeIx};
 
+const WOKEN_AT_ONCE: usize = 2_000;
+
 /// A cohort among those of all pools.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CohortId {
@@ -43,6 +45,8 @@ struct Line {
     entries: BTreeSet<Entry>,
     /// The pool whose turn it is.
     next_pool: u32,
+    /// How many entries are still to be woken, whatever room there is.
+    to_wake: usize,
 }
 
 impl Line {
@@ -106,13 +110,21 @@ impl Queue {
         in_use.filter_map(|(blocker, _)| if let Blocker::Node(node) = *blocker { Some(node) } else { None })
     }
 
-    /// For each blocker, makes as many of its cohorts ready as `count` says.
-    pub fn wake(&mut self, count: impl Fn(Blocker) -> usize) {
-        let mut woken = Vec::new();
+    /// Marks all cohorts whose blocker passes the test. The next calls of [`Self::wake`] make them ready.
+    pub fn unblock(&mut self, test: impl Fn(Blocker) -> bool) {
+        for (_, line) in self.blocked.iter_mut().filter(|(blocker, _)| test(**blocker)) {
+            line.to_wake = line.entries.len();
+        }
+    }
+
+    /// For each blocker, makes as many of its cohorts ready as `room` says. So it does with a slice of the marked ones.
+    pub fn wake(&mut self, room: impl Fn(Blocker) -> usize) {
+        let (mut woken, mut slice) = (Vec::new(), WOKEN_AT_ONCE);
         // A line that this empties stays until the next call, so that its pools keep their turns if they come back.
         self.blocked.retain(|&blocker, line| {
-            let in_use = !line.entries.is_empty();
-            woken.extend((0..count(blocker)).map_while(|_| line.pop()));
+            let (in_use, marked) = (!line.entries.is_empty(), line.to_wake.min(slice));
+            (line.to_wake, slice) = (line.to_wake - marked, slice - marked);
+            woken.extend((0..room(blocker).max(marked)).map_while(|_| line.pop()));
             in_use
         });
         woken.into_iter().for_each(|entry| self.insert(entry, None));

@@ -39,6 +39,8 @@ enum Stage {
     Idle,
     Reading(Box<(Reader, Survey)>),
     Searching(Box<Search>),
+    /// The plan is made, and waits until the jobs have shown whether a better layout makes it needless.
+    Mending(Box<(Plan, Survey)>),
     Moving(Box<(Flows, Option<Survey>)>),
 }
 
@@ -140,6 +142,12 @@ impl Rebalancer {
                 self.stage = self.adopt(executor, plan, survey);
             }
         }
+        if matches!(self.stage, Stage::Mending(_))
+            && !executor.planners.jobs.is_busy()
+            && let Stage::Mending(mending) = std::mem::take(&mut self.stage)
+        {
+            self.stage = self.adopt(executor, mending.0, mending.1);
+        }
         if let Stage::Moving(moving) = &mut self.stage {
             let (flows, survey) = &mut **moving;
             flows.run(executor, steps);
@@ -213,14 +221,22 @@ impl Rebalancer {
         // assignment alone has called for handoffs, or they are not enough, the layout is mended before any data moves.
         let from_assignment = !self.trigger.is_exact() && plan.flows.iter().all(|flow| !flow.forced);
         let opens_handoff = |flow: &&Flow| from_assignment && flow.copyset.is_none();
-        let mut pools: Vec<_> =
-            plan.flows.iter().filter(opens_handoff).map(|flow| flow.pool).chain(plan.uneven_pools).collect();
+        let mut pools: Vec<_> = plan
+            .flows
+            .iter()
+            .filter(opens_handoff)
+            .map(|flow| flow.pool)
+            .chain(plan.uneven_pools.iter().copied())
+            .collect();
         pools.sort_unstable();
         pools.dedup();
         pools.retain(|&index| {
             executor.machine.pool(index).is_some_and(|pool| pool.policy().node_sets() == NodeSets::Pattern)
         });
-        if pools.into_iter().filter(|&pool| executor.planners.mend(executor.machine, pool)).count() > 0 {
+        let Ok(has_mended) = executor.planners.mend(executor.machine, &pools) else {
+            return Stage::Mending(Box::new((plan, survey)));
+        };
+        if has_mended {
             self.trigger.note_chance();
             return Stage::Idle;
         }

@@ -74,7 +74,7 @@ impl Scheduler {
 
     /// Nothing is misplaced, and the balancer has seen the cluster as it is and found nothing to do.
     pub fn has_moved_all(&self, state: &State) -> bool {
-        state.pools().all(|pool| pool.cohorts().totals().misplaced == 0) && self.rebalancer.is_settled(state)
+        is_in_place(state) && self.rebalancer.is_settled(state)
     }
 
     /// The same, and the primaries are even too. The few objects that come and go between two surveys of a busy
@@ -84,7 +84,7 @@ impl Scheduler {
             let drift = state.object_count().abs_diff(objects);
             (layout_version, epoch) == (state.layout_version(), state.epoch()) && (1..=objects / 100).contains(&drift)
         });
-        let is_idle = || self.rebalancer.is_idle() && state.pools().all(|pool| pool.cohorts().totals().misplaced == 0);
+        let is_idle = || self.rebalancer.is_idle() && is_in_place(state);
         self.has_surveyed_all(state) || ((was_just_settled || is_guarded) && is_idle())
     }
 
@@ -146,6 +146,9 @@ impl Scheduler {
             cohorts.for_each(|id| requeue(&mut self.queue, machine, id));
         }
         self.filled = true;
+        if !follow_cohorts(&mut self.queue, machine) || !machine.has_caught_up() {
+            return true;
+        }
         let mut more = !self.fire_timers(machine, now);
         self.follow_changes(machine, now);
         self.leave_stalled_nodes(machine, now);
@@ -174,8 +177,10 @@ impl Scheduler {
         self.rebalancer.run(&mut executor, scope, &mut steps);
         if mode == Mode::Normal && scope == Scope::Everything && self.rebalancer.is_idle() {
             self.primaries.even_out(executor.machine, now);
-            let is_calm = executor.machine.pools().all(|pool| pool.cohorts().totals().misplaced == 0);
-            if is_calm && self.rebalancer.is_settled(executor.machine) && executor.may_start(MoveReason::Rebalance) {
+            if is_in_place(executor.machine)
+                && self.rebalancer.is_settled(executor.machine)
+                && executor.may_start(MoveReason::Rebalance)
+            {
                 self.tuner
                     .swap(&mut executor)
                     .into_iter()
@@ -208,10 +213,7 @@ impl Scheduler {
     fn leave_stalled_nodes(&mut self, state: &State, now: Millis) {
         let stalled = self.stalls.update(state, self.queue.awaited_nodes(), now);
         if !stalled.is_empty() {
-            self.queue.wake(|blocker| match blocker {
-                Blocker::Node(node) if stalled.contains(&node) => usize::MAX,
-                _ => 0,
-            });
+            self.queue.unblock(|blocker| matches!(blocker, Blocker::Node(node) if stalled.contains(&node)));
         }
     }
 
@@ -227,12 +229,13 @@ impl Scheduler {
             self.layouts = (versions, now);
             let will_have_room =
                 |node| machine.nodes().get(node).is_some_and(Node::can_receive) && !self.stalls.contains(node);
-            self.queue.wake(|blocker| match blocker {
-                Blocker::Node(node) if will_have_room(node) => 0,
-                _ => usize::MAX,
-            });
+            self.queue.unblock(|blocker| !matches!(blocker, Blocker::Node(node) if will_have_room(node)));
         }
     }
+}
+
+fn is_in_place(state: &State) -> bool {
+    state.has_caught_up() && state.pools().all(|pool| pool.cohorts().totals().misplaced == 0)
 }
 
 /// The next object of a cohort, and how urgently it needs a step.
@@ -246,17 +249,26 @@ fn requeue(queue: &mut Queue, state: &State, id: CohortId) {
     queue.set(id, next_object(state, id).map(|(_, urgency)| urgency));
 }
 
-fn requeue_changed(queue: &mut Queue, machine: &mut StateMachine, pool: u32) {
-    for cohort in machine.take_changed_cohorts(pool) {
-        requeue(queue, machine, CohortId { pool, cohort });
+/// Returns how many cohorts that was.
+fn requeue_changed(queue: &mut Queue, machine: &mut StateMachine, pool: u32, limit: usize) -> usize {
+    let cohorts = machine.take_changed_cohorts(pool, limit);
+    cohorts.iter().for_each(|&cohort| requeue(queue, machine, CohortId { pool, cohort }));
+    cohorts.len()
+}
+
+/// Gives a slice of the cohorts that have changed their new places in the queue. True if that was all of them.
+fn follow_cohorts(queue: &mut Queue, machine: &mut StateMachine) -> bool {
+    // More than a tick judges, so that the queue keeps up.
+    let mut left = machine.slice().map_or(usize::MAX, |slice| 2 * slice);
+    for pool in machine.pools().filter(|pool| pool.cohorts().has_changed()).map(Pool::index).collect::<Vec<_>>() {
+        left -= requeue_changed(queue, machine, pool, left);
     }
+    left > 0
 }
 
 /// Takes steps for the cohorts in the queue. True if every one that is left waits for a node or for the layout.
 fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> bool {
-    for pool in executor.machine.pools().map(Pool::index).collect::<Vec<_>>() {
-        requeue_changed(queue, executor.machine, pool);
-    }
+    follow_cohorts(queue, executor.machine);
     let mut must_wake = true;
     while *steps > 0 {
         // A cohort that was woken may not use the room, and a withdrawn copy makes more.
@@ -277,7 +289,7 @@ fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> b
             Some((object, urgency)) if urgency == queued => executor.step(object, urgency),
             _ => Ok(()),
         };
-        requeue_changed(queue, executor.machine, id.pool);
+        requeue_changed(queue, executor.machine, id.pool, usize::MAX);
         match outcome {
             Ok(()) => requeue(queue, executor.machine, id),
             Err(blocker) => queue.block(id, blocker),

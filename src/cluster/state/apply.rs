@@ -76,8 +76,8 @@ pub fn edit_event(pool: u32, edit: Edit) -> Kind {
     }
 }
 
-fn pool_at(pools: &mut BTreeMap<u32, Pool>, index: u32) -> Result<&mut Pool, Corrupt> {
-    pools.get_mut(&index).ok_or(Corrupt("names an unknown pool"))
+fn pool_at(pools: &mut BTreeMap<u32, Arc<Pool>>, index: u32) -> Result<&mut Pool, Corrupt> {
+    pools.get_mut(&index).map(Arc::make_mut).ok_or(Corrupt("names an unknown pool"))
 }
 
 fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnce() -> Route) {
@@ -180,7 +180,7 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     if let (None, Some(notices)) = (state.nodes.insert(node), notices) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
-    state.pools.values_mut().for_each(|pool| pool.follow_nodes(&[index], &state.nodes));
+    state.pools.values_mut().map(Arc::make_mut).for_each(|pool| pool.follow_nodes(&[index], &state.nodes));
     state.epoch += 1;
     Ok(())
 }
@@ -188,11 +188,11 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
 fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<(), Corrupt> {
     let node = known_node(index, &state.nodes)?;
     let uses = |pool: &Pool| !pool.table.copysets_of(node).is_empty() || pool.cohorts.of_node(node).next().is_some();
-    ensure(!state.pools.values().any(uses), "removes a node that is in use")?;
+    ensure(!state.pools().any(uses), "removes a node that is in use")?;
     state.nodes.remove(node);
     state.drops.expire(node, u64::MAX);
     notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
-    for pool in state.pools.values_mut() {
+    for pool in state.pools.values_mut().map(Arc::make_mut) {
         pool.follow_nodes(&[node], &state.nodes);
         if pool.domains[node] != 0 {
             Arc::make_mut(&mut pool.domains)[node] = 0;
@@ -206,14 +206,14 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
     let checked = record.spec.as_ref().and_then(|spec| spec::pool(spec).ok());
     let (spec, policy) =
         checked.filter(|_| record.index < spec::MAX_POOLS).ok_or(Corrupt("describes no valid pool"))?;
-    let same = state.pools_by_name.get(&spec.name).copied() == state.pools.get(&record.index).map(Pool::index);
+    let same = state.pools_by_name.get(&spec.name).copied() == state.pool(record.index).map(Pool::index);
     ensure(same, "gives a pool another's index")?;
-    if let Some(pool) = state.pools.get_mut(&record.index) {
+    if let Some(pool) = state.pools.get_mut(&record.index).map(Arc::make_mut) {
         ensure(pool.spec.erasure == spec.erasure || pool.table.objects() == 0, "changes the code of stored objects")?;
         pool.set_spec(spec, policy, &state.nodes);
     } else {
         state.pools_by_name.insert(spec.name.clone(), record.index);
-        state.pools.insert(record.index, Pool::new(record.index, spec, policy, &state.nodes));
+        state.pools.insert(record.index, Arc::new(Pool::new(record.index, spec, policy, &state.nodes)));
     }
     state.epoch += 1;
     Ok(())

@@ -1,9 +1,9 @@
 //! The objects of one pool, grouped by placement state.
 //!
-//! A change of node or copyset visits cohorts and never objects, so its cost
-//! does not depend on how much data there is.
+//! A change of node or copyset visits cohorts and never objects. In a random or Combo pool each object is a cohort of
+//! its own, so a cohort is kept small, and a copy of all this shares most of its memory.
 
-use std::{collections::BTreeSet, hash::BuildHasher};
+use std::{collections::VecDeque, hash::BuildHasher, num::NonZeroU32};
 
 use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -15,7 +15,9 @@ use super::{
 };
 use crate::{
     layout::{CopysetId, NodeIx, Nodes},
+    model::NodeMap,
     paged::Paged,
+    sorted_set::SortedSet,
 };
 
 /// Free for reuse once the cohort's last object has left.
@@ -23,10 +25,40 @@ pub type CohortIx = u32;
 
 #[derive(Clone, Default)]
 struct Cohort {
-    slots: Vec<Slot>,
+    /// Its first object, until there is a second.
+    only: Slot,
+    #[expect(clippy::box_collection, reason = "a cohort of one object is to pay for a pointer and no more")]
+    several: Option<Box<Vec<Slot>>>,
     health: Health,
     /// It is in [`Cohorts::changed`].
     changed: bool,
+    is_open: bool,
+}
+
+impl Cohort {
+    fn slots(&self) -> &[Slot] {
+        self.several.as_deref().map_or(&std::slice::from_ref(&self.only)[..self.is_open.into()], Vec::as_slice)
+    }
+
+    fn push(&mut self, slot: Slot) {
+        if !std::mem::replace(&mut self.is_open, true) {
+            self.only = slot;
+            return;
+        }
+        let slots = self.several.get_or_insert_with(|| Box::new(vec![self.only]));
+        if slots.len() == slots.capacity() {
+            // Doubling would leave a third of these lists unused, and they have an entry for every object.
+            slots.reserve_exact(slots.len() / 4 + 2);
+        }
+        slots.push(slot);
+    }
+
+    fn swap_remove(&mut self, at: usize) {
+        match &mut self.several {
+            Some(slots) if slots.len() > 1 => _ = slots.swap_remove(at),
+            _ => (self.several, self.is_open) = (None, false),
+        }
+    }
 }
 
 /// Objects by health.
@@ -60,18 +92,21 @@ impl Totals {
 /// The placement states themselves are kept apart, with the stored records.
 #[derive(Clone, Default)]
 pub struct Cohorts {
-    all: Vec<Cohort>,
+    all: Paged<Cohort>,
     free: Vec<CohortIx>,
+    /// One cohort of each copyset, as its index plus one. Most copysets have no other.
+    first_of_copyset: Paged<NonZeroU32>,
+    /// The other cohorts.
     by_placement: HashTable<(u32, CohortIx)>,
-    by_copyset: BTreeSet<(CopysetId, CohortIx)>,
-    by_node: BTreeSet<(NodeIx, CohortIx)>,
-    lost: BTreeSet<CohortIx>,
+    by_copyset: SortedSet<(CopysetId, CohortIx)>,
+    by_node: NodeMap<SortedSet<CohortIx>>,
+    lost: SortedSet<CohortIx>,
     /// The cohorts that are on handoffs, and how many of them each node set has.
-    on_handoffs: BTreeSet<CohortIx>,
+    on_handoffs: SortedSet<CohortIx>,
     handoff_sets: FxHashMap<Nodes, u32>,
     totals: Totals,
     /// Those that may need another step than they did at the last [`Self::take_changed`].
-    changed: Vec<CohortIx>,
+    changed: VecDeque<CohortIx>,
 }
 
 fn hash(placement: &PlacementState) -> u32 {
@@ -84,31 +119,40 @@ impl Cohorts {
     }
 
     pub fn slots(&self, cohort: CohortIx) -> &[Slot] {
-        self.all.get(cohort as usize).map_or(&[], |cohort| &cohort.slots)
+        self.all.get(cohort).map_or(&[], Cohort::slots)
     }
 
     pub fn health(&self, cohort: CohortIx) -> Health {
-        self.all.get(cohort as usize).map(|cohort| cohort.health).unwrap_or_default()
+        self.all.get(cohort).map(|cohort| cohort.health).unwrap_or_default()
+    }
+
+    fn first_of(&self, id: CopysetId) -> Option<CohortIx> {
+        self.first_of_copyset.get(id.0).map(|number| number.get() - 1)
     }
 
     pub fn of_copyset(&self, id: CopysetId) -> impl Iterator<Item = CohortIx> {
-        self.by_copyset.range((id, 0)..=(id, CohortIx::MAX)).map(|&(_, cohort)| cohort)
+        let others = self.by_copyset.iter_from((id, 0)).take_while(move |&(other, _)| other == id);
+        self.first_of(id).into_iter().chain(others.map(|(_, cohort)| cohort))
     }
 
-    /// Those that have the node as a holder, or as the target of a copy in any state.
+    /// Those that have the node as a holder, or as the target of a copy in any state, in order.
     pub fn of_node(&self, node: NodeIx) -> impl Iterator<Item = CohortIx> {
-        self.by_node.range((node, 0)..=(node, CohortIx::MAX)).map(|&(_, cohort)| cohort)
+        self.by_node[node].iter()
     }
 
-    /// The same, starting at one that `seed` picks.
-    pub fn of_node_from(&self, node: NodeIx, seed: usize) -> impl Iterator<Item = CohortIx> {
-        let first = (node, (seed % self.all.len().max(1)) as CohortIx);
-        let (after, before) = (self.by_node.range(first..=(node, CohortIx::MAX)), self.by_node.range((node, 0)..first));
-        after.chain(before).map(|&(_, cohort)| cohort)
+    /// The same, from an index on.
+    pub fn of_node_from(&self, node: NodeIx, first: CohortIx) -> impl Iterator<Item = CohortIx> {
+        self.by_node[node].iter_from(first)
+    }
+
+    /// All of a node's cohorts, starting at one that `seed` picks.
+    pub fn of_node_rotated(&self, node: NodeIx, seed: usize) -> impl Iterator<Item = CohortIx> {
+        let first = (seed % self.all.len().max(1)) as CohortIx;
+        self.of_node_from(node, first).chain(self.of_node(node).take_while(move |&cohort| cohort < first))
     }
 
     pub fn on_handoffs(&self) -> impl Iterator<Item = CohortIx> {
-        self.on_handoffs.iter().copied()
+        self.on_handoffs.iter()
     }
 
     /// How many node sets hold data that is off its copyset.
@@ -117,7 +161,7 @@ impl Cohorts {
     }
 
     pub fn lost(&self) -> impl Iterator<Item = CohortIx> {
-        self.lost.iter().copied()
+        self.lost.iter()
     }
 
     /// Puts an object in the cohort of its placement state, and returns that and its position there.
@@ -128,29 +172,29 @@ impl Cohorts {
         slot: Slot,
         judge: impl FnOnce() -> Health,
     ) -> (CohortIx, u32) {
-        let hash = hash(placement);
-        let is_it = |&(other, cohort): &(u32, CohortIx)| other == hash && placements.get(cohort) == Some(placement);
-        let index = match self.by_placement.find(widen(hash), is_it) {
-            Some(&(_, cohort)) => cohort,
-            None => self.open(placements, placement, judge()),
-        };
-        let cohort = &mut self.all[index as usize];
-        if cohort.slots.len() == cohort.slots.capacity() {
-            // Doubling would leave a third of these lists unused, and they have an entry for every object.
-            cohort.slots.reserve_exact(cohort.slots.len() / 4 + 2);
-        }
-        cohort.slots.push(slot);
+        let index = self.find(placements, placement).unwrap_or_else(|| self.open(placements, placement, judge()));
+        let Some(cohort) = self.all.get_mut(index) else { return (index, 0) };
+        cohort.push(slot);
         self.totals.add(cohort.health, 1);
-        (index, cohort.slots.len() as u32 - 1)
+        (index, cohort.slots().len() as u32 - 1)
+    }
+
+    fn find(&self, placements: &Paged<PlacementState>, placement: &PlacementState) -> Option<CohortIx> {
+        let is_it = |cohort: &CohortIx| placements.get(*cohort) == Some(placement);
+        self.first_of(placement.copyset).filter(is_it).or_else(|| {
+            let hash = hash(placement);
+            let found = self.by_placement.find(widen(hash), |(other, cohort)| *other == hash && is_it(cohort));
+            found.map(|&(_, cohort)| cohort)
+        })
     }
 
     /// Takes an object out, and returns the one that takes its position.
     pub(super) fn leave(&mut self, placements: &mut Paged<PlacementState>, index: CohortIx, at: u32) -> Option<Slot> {
-        let cohort = &mut self.all[index as usize];
-        cohort.slots.swap_remove(at as usize);
+        let cohort = self.all.get_mut(index)?;
+        cohort.swap_remove(at as usize);
         self.totals.add(cohort.health, -1);
-        let moved = cohort.slots.get(at as usize).copied();
-        if cohort.slots.is_empty() {
+        let moved = cohort.slots().get(at as usize).copied();
+        if !cohort.is_open {
             self.close(placements, index);
         }
         moved
@@ -158,45 +202,49 @@ impl Cohorts {
 
     fn open(&mut self, placements: &mut Paged<PlacementState>, placement: &PlacementState, health: Health) -> CohortIx {
         let index = self.free.pop().unwrap_or_else(|| {
-            self.all.push(Cohort::default());
-            self.all.len() as CohortIx - 1
+            let index = self.all.len() as CohortIx;
+            self.all.insert(index, Cohort::default());
+            index
         });
-        self.by_placement.insert_unique(widen(hash(placement)), (hash(placement), index), |&(hash, _)| widen(hash));
-        self.by_copyset.insert((placement.copyset, index));
-        self.by_node.extend(placement.referenced().map(|node| (node, index)));
+        if self.first_of(placement.copyset).is_none() {
+            self.first_of_copyset.insert(placement.copyset.0, NonZeroU32::MIN.saturating_add(index));
+        } else {
+            self.by_placement.insert_unique(widen(hash(placement)), (hash(placement), index), |&(hash, _)| widen(hash));
+            self.by_copyset.insert((placement.copyset, index));
+        }
+        placement.referenced().for_each(|node| _ = self.by_node[node].insert(index));
         placements.insert(index, placement.clone());
         self.set_health(index, placement, health);
         index
     }
 
     fn close(&mut self, placements: &mut Paged<PlacementState>, index: CohortIx) {
-        self.all[index as usize].slots = Vec::new();
         self.free.push(index);
         let Some(placement) = placements.remove(index) else { return };
         self.set_health(index, &placement, Health::default());
-        if let Ok(entry) = self.by_placement.find_entry(widen(hash(&placement)), |&(_, other)| other == index) {
+        if self.first_of(placement.copyset) == Some(index) {
+            self.first_of_copyset.remove(placement.copyset.0);
+        } else if let Ok(entry) = self.by_placement.find_entry(widen(hash(&placement)), |&(_, other)| other == index) {
             entry.remove();
+            self.by_copyset.remove((placement.copyset, index));
         }
-        self.by_copyset.remove(&(placement.copyset, index));
-        for node in placement.referenced() {
-            self.by_node.remove(&(node, index));
-        }
+        placement.referenced().for_each(|node| _ = self.by_node[node].remove(index));
     }
 
     pub(super) fn set_health(&mut self, index: CohortIx, placement: &PlacementState, health: Health) {
-        let cohort = &mut self.all[index as usize];
-        let old = std::mem::replace(&mut cohort.health, health);
-        if (old, health) == Default::default() {
+        if (self.health(index), health) == Default::default() {
             return;
         }
-        self.totals.add(old, -(cohort.slots.len() as i64));
-        self.totals.add(health, cohort.slots.len() as i64);
+        let Some(cohort) = self.all.get_mut(index) else { return };
+        let old = std::mem::replace(&mut cohort.health, health);
+        self.totals.add(old, -(cohort.slots().len() as i64));
+        self.totals.add(health, cohort.slots().len() as i64);
         if !std::mem::replace(&mut cohort.changed, true) {
-            self.changed.push(index);
+            self.changed.push_back(index);
         }
         if health.on_handoff && self.on_handoffs.insert(index) {
             *self.handoff_sets.entry(placement.counted()).or_default() += 1;
-        } else if !health.on_handoff && self.on_handoffs.remove(&index) {
+        } else if !health.on_handoff && self.on_handoffs.remove(index) {
             match self.handoff_sets.get_mut(&placement.counted()) {
                 Some(cohorts) if *cohorts > 1 => *cohorts -= 1,
                 _ => _ = self.handoff_sets.remove(&placement.counted()),
@@ -205,12 +253,20 @@ impl Cohorts {
         if health.lost {
             self.lost.insert(index);
         } else if old.lost {
-            self.lost.remove(&index);
+            self.lost.remove(index);
         }
     }
 
-    pub(super) fn take_changed(&mut self) -> Vec<CohortIx> {
-        self.changed.iter().for_each(|&index| self.all[index as usize].changed = false);
-        std::mem::take(&mut self.changed)
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    /// The oldest first.
+    pub(super) fn take_changed(&mut self, limit: usize) -> Vec<CohortIx> {
+        let taken: Vec<_> = self.changed.drain(..limit.min(self.changed.len())).collect();
+        for &index in &taken {
+            self.all.get_mut(index).into_iter().for_each(|cohort| cohort.changed = false);
+        }
+        taken
     }
 }

@@ -1,6 +1,6 @@
 //! The stored state, and the questions that everyone asks of it.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     audit::AuditTrail,
@@ -29,7 +29,8 @@ pub struct State {
     /// Its id is empty until the cluster is founded.
     pub(super) record: ClusterRecord,
     pub(super) nodes: Directory,
-    pub(super) pools: BTreeMap<u32, Pool>,
+    /// A copy of the state shares each pool until one side writes to it.
+    pub(super) pools: BTreeMap<u32, Arc<Pool>>,
     pub(super) pools_by_name: BTreeMap<String, u32>,
     pub(super) objects: u64,
     /// The length of all their names.
@@ -106,21 +107,37 @@ impl State {
 
     /// In order of index.
     pub fn pools(&self) -> impl DoubleEndedIterator<Item = &Pool> {
-        self.pools.values()
+        self.pools.values().map(Arc::as_ref)
     }
 
     pub fn pools_by_name(&self) -> impl Iterator<Item = &Pool> {
-        self.pools_by_name.values().filter_map(|index| self.pools.get(index))
+        self.pools_by_name.values().filter_map(|&index| self.pool(index))
     }
 
     pub fn pool(&self, index: u32) -> Option<&Pool> {
-        self.pools.get(&index)
+        self.pools.get(&index).map(Arc::as_ref)
+    }
+
+    /// The pool as it is now, to be read without the lock.
+    pub fn shared_pool(&self, index: u32) -> Option<Arc<Pool>> {
+        self.pools.get(&index).cloned()
+    }
+
+    /// Whether the health of every object, and every layout, has caught up with the last change.
+    pub fn has_caught_up(&self) -> bool {
+        self.record.lagging_layouts.is_empty() && self.pools().all(Pool::is_judged)
+    }
+
+    pub(super) fn judge(&mut self, budget: &mut usize) {
+        for pool in self.pools.values_mut().filter(|pool| !pool.is_judged()) {
+            Arc::make_mut(pool).judge(&self.nodes, budget);
+        }
     }
 
     /// An empty name means the default pool.
     pub fn pool_named(&self, name: &str) -> Result<&Pool, Error> {
         let name = if name.is_empty() { spec::DEFAULT_POOL } else { name };
-        let pool = self.pools_by_name.get(name).and_then(|index| self.pools.get(index));
+        let pool = self.pools_by_name.get(name).and_then(|&index| self.pool(index));
         pool.ok_or_else(|| Error::UnknownPool(quote(name)))
     }
 

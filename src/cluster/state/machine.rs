@@ -1,6 +1,6 @@
 //! The only way to change the state: by events, which wait here until they are made durable.
 
-use std::ops::Deref;
+use std::{ops::Deref, sync::Arc};
 
 use super::{
     apply::{apply, edit_event},
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     cluster::{context::Context, error::clip},
-    layout::{Edit, NodeIx, View},
+    layout::{Edit, NodeIx},
     proto::{AuditEntry, NodeState},
     stored::{ClusterRecord, DomainsSet, Event, Events, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind},
 };
@@ -35,6 +35,9 @@ pub struct StateMachine {
     events: Vec<Event>,
     notices: Vec<Notice>,
     log: Vec<LogEntry>,
+    /// The most cohorts that are judged for one commit, and how many have been. `None` is no limit.
+    slice: Option<usize>,
+    judged: usize,
 }
 
 /// A point in the pending events to go back to.
@@ -57,7 +60,8 @@ fn kind(event: &Event) -> Result<&Kind, Corrupt> {
 }
 
 impl StateMachine {
-    /// Replays a commit, and returns what watchers are to hear of it.
+    /// Replays a commit, and returns what watchers are to hear of it. Like a snapshot, it leaves the objects that it
+    /// concerns to [`Self::judge_all`].
     pub fn replay_commit(&mut self, commit: &Events) -> Result<Vec<Notice>, Corrupt> {
         ensure(self.state.revision + commit.events.len() as u64 == commit.revision, "is out of sequence")?;
         let mut notices = Vec::new();
@@ -80,6 +84,33 @@ impl StateMachine {
         Self { state: self.state.clone(), ..Self::default() }
     }
 
+    /// From now on, a change of nodes judges only so many cohorts at once, and leaves the rest to [`Self::judge_slice`].
+    pub fn set_slice(&mut self, cohorts: Option<usize>) {
+        self.slice = cohorts;
+    }
+
+    pub fn slice(&self) -> Option<usize> {
+        self.slice
+    }
+
+    pub fn judge_slice(&mut self) {
+        self.state.judge(&mut self.slice.unwrap_or(usize::MAX));
+    }
+
+    pub fn judge_all(&mut self) {
+        let mut unlimited = usize::MAX;
+        self.state.judge(&mut unlimited);
+    }
+
+    fn judge_within_commit(&mut self) {
+        let allowed = self.slice.map_or(usize::MAX, |slice| slice.saturating_sub(self.judged));
+        let mut left = allowed;
+        if allowed > 0 {
+            self.state.judge(&mut left);
+        }
+        self.judged = self.judged.saturating_add(allowed - left);
+    }
+
     /// Leaves a gap in the revisions. Only a snapshot can store the state after that.
     pub fn skip_revisions(&mut self, count: u64) {
         self.state.revision = self.state.revision.saturating_add(count);
@@ -95,6 +126,7 @@ impl StateMachine {
         if self.events.is_empty() {
             return None;
         }
+        self.judged = 0;
         let events = Events { revision: self.state.revision, events: std::mem::take(&mut self.events) };
         Some(Commit { events, notices: std::mem::take(&mut self.notices), log: std::mem::take(&mut self.log) })
     }
@@ -103,8 +135,14 @@ impl StateMachine {
     /// the command: it is dropped, so that the log stays sound.
     pub fn emit(&mut self, kind: Kind) {
         self.state.revision += 1;
+        let epoch = self.state.epoch;
         match apply(&mut self.state, &kind, Some(&mut self.notices)) {
-            Ok(()) => self.events.push(Event { kind: Some(kind) }),
+            Ok(()) => {
+                self.events.push(Event { kind: Some(kind) });
+                if self.state.epoch != epoch {
+                    self.judge_within_commit();
+                }
+            }
             Err(fault) => {
                 debug_assert!(false, "{fault}: {kind:?}");
                 tracing::error!(%fault, "dropped a decision that would not replay");
@@ -247,17 +285,18 @@ impl StateMachine {
         }
     }
 
-    /// The cohorts of a pool whose next step may have changed since the last call.
-    pub fn take_changed_cohorts(&mut self, pool: u32) -> Vec<CohortIx> {
-        self.state.pools.get_mut(&pool).map(|pool| pool.cohorts.take_changed()).unwrap_or_default()
+    /// Up to `limit` cohorts of a pool whose next step may have changed since they were last taken.
+    pub fn take_changed_cohorts(&mut self, pool: u32, limit: usize) -> Vec<CohortIx> {
+        let pool = self.state.pools.get_mut(&pool).filter(|pool| pool.cohorts.has_changed());
+        pool.map(|pool| Arc::make_mut(pool).cohorts.take_changed(limit)).unwrap_or_default()
     }
 
-    /// Gives a pool's roster and table later versions than a copy of them has, so that a planner which has worked
-    /// on the copy trusts none of its caches.
-    pub fn outdate_layout(&mut self, pool: u32, copy: View<'_>) {
-        if let Some(pool) = self.state.pools.get_mut(&pool) {
-            pool.roster.outdate(copy.roster);
-            pool.table.outdate(copy.table);
+    /// Gives a pool's roster and table later versions than copies of them had, so that a planner which has worked
+    /// on the copies trusts none of its caches.
+    pub fn outdate_layout(&mut self, pool: u32, roster_version: u64, table_version: u64) {
+        if let Some(pool) = self.state.pools.get_mut(&pool).map(Arc::make_mut) {
+            pool.roster.outdate(roster_version);
+            pool.table.outdate(table_version);
         }
     }
 

@@ -210,7 +210,7 @@ pub struct Outgoing {
 #[derive(Clone, Default)]
 pub struct Directory {
     all: NodeTable,
-    by_id: HashMap<String, NodeIx>,
+    by_id: Arc<HashMap<Arc<str>, NodeIx>>,
     /// The indices below `end` that no node has.
     free: BTreeSet<u32>,
     end: u32,
@@ -312,13 +312,15 @@ impl Directory {
         self.free.extend(self.end..index);
         self.free.remove(&index);
         self.end = self.end.max(index + 1);
-        self.by_id.entry_ref(node.id()).or_insert(NodeIx(index));
+        if !self.by_id.contains_key(node.id()) {
+            Arc::make_mut(&mut self.by_id).insert(node.id().into(), NodeIx(index));
+        }
         self.all.insert(index, node)
     }
 
     pub(super) fn remove(&mut self, index: NodeIx) {
         if let Some(node) = self.all.remove(index.0) {
-            self.by_id.remove(node.id());
+            Arc::make_mut(&mut self.by_id).remove(node.id());
             self.free.insert(index.0);
         }
     }

@@ -1,6 +1,11 @@
 //! One pool: its policy, its layout and its objects, with the indexes that tie them together.
 
-use std::{collections::BTreeSet, hash::BuildHasher, num::NonZeroU64, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::BuildHasher,
+    num::NonZeroU64,
+    sync::Arc,
+};
 
 use rustc_hash::FxBuildHasher;
 
@@ -41,7 +46,9 @@ pub struct Pool {
     /// The objects that have a copy under way.
     copying: u64,
     names: Index,
-    affinity_groups: AffinityGroups,
+    affinity_groups: Arc<AffinityGroups>,
+    /// The cohorts whose health may be out of date: those of a node, or with `None` all, from some index on.
+    unjudged: BTreeMap<Option<NodeIx>, CohortIx>,
 }
 
 /// All that changes about an object.
@@ -82,7 +89,8 @@ impl Pool {
             failing: BTreeSet::new(),
             copying: 0,
             names: Index::default(),
-            affinity_groups: AffinityGroups::default(),
+            affinity_groups: Arc::default(),
+            unjudged: BTreeMap::new(),
         };
         pool.set_spec(spec, policy, nodes);
         pool
@@ -96,7 +104,7 @@ impl Pool {
         }
         self.records.redundancy = spec::redundancy(&spec);
         (self.spec, self.policy) = (spec, policy);
-        self.rejudge_all(nodes);
+        self.unjudged = [(None, 0)].into();
     }
 
     /// Takes in the records of some nodes as they are now, or that they are gone.
@@ -109,9 +117,10 @@ impl Pool {
             self.topology.set(index, spec::limits(&self.spec).filter_map(|(key, _)| Some(node?.value_number(key))));
         }
         if places(self) == before {
-            self.rejudge(changed.iter().flat_map(|&node| self.cohorts.of_node(node)).collect(), nodes);
+            let with_cohorts = changed.iter().filter(|&&node| self.cohorts.of_node(node).next().is_some());
+            self.unjudged.extend(with_cohorts.map(|&node| (Some(node), 0)));
         } else {
-            self.rejudge_all(nodes);
+            self.unjudged = [(None, 0)].into();
         }
     }
 
@@ -244,13 +253,13 @@ impl Pool {
         self.cohorts.of_node(node).filter(names)
     }
 
-    /// The cohorts whose placement names any of these nodes, each once.
-    pub fn groups_naming(
-        &self,
-        nodes: impl IntoIterator<Item = NodeIx>,
-    ) -> impl Iterator<Item = (&PlacementState, &[Slot])> {
-        let cohorts: BTreeSet<_> = nodes.into_iter().flat_map(|node| self.cohorts_naming(node)).collect();
-        self.groups(cohorts.into_iter())
+    /// The cohorts whose placement names any of these nodes, each once. The nodes are in order.
+    pub fn groups_naming(&self, sorted: &[NodeIx]) -> impl Iterator<Item = (&PlacementState, &[Slot])> {
+        sorted.iter().enumerate().flat_map(move |(nth, &node)| {
+            let came_earlier = move |other: &NodeIx| sorted[..nth].binary_search(other).is_ok();
+            let is_new = move |placement: &PlacementState| nth == 0 || !placement.named().iter().any(came_earlier);
+            self.groups(self.cohorts_naming(node)).filter(move |(placement, _)| is_new(placement))
+        })
     }
 
     /// Judges cohorts again after their nodes or their copyset changed.
@@ -263,8 +272,24 @@ impl Pool {
         }
     }
 
-    fn rejudge_all(&mut self, nodes: &Directory) {
-        self.rejudge(self.records.placements().map(|(cohort, _)| cohort).collect(), nodes);
+    /// Whether every cohort's health, and so every total, is up to date.
+    pub fn is_judged(&self) -> bool {
+        self.unjudged.is_empty()
+    }
+
+    /// Judges the cohorts that a change of nodes or of policy concerns, and takes their number off the budget.
+    pub(super) fn judge(&mut self, nodes: &Directory, budget: &mut usize) {
+        while *budget > 0
+            && let Some((node, first)) = self.unjudged.pop_first()
+        {
+            let cohorts: Vec<_> = match node {
+                Some(node) => self.cohorts.of_node_from(node, first).take(*budget).collect(),
+                None => self.records.placements_from(first).map(|(cohort, _)| cohort).take(*budget).collect(),
+            };
+            *budget -= cohorts.len();
+            self.unjudged.extend(cohorts.last().filter(|_| *budget == 0).map(|last| (node, last + 1)));
+            self.rejudge(cohorts, nodes);
+        }
     }
 
     /// The slot is free and the name is new.
@@ -362,6 +387,8 @@ impl Pool {
             counted.iter().for_each(|&node| load.count(node, size, sign));
             primary.into_iter().for_each(|node| load.count_primary(node, sign));
         }
-        self.affinity_groups.count(object.affinity, placement.copyset, sign);
+        if object.affinity != 0 {
+            Arc::make_mut(&mut self.affinity_groups).count(object.affinity, placement.copyset, sign);
+        }
     }
 }

@@ -46,7 +46,9 @@ fn miscount(what: impl FnOnce() -> String, reported: u64, actual: u64) -> Option
 pub fn check(state: &State) -> Vec<Violation> {
     let (mut violations, mut tallies, mut move_ids) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
     for pool in state.pools() {
-        check_copysets(state, pool, &mut violations);
+        if !state.record().lagging_layouts.contains(&pool.index()) {
+            check_copysets(state, pool, &mut violations);
+        }
         check_counts(state, pool, &mut violations);
         for object in pool.records().iter_from(0) {
             check_object(state, pool, object, &mut violations);

@@ -18,7 +18,7 @@ use crate::{
 type Doubts = Arc<BTreeMap<String, Vec<Doubt>>>;
 
 /// The doubts about labels at one layout version. Finding them reads every node, and the status is asked for often.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct DoubtCache(RefCell<Option<(u64, Doubts)>>);
 
 impl DoubtCache {

@@ -9,6 +9,8 @@ pub use choose::{better, is_whole, replicas_wanted};
 pub use ledger::{Ledger, Rank};
 pub use urn::{Urn, rotated};
 
+use std::sync::Arc;
+
 use self::choose::Assigner;
 use super::{
     BadMemo, Change, Choice, Edit, Group, Planner, Policy, Refusal, Rng, Seating, TuningGoal, View, Wish, tuning,
@@ -26,7 +28,8 @@ pub fn restore<S: Seating>(policy: Policy, view: View<'_>) -> Result<Box<dyn Pla
 /// The planner for any seating.
 #[derive(Clone)]
 pub struct Balanced<S> {
-    pub seating: S,
+    /// Shared with copies of the planner until one changes it.
+    pub seating: Arc<S>,
     replicas: usize,
     assigner: Assigner,
 }
@@ -42,7 +45,7 @@ impl<S: Seating> Balanced<S> {
     }
 
     fn over(seating: S, Policy { replicas, .. }: Policy) -> Self {
-        Self { seating, replicas, assigner: Assigner::new(replicas) }
+        Self { seating: Arc::new(seating), replicas, assigner: Assigner::new(replicas) }
     }
 }
 
@@ -52,10 +55,15 @@ impl<S: Seating> Planner for Balanced<S> {
     }
 
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit> {
-        if !change.is_empty() {
-            self.assigner.follow(view, change);
+        if change.is_empty() {
+            return Vec::new();
         }
-        self.seating.reseat(view, change, rng)
+        self.assigner.follow(view, change);
+        Arc::make_mut(&mut self.seating).reseat(view, change, rng)
+    }
+
+    fn reseat_micros(&self, view: View<'_>, changed: usize) -> usize {
+        self.seating.reseat_micros(view, changed)
     }
 
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
@@ -63,11 +71,11 @@ impl<S: Seating> Planner for Balanced<S> {
     }
 
     fn mend(&mut self, view: View<'_>, rng: &mut Rng) -> Vec<Edit> {
-        self.seating.mend(view, rng)
+        Arc::make_mut(&mut self.seating).mend(view, rng)
     }
 
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {
-        tuning::swap_seats(|a, b| self.seating.swap(view, a, b), self.replicas, view, goal, rng)
+        tuning::swap_seats(|a, b| Arc::make_mut(&mut self.seating).swap(view, a, b), self.replicas, view, goal, rng)
     }
 
     fn groups(&self, first: u32, limit: usize) -> Vec<Group> {

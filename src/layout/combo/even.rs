@@ -17,8 +17,14 @@ const LOOKED_AT: usize = 256;
 const COMPARED: usize = 4;
 
 impl Live {
-    /// Gives new nodes their share, from the nodes that have most to spare.
-    pub fn fill_up(&mut self, draft: &mut Draft<'_>, joined: impl Iterator<Item = NodeIx>) {
+    /// Gives new nodes their share, from the nodes that have most to spare. Each try is taken off `left`. Returns the
+    /// nodes that still want more when that runs out.
+    pub fn fill_up(
+        &mut self,
+        draft: &mut Draft<'_>,
+        joined: impl Iterator<Item = NodeIx>,
+        left: &mut usize,
+    ) -> Vec<NodeIx> {
         let mean = self.mean_load(draft);
         let terrain = self.terrain.clone();
         let ticket = |draft: &Draft<'_>, node| {
@@ -28,7 +34,11 @@ impl Live {
         let mut takers: BTreeSet<_> = joined.map(|node| ticket(draft, node)).collect();
         let mut givers: BTreeSet<_> = terrain.nodes.iter().map(|&node| ticket(draft, node)).collect();
         givers.retain(|giver| !takers.contains(giver));
-        while let Some((lack, taker)) = takers.pop_first().filter(|&(surplus, _)| surplus < -512) {
+        while *left > 0 {
+            let Some((lack, taker)) = takers.pop_first().filter(|&(surplus, _)| surplus < -512) else {
+                return Vec::new();
+            };
+            *left -= 1;
             let able = givers.iter().rev().take_while(|&&(surplus, _)| surplus > (lack + 1024).max(-1024));
             let able = able.map(|&(_, giver)| giver).filter(|&giver| self.may_trade(giver, taker));
             let found = able.take(PARTNERS).find_map(|giver| Some((giver, self.handover(draft, giver, taker)?)));
@@ -38,6 +48,7 @@ impl Live {
             givers.insert(ticket(draft, giver));
             takers.insert(ticket(draft, taker));
         }
+        takers.into_iter().map(|(_, node)| node).collect()
     }
 
     /// Retires the copysets with several objects, which then each get their own. A copyset

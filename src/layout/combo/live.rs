@@ -1,12 +1,21 @@
 //! A plan in force: its recipe, and its packings filled with the table's copysets.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use super::design;
 use super::memo::{self, Recipe};
 use super::packing::Packing;
 use super::terrain::Terrain;
-use crate::layout::{BadMemo, CopysetId, Table};
+use crate::layout::{BadMemo, Change, CopysetId, NodeIx, Table};
+
+/// A part of a repair that is still to be done. The lists have the highest id first.
+#[derive(Clone)]
+pub enum Step {
+    Mend(Arc<Change>, Vec<CopysetId>),
+    GiveBack(NodeIx, Vec<CopysetId>),
+    /// These new nodes are to get their shares.
+    FillUp(Vec<NodeIx>),
+}
 
 /// The packings count every open copyset, whether or not it has an object now.
 /// So they change only by the planner's own edits, and a freed block keeps its room.
@@ -20,6 +29,7 @@ pub struct Live {
     pub vacant: u32,
     /// The roster's version when the dealers were last rewound.
     pub roster_version: Option<u64>,
+    pub unfinished: VecDeque<Step>,
 }
 
 impl Live {
@@ -33,7 +43,7 @@ impl Live {
             Packing::new(terrain.clone(), portion, recipe.goal.threat.fatal_replicas, design.map(Arc::new), recipe.seed)
         };
         let packings = recipe.layers.iter().map(packing).collect();
-        Self { recipe, terrain, packings, vacant: 0, roster_version: None }
+        Self { recipe, terrain, packings, vacant: 0, roster_version: None, unfinished: VecDeque::new() }
     }
 
     pub fn restore(recipe: Recipe, terrain: Arc<Terrain>, table: &Table) -> Result<Self, BadMemo> {

@@ -125,13 +125,17 @@ impl Planner for Combo {
 
     fn reseat(&mut self, view: View<'_>, change: &Change, _: &mut Rng) -> Vec<Edit> {
         match &mut self.live {
-            Some(_) if change.is_empty() => Vec::new(),
+            Some(live) if change.is_empty() && live.backlog() == 0 => Vec::new(),
             Some(live) if view.table.objects() > view.table.homeless() => live.repair(view, change),
             _ => {
                 self.live = None;
                 replan::clear(view.table)
             }
         }
+    }
+
+    fn backlog(&self) -> usize {
+        self.live.as_ref().map_or(0, Live::backlog)
     }
 
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {

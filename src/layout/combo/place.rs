@@ -57,6 +57,7 @@ impl Live {
         };
         let suits = |nodes: &[NodeIx]| {
             nodes.len() == self.terrain.replicas
+                && self.terrain.is_block(nodes)
                 && nodes.iter().all(|&node| (request.allows)(node))
                 && request.fixed.iter().all(|node| nodes.contains(node))
         };

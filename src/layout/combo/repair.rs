@@ -3,43 +3,91 @@
 //! A design for one node more or less has almost no block in common with the
 //! old one. So the old blocks stay, and a replacement goes last in its block.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use itertools::Itertools;
 
 use super::allocate::least_lambda;
 use super::draft::{Draft, without};
-use super::live::Live;
+use super::live::{Live, Step};
 use super::packing::Request;
 use super::terrain::Terrain;
 use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Roster, Table, View};
 
 impl Live {
     pub fn repair(&mut self, view: View<'_>, change: &Change) -> Vec<Edit> {
+        if !change.is_empty() {
+            self.begin_repair(view, change);
+        }
+        let (mut draft, mut left) = (Draft::new(view.table), change.limit.unwrap_or(usize::MAX));
+        while left > 0
+            && let Some(step) = self.unfinished.pop_front()
+        {
+            if let Some(rest) = self.take_step(&mut draft, view.roster, step, &mut left) {
+                self.unfinished.push_front(rest);
+            }
+        }
+        if self.unfinished.is_empty() {
+            self.packings.iter_mut().for_each(|packing| packing.settle());
+            self.vacant = 0;
+        }
+        draft.into_edits().into_iter().chain(self.recipe.edit(view.table)).collect()
+    }
+
+    /// The copysets that wait for a repair. A new node's share counts as one.
+    pub fn backlog(&self) -> usize {
+        let copysets = |step: &Step| match step {
+            Step::Mend(_, ids) | Step::GiveBack(_, ids) => ids.len().max(1),
+            Step::FillUp(_) => 1,
+        };
+        self.unfinished.iter().map(copysets).sum()
+    }
+
+    fn begin_repair(&mut self, view: View<'_>, change: &Change) {
         let were_short = self.terrain.block_len() < self.terrain.replicas;
         self.terrain = Arc::new(Terrain::new(view.roster, self.terrain.replicas));
         self.packings.iter_mut().for_each(|packing| packing.tally.set_terrain(self.terrain.clone()));
         self.outdate();
         self.make_room();
 
-        let mut draft = Draft::new(view.table);
-        let concerned = change.left.iter().chain(&change.altered);
-        let mut ids: BTreeSet<_> = concerned.flat_map(|&(node, _)| view.table.copysets_of(node)).copied().collect();
-        if were_short {
-            ids.extend(view.table.open().map(|(id, _)| id));
-        }
-        for id in ids {
-            self.mend(&mut draft, id, view.roster, change);
-        }
-        for (node, ids) in &change.returning {
-            ids.iter().for_each(|&id| self.give_back(&mut draft, id, *node));
-        }
+        let concerned = change.left.iter().chain(&change.altered).flat_map(|&(node, _)| view.table.copysets_of(node));
+        let mut ids = match were_short || change.check_all {
+            true => view.table.open().map(|(id, _)| id).collect_vec(),
+            false => concerned.copied().sorted_unstable().dedup().collect(),
+        };
+        ids.reverse();
+        let mend = (!ids.is_empty()).then(|| Step::Mend(Arc::new(change.clone()), ids));
+        let give_back =
+            change.returning.iter().map(|(node, ids)| Step::GiveBack(*node, ids.iter().rev().copied().collect()));
         let heir = change.successor.map(|(_, heir)| heir);
-        let joined = change.joined.iter().copied().filter(|&node| Some(node) != heir && view.roster.accepts(node));
-        self.fill_up(&mut draft, joined);
+        let joined = change.joined.iter().copied().filter(|&node| Some(node) != heir).collect_vec();
+        let fill_up = (!joined.is_empty()).then_some(Step::FillUp(joined));
+        self.unfinished.extend(mend.into_iter().chain(give_back).chain(fill_up));
+    }
 
-        self.packings.iter_mut().for_each(|packing| packing.settle());
-        self.vacant = 0;
-        draft.into_edits().into_iter().chain(self.recipe.edit(view.table)).collect()
+    /// Takes the copysets that it looks at off `left`, and returns what remains of the step.
+    fn take_step(&mut self, draft: &mut Draft<'_>, roster: &Roster, mut step: Step, left: &mut usize) -> Option<Step> {
+        let mut next = |ids: &mut Vec<CopysetId>| ids.pop_if(|_| *left > 0).inspect(|_| *left -= 1);
+        let is_done = match &mut step {
+            Step::Mend(change, ids) => {
+                while let Some(id) = next(ids) {
+                    self.mend(draft, id, roster, change);
+                }
+                ids.is_empty()
+            }
+            Step::GiveBack(node, ids) => {
+                while let Some(id) = next(ids) {
+                    self.give_back(draft, id, *node);
+                }
+                ids.is_empty()
+            }
+            Step::FillUp(nodes) => {
+                *nodes = self.fill_up(draft, nodes.iter().copied().filter(|&node| roster.accepts(node)), left);
+                nodes.is_empty()
+            }
+        };
+        (!is_done).then_some(step)
     }
 
     /// Raises the lambdas to what a search on the new nodes should need: for
@@ -63,7 +111,8 @@ impl Live {
         let is_altered = |node: &&NodeIx| change.altered.iter().any(|(altered, _)| altered == *node);
         let by_claim = old.iter().filter(|node| !is_altered(node)).chain(old.iter().filter(is_altered)).chain(&heir);
         let kept = self.terrain.distinct(by_claim.copied());
-        if kept.len() == old.len() && kept.len() == self.terrain.block_len() && heir.is_none() {
+        let is_sound = kept.len() == old.len() && kept.len() == self.terrain.block_len();
+        if old.is_empty() || (is_sound && heir.is_none()) {
             return;
         }
         let layer = self.layer_of(draft.table, id);

@@ -107,6 +107,12 @@ impl Seating for Elastic {
         draft.into_edits()
     }
 
+    fn reseat_micros(&self, view: View<'_>, changed: usize) -> usize {
+        let pattern = self.seats.pattern;
+        let reviewed = if self.is_worth_reviewing(changed) { view.roster.len() + changed } else { 0 };
+        (10 * changed * pattern.columns + reviewed) * pattern.rows * pattern.columns
+    }
+
     fn mend(&mut self, view: View<'_>, _: &mut Rng) -> Vec<Edit> {
         let mut draft = Draft::new(view.table);
         if self.mends_left > 0 && view.roster.domain_count() >= self.seats.pattern.columns {

@@ -167,8 +167,7 @@ impl Elastic {
             return;
         }
         let room = self.room_for_bridges(roster, draft);
-        let groups = self.seats.group_count();
-        if groups > 2 && groups * pattern.seats() * pattern.rows.max(5) > changed * PLACES_PER_NODE {
+        if !self.is_worth_reviewing(changed) {
             return;
         }
         if !self.is_regular(roster) {
@@ -180,6 +179,12 @@ impl Elastic {
         if changed >= pattern.seats() {
             self.choose_stand_ins(roster, draft);
         }
+    }
+
+    /// A review reads the whole pool, so a small change to a large pool gets none.
+    pub(super) fn is_worth_reviewing(&self, changed: usize) -> bool {
+        let (groups, pattern) = (self.seats.group_count(), self.seats.pattern);
+        groups <= 2 || groups * pattern.seats() * pattern.rows.max(5) <= changed * PLACES_PER_NODE
     }
 
     /// Does all that it can for even load, within the promised number of copysets.

@@ -35,6 +35,10 @@ impl Planner for Partition {
         self.0.reseat(view, change, rng)
     }
 
+    fn reseat_micros(&self, view: View<'_>, changed: usize) -> usize {
+        self.0.reseat_micros(view, changed)
+    }
+
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
         let seats = &self.0.seating;
         let edits = seats.offer(view, replicas_wanted(wish.replicas, seats.replicas));

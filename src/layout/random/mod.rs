@@ -6,8 +6,11 @@
 mod draw;
 mod repair;
 
+use std::collections::VecDeque;
+
 use self::draw::{Drawer, Urns};
-use super::assign::{Ledger, is_whole};
+use self::repair::Unfinished;
+use super::assign::Ledger;
 use super::{
     BadMemo, Change, Choice, CopysetId, Edit, NodeIx, Planner, Policy, Refusal, Rng, Table, TuningGoal, View, Wish,
     tuning,
@@ -34,12 +37,19 @@ struct Random {
     domains: usize,
     ledger: Ledger,
     urns: Urns,
+    unfinished: VecDeque<Unfinished>,
 }
 
 impl Random {
     fn new(replicas: usize, view: View<'_>) -> Self {
         let ledger = Ledger::new(replicas);
-        Self { replicas, domains: view.roster.domain_count(), ledger, urns: Urns::default() }
+        Self {
+            replicas,
+            domains: view.roster.domain_count(),
+            ledger,
+            urns: Urns::default(),
+            unfinished: VecDeque::new(),
+        }
     }
 
     fn refresh(&mut self, view: View<'_>) {
@@ -64,16 +74,29 @@ impl Planner for Random {
     }
 
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit> {
-        if change.is_empty() {
-            return Vec::new();
+        if !change.is_empty() {
+            self.ledger.follow(view, change);
+            self.urns.follow(view, change);
+            let before = std::mem::replace(&mut self.domains, view.roster.domain_count());
+            let were_short = before < self.replicas.min(self.domains);
+            self.unfinished.push_back(Unfinished::new(view, change, were_short || change.check_all));
         }
-        self.ledger.follow(view, change);
-        self.urns.follow(view, change);
-        let before = std::mem::replace(&mut self.domains, view.roster.domain_count());
-        if before < self.replicas.min(self.domains) {
-            return repair::mend(self.drawer(view), view.table.open().map(|(id, _)| id), change, rng);
+        let (mut edits, mut left) = (Vec::new(), change.limit.unwrap_or(usize::MAX));
+        while left > 0
+            && let Some(mut next) = self.unfinished.pop_front()
+        {
+            let slice = next.copysets.split_off(next.copysets.len().saturating_sub(left));
+            left -= slice.len();
+            edits.extend(repair::mend(self.drawer(view), slice.into_iter().rev(), &next.change, rng));
+            if !next.copysets.is_empty() {
+                self.unfinished.push_front(next);
+            }
         }
-        repair::mend(self.drawer(view), repair::touched(view, change), change, rng)
+        edits
+    }
+
+    fn backlog(&self) -> usize {
+        self.unfinished.iter().map(|unfinished| unfinished.copysets.len()).sum()
     }
 
     fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
@@ -82,7 +105,7 @@ impl Planner for Random {
             return Err(Refusal::TooFewDomains { needed: replicas, found: view.roster.domain_count() });
         }
         self.refresh(view);
-        let fits = |id| view.table.get(id).is_some_and(|copyset| is_whole(copyset, replicas));
+        let fits = |id| view.distinct(view.table.nodes(id).iter().copied(), replicas).len() == replicas;
         if let Some(copyset) = self.ledger.join_kin(view, wish, fits) {
             self.ledger.charge(view, wish, view.table.nodes(copyset));
             return Ok(Choice { copyset, edits: Vec::new() });

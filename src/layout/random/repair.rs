@@ -1,16 +1,32 @@
 //! Mends the copysets that a change of nodes breaks, one member at a time.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
-use rustc_hash::FxHashMap;
 
 use super::draw::Drawer;
-use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Rng, View};
+use crate::layout::{Change, CopysetId, Edit, NodeIx, Rng, View};
 
-/// The copysets that a change may have broken, or that a returning node holds data of.
-pub fn touched(view: View<'_>, change: &Change) -> impl Iterator<Item = CopysetId> + use<> {
-    let broken = change.left.iter().chain(&change.altered).flat_map(|&(node, _)| view.table.copysets_of(node));
-    let held = change.returning.iter().flat_map(|(_, copysets)| copysets);
-    broken.chain(held).copied().sorted_unstable().dedup()
+/// A change, and the copysets that have yet to follow it.
+#[derive(Clone)]
+pub struct Unfinished {
+    pub change: Arc<Change>,
+    /// The highest id first.
+    pub copysets: Vec<CopysetId>,
+}
+
+impl Unfinished {
+    /// For the copysets that the change may have broken, or that a returning node holds data of.
+    pub fn new(view: View<'_>, change: &Change, every_copyset: bool) -> Self {
+        let broken = change.left.iter().chain(&change.altered).flat_map(|&(node, _)| view.table.copysets_of(node));
+        let held = change.returning.iter().flat_map(|(_, copysets)| copysets);
+        let mut copysets = match every_copyset {
+            true => view.table.open().map(|(id, _)| id).collect_vec(),
+            false => broken.chain(held).copied().sorted_unstable().dedup().collect(),
+        };
+        copysets.reverse();
+        Self { change: Arc::new(change.clone()), copysets }
+    }
 }
 
 /// The edits that give each of `copysets` as many nodes as it can have, in distinct domains.
@@ -21,16 +37,12 @@ pub fn mend(
     rng: &mut Rng,
 ) -> Vec<Edit> {
     let view = drawer.view;
-    let mut returning: FxHashMap<CopysetId, Nodes> = FxHashMap::default();
-    for (node, held) in &change.returning {
-        held.iter().for_each(|&id| returning.entry(id).or_default().push(*node));
-    }
     let succeed = |node: NodeIx| change.successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
     let mut edits = Vec::new();
     for id in copysets {
         let Some(copyset) = view.table.get(id).filter(|copyset| copyset.is_open()) else { continue };
         // Newcomers are added last, so they are the first to give way to a node that returns.
-        let back = returning.get(&id).into_iter().flatten().copied();
+        let back = change.returning.iter().filter(|(_, held)| held.binary_search(&id).is_ok()).map(|&(node, _)| node);
         let mut nodes = view.distinct(back.chain(copyset.nodes.iter().copied().map(succeed)), drawer.replicas);
         drawer.fill(&mut nodes, rng);
         drawer.fill_regardless(&mut nodes);

@@ -141,6 +141,8 @@ impl Daemon {
             out_after,
             move_timeout,
             forecast_objects: FORECAST_OBJECTS,
+            // Small slices make these small clusters plan in jobs, and lag, as large ones do.
+            slice: Some(if context.chance(0.5) { self.world.profile.objects / 4 } else { cluster::SLICE }),
             ..Default::default()
         };
         let settings = Settings { cluster, ..Settings::default() };
@@ -171,7 +173,9 @@ impl Daemon {
                 return;
             }
             if leader.nudged.swap(false, Ordering::Relaxed) || Instant::now() >= next_tick {
-                let more = leader.cluster.lock().tick(leader.now());
+                leader.run_jobs();
+                let mut cluster = leader.cluster.lock();
+                let more = cluster.tick(leader.now()) || cluster.has_jobs();
                 next_tick = Instant::now() + if more { BUSY_TICK } else { TICK };
             }
             let Some(commit) = leader.cluster.lock().take_commit() else { continue };
