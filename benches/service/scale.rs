@@ -125,7 +125,8 @@ async fn churn(daemon: &Daemon) {
     }
 }
 
-/// The footprints when freshly filled and after a snapshot, the assignments of 64 callers, and those of one during the snapshot.
+/// The footprints when freshly filled and after a snapshot, the assignments of 64 callers, and those of one during the
+/// snapshot.
 async fn with_objects(objects: usize) -> ([Footprint; 2], Sample, Sample) {
     let mut daemon = cluster(5_000, &[]).await;
     fill(&connect(&daemon.url()).await, objects).await;

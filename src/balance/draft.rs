@@ -1,6 +1,7 @@
 //! Where every object would be after the shifts tried so far, and what that would do to the nodes.
 //!
-//! Objects remember where they started. So however often a search shifts one, it is copied once, straight to the end.
+//! Each object keeps the place where it started. So however often a search shifts one, it is copied once, straight to
+//! its final place.
 
 use std::sync::Arc;
 
@@ -56,7 +57,7 @@ pub struct Lot {
 
 #[derive(Debug)]
 pub struct NodeSet {
-    /// Its place in [`Draft::pools`].
+    /// Its place in [`TrialPlacement::pools`].
     pub pool: usize,
     pub nodes: Nodes,
     pub wanted: usize,
@@ -128,14 +129,14 @@ pub struct Shift {
     pub objects: u32,
 }
 
-pub struct Draft {
+pub struct TrialPlacement {
     pub pools: Vec<PoolDraft>,
     pub sets: Vec<NodeSet>,
     /// Over all pools.
     gauges: NodeMap<Gauge>,
 }
 
-impl Draft {
+impl TrialPlacement {
     pub fn new(survey: &Survey) -> Self {
         Self { pools: Vec::new(), sets: Vec::new(), gauges: survey.overall.clone() }
     }

@@ -11,8 +11,8 @@ use super::{
     trigger::{Backlog, Trigger},
 };
 use crate::layout::{
-    Choice, CopysetId, DomainIx, Edit, Member, NodeIx, NodeSets, Nodes, Planner, Policy, Refusal, Rng, Roster, Table,
-    View, Wish,
+    Choice, CopysetId, DomainIx, Edit, Member, NodeIx, NodeSets, Nodes, PlacementRequest, Planner, Policy, Refusal,
+    Rng, Roster, Table, View,
 };
 use crate::model::{Load, TOLERANCE, Topology};
 
@@ -106,8 +106,8 @@ impl Model {
         }
     }
 
-    pub fn place(&mut self, wish: &Wish<'_>) -> Result<Choice, Refusal> {
-        let choice = self.ask(|planner, view, rng| planner.place(view, wish, rng))?;
+    pub fn place(&mut self, request: &PlacementRequest<'_>) -> Result<Choice, Refusal> {
+        let choice = self.ask(|planner, view, rng| planner.place(view, request, rng))?;
         self.apply(&choice.edits);
         self.table.add_object(choice.copyset);
         Ok(choice)

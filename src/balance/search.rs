@@ -8,9 +8,10 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::{
-    draft::{Draft, Flow, SetIx, Shift, only},
+    draft::{Flow, SetIx, Shift, TrialPlacement, only},
     ranking::key,
     shifts::{Finder, Substitutions},
+    slack::Surplus,
     snapshot::Snapshot,
     survey::Survey,
 };
@@ -51,6 +52,8 @@ type Task = (NodeIx, Option<usize>);
 
 enum Phase {
     Reading(VecDeque<Snapshot>),
+    /// Chooses the handoffs to empty, in pools that are beyond their slack.
+    Choosing(Surplus),
     /// Empties the sets that have to close, a few objects of each in turn.
     Evacuating(VecDeque<SetIx>),
     /// Serves each outlier in turn with its best shift, until none has any.
@@ -90,11 +93,13 @@ pub struct Search {
     allowance: usize,
     /// The least excess of this descent, and the passes since.
     least_excess: (f64, usize),
+    /// Comparing two node sets takes time in the square of their width.
+    cost_of_a_look: usize,
 }
 
 impl Search {
     pub fn new(survey: Survey, pools: Vec<Snapshot>, exact: bool, optional: bool) -> Self {
-        let (finder, phase) = (Finder::new(Draft::new(&survey)), Phase::Reading(pools.into()));
+        let (finder, phase) = (Finder::new(TrialPlacement::new(&survey)), Phase::Reading(pools.into()));
         let (tasks, queued, asked, history) = Default::default();
         Self {
             survey,
@@ -110,6 +115,7 @@ impl Search {
             next_pool: 0,
             allowance: 0,
             least_excess: (f64::MAX, 0),
+            cost_of_a_look: 1,
         }
     }
 
@@ -117,14 +123,16 @@ impl Search {
         &self.survey
     }
 
-    /// Looks at about `budget` node sets, and gives the plan if that ends the search.
+    /// Looks at about `budget` node sets of three nodes, or at fewer wider ones. Gives the plan if that ends the
+    /// search.
     pub fn advance(&mut self, budget: usize, allowed: Substitutions<'_>) -> Option<Plan> {
         self.finder.work = 0;
-        while self.finder.work < budget {
+        while self.finder.work < budget / self.cost_of_a_look {
             let before = self.finder.work;
             self.finder.work += 1;
             self.phase = match std::mem::replace(&mut self.phase, Phase::Done) {
                 Phase::Reading(pools) => self.read(pools),
+                Phase::Choosing(surplus) => self.choose(surplus),
                 Phase::Evacuating(sets) => self.evacuate(sets),
                 Phase::Done => return Some(self.plan()),
                 phase if self.allowance == 0 => self.stop_early(&phase),
@@ -149,21 +157,33 @@ impl Search {
     fn read(&mut self, mut pools: VecDeque<Snapshot>) -> Phase {
         let draft = &mut self.finder.draft;
         let Some(pool) = pools.front_mut() else {
-            (0..draft.pools.len()).filter(|_| self.optional).for_each(|pool| close_beyond_slack(draft, pool));
-            draft.discount_surplus();
-            self.finder.work += draft.sets.len();
-            let closing = draft.sets.iter().positions(|set| set.is_closing());
-            return Phase::Evacuating(closing.collect());
+            return Phase::Choosing(if self.optional { Surplus::of(draft) } else { Surplus::default() });
         };
         if draft.pools.last().is_none_or(|last| last.index != pool.index) {
             draft.open_pool(pool, &self.survey);
         }
         self.finder.work += 8;
         match pool.sets.pop_first() {
-            Some((key, contents)) => draft.add_set(key, contents),
+            Some((key, contents)) => {
+                self.cost_of_a_look = self.cost_of_a_look.max(key.0.len().pow(2) / 9);
+                self.finder.work += contents.batches.len();
+                draft.add_set(key, contents);
+            }
             None => _ = pools.pop_front(),
         }
         Phase::Reading(pools)
+    }
+
+    fn choose(&mut self, mut surplus: Surplus) -> Phase {
+        let draft = &mut self.finder.draft;
+        if let Some(looks) = surplus.price_next(draft) {
+            self.finder.work += looks;
+            return Phase::Choosing(surplus);
+        }
+        surplus.close_cheapest(draft);
+        draft.discount_surplus();
+        self.finder.work += draft.sets.len();
+        Phase::Evacuating(draft.sets.iter().positions(|set| set.is_closing()).collect())
     }
 
     fn evacuate(&mut self, mut sets: VecDeque<SetIx>) -> Phase {
@@ -204,7 +224,8 @@ impl Search {
         true
     }
 
-    /// Whether another pass over the outliers is worth its time. Under emphasis, the excess has to rise before it falls.
+    /// Whether another pass over the outliers is worth its time. Under emphasis, the excess has to rise before it
+    /// falls.
     fn is_gaining(&mut self) -> bool {
         let (excess, (least, idle)) = (self.finder.draft.excess(), self.least_excess);
         self.least_excess = if excess < least * PASS_PROGRESS { (excess, 0) } else { (least, idle + 1) };
@@ -461,28 +482,9 @@ impl Search {
     }
 }
 
-/// Marks as many handoffs to be emptied as are beyond the pool's slack: those whose objects are cheapest to bring home.
-fn close_beyond_slack(draft: &mut Draft, pool: usize) {
-    let pool = &draft.pools[pool];
-    let beyond = if pool.node_sets == NodeSets::Pattern { pool.handoffs.saturating_sub(pool.slack) } else { 0 };
-    if beyond == 0 {
-        return;
-    }
-    let cost = |&index: &SetIx| {
-        let set = &draft.sets[index];
-        let near =
-            set.nodes.iter().flat_map(|&node| pool.sets_of(node).iter().take(64)).map(|&other| &draft.sets[other]);
-        let copies =
-            near.filter(|other| other.copyset.is_some()).map(|other| only(&other.nodes, &set.nodes).count()).min();
-        let weight: f64 = set.movable().map(|(_, lot)| lot.batch.weight * f64::from(lot.batch.objects)).sum();
-        (key(weight * copies.unwrap_or(set.wanted) as f64), index)
-    };
-    let handoffs = pool.sets.iter().filter(|&&set| draft.sets[set].is_handoff() && draft.sets[set].fixed == 0);
-    handoffs.map(cost).k_smallest(beyond).collect_vec().into_iter().for_each(|(_, set)| draft.close(set));
-}
-
-/// A shift from a handoff to the copyset in which `node` has the place of its stand-in, if both nodes are the better for it.
-fn homeward(draft: &Draft, from: SetIx, to: SetIx, node: NodeIx) -> Option<Shift> {
+/// A shift from a handoff to the copyset in which `node` has the place of its stand-in, if both nodes are the better
+/// for it.
+fn homeward(draft: &TrialPlacement, from: SetIx, to: SetIx, node: NodeIx) -> Option<Shift> {
     let (source, sink) = (&draft.sets[from], &draft.sets[to]);
     let giver = only(&source.nodes, &sink.nodes).exactly_one().ok().filter(|_| source.is_handoff())?;
     let (lot, moved) = source.movable().next().filter(|_| only(&sink.nodes, &source.nodes).eq([node]))?;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{
-    draft::{Draft, Lot, NodeSet, SetIx, Shift, only},
+    draft::{Lot, NodeSet, SetIx, Shift, TrialPlacement, only},
     ranking::{Ranking, key},
 };
 use crate::{
@@ -75,7 +75,7 @@ impl Best {
 
 /// A draft, with the rankings that speed up looking through it.
 pub struct Finder {
-    pub draft: Draft,
+    pub draft: TrialPlacement,
     /// By pool, and within it by domain.
     nodes: FxHashMap<(usize, End), Vec<Ranking<NodeIx>>>,
     /// By pool and replicas.
@@ -87,7 +87,7 @@ pub struct Finder {
 }
 
 impl Finder {
-    pub fn new(draft: Draft) -> Self {
+    pub fn new(draft: TrialPlacement) -> Self {
         Self { draft, nodes: FxHashMap::default(), sets: FxHashMap::default(), cursor: 0, work: 0 }
     }
 
@@ -343,7 +343,7 @@ impl Finder {
 }
 
 /// The cost that one object adds at this end of a shift. `None` if the set cannot be that.
-fn set_price(draft: &Draft, set: &NodeSet, end: End) -> Option<f64> {
+fn set_price(draft: &TrialPlacement, set: &NodeSet, end: End) -> Option<f64> {
     let able = match end {
         End::Giving => set.objects > set.fixed && !set.is_closing(),
         End::Taking => is_sink(draft, set) && set.nodes.iter().all(|&node| draft.gauge(node).takes),
@@ -352,7 +352,7 @@ fn set_price(draft: &Draft, set: &NodeSet, end: End) -> Option<f64> {
 }
 
 /// Whether objects may be sent to a set as it is.
-fn is_sink(draft: &Draft, set: &NodeSet) -> bool {
+fn is_sink(draft: &TrialPlacement, set: &NodeSet) -> bool {
     let pool = &draft.pools[set.pool];
     let has_room = match pool.node_sets {
         NodeSets::Packing => set.copyset.is_some() && set.objects < set.capacity,
@@ -362,7 +362,7 @@ fn is_sink(draft: &Draft, set: &NodeSet) -> bool {
 }
 
 /// For each of a few origins, the heaviest lot up to a limit, or else the lightest.
-fn lots_to_try(draft: &Draft, set: &NodeSet, limit: f64) -> SmallVec<[usize; 3]> {
+fn lots_to_try(draft: &TrialPlacement, set: &NodeSet, limit: f64) -> SmallVec<[usize; 3]> {
     let mut chosen = SmallVec::<[usize; 3]>::new();
     // A node that is down is left as it is, and a packing has agreed to one substitution and no more.
     if set.is_closing() || set.nodes.iter().any(|&node| !draft.gauge(node).gives) {
@@ -381,7 +381,7 @@ fn lots_to_try(draft: &Draft, set: &NodeSet, limit: f64) -> SmallVec<[usize; 3]>
 }
 
 /// What the choice of node set costs for each replica. `None` if an arriving node takes no data.
-fn set_cost(draft: &Draft, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
+fn set_cost(draft: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
     if !only(to, &draft.sets[lot.origin].nodes).all(|node| draft.gauge(node).takes) {
         return None;
     }
@@ -394,7 +394,7 @@ fn set_cost(draft: &Draft, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Opt
 }
 
 /// The cost removed for each byte copied, if the shift is possible and worth it.
-fn merit(draft: &Draft, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
+fn merit(draft: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
     let weight = lot.batch.weight;
     let relief = draft.relief(source.pool, &source.nodes, to, weight);
     let copied = draft.added_copies(lot, &source.nodes, to).max(0.5) * (weight + OVERHEAD);
@@ -403,7 +403,13 @@ fn merit(draft: &Draft, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option
 }
 
 /// Higher for a place that takes fewer copies and leaves the load more even.
-fn exit_score(draft: &Draft, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
+fn exit_score(
+    draft: &TrialPlacement,
+    source: &NodeSet,
+    lot: &Lot,
+    to: &[NodeIx],
+    sink: Option<&NodeSet>,
+) -> Option<f64> {
     let relief = draft.relief(source.pool, &source.nodes, to, lot.batch.weight) / lot.batch.weight;
     Some(relief - draft.added_copies(lot, &source.nodes, to) - set_cost(draft, source, lot, to, sink)?)
 }

@@ -1,5 +1,12 @@
 //! How many node sets may hold a pool's data beyond its layout's copysets.
 
+use itertools::Itertools;
+
+use super::{
+    draft::{SetIx, TrialPlacement, only},
+    ranking::key,
+};
+use crate::layout::NodeSets;
 use crate::layout::View;
 
 /// The targets that one node's data needs, if none is to pass its share by more than a twentieth.
@@ -12,4 +19,43 @@ pub fn default_slack(view: View<'_>, replicas: usize) -> usize {
     // Each copyset that goes to a target makes a node set, and a small pool has few targets.
     let one_repair = copysets_of_a_node + (copysets_of_a_node * (nodes / replicas)).min(TARGETS_OF_A_REPAIR);
     (copysets / 10).max(2 * one_repair)
+}
+
+/// The handoffs of the pools that are beyond their slack. Those that are cheapest to bring home are to be emptied.
+#[derive(Default)]
+pub(super) struct Surplus {
+    unpriced: Vec<SetIx>,
+    /// Each with its pool and its cost.
+    priced: Vec<(usize, i64, SetIx)>,
+}
+
+impl Surplus {
+    pub fn of(draft: &TrialPlacement) -> Self {
+        let beyond =
+            draft.pools.iter().filter(|pool| pool.node_sets == NodeSets::Pattern && pool.handoffs > pool.slack);
+        let is_movable_handoff = |&index: &SetIx| draft.sets[index].is_handoff() && draft.sets[index].fixed == 0;
+        let unpriced = beyond.flat_map(|pool| &pool.sets).copied().filter(is_movable_handoff).collect();
+        Self { unpriced, priced: Vec::new() }
+    }
+
+    /// Returns how many node sets it has looked at, or `None` if every handoff has its price.
+    pub fn price_next(&mut self, draft: &TrialPlacement) -> Option<usize> {
+        let index = self.unpriced.pop()?;
+        let set = &draft.sets[index];
+        let near = set.nodes.iter().flat_map(|&node| draft.pools[set.pool].sets_of(node).iter().take(64));
+        let homes = near.map(|&other| &draft.sets[other]).filter(|other| other.copyset.is_some());
+        let copies = homes.map(|other| only(&other.nodes, &set.nodes).count()).collect_vec();
+        let weight: f64 = set.movable().map(|(_, lot)| lot.batch.weight * f64::from(lot.batch.objects)).sum();
+        let least = copies.iter().copied().min().unwrap_or(set.wanted);
+        self.priced.push((set.pool, key(weight * least as f64), index));
+        Some(copies.len() / 4 + 1)
+    }
+
+    pub fn close_cheapest(self, draft: &mut TrialPlacement) {
+        for (pool, _, index) in self.priced.into_iter().sorted_unstable() {
+            if draft.pools[pool].handoffs > draft.pools[pool].slack {
+                draft.close(index);
+            }
+        }
+    }
 }

@@ -7,7 +7,8 @@ use rustc_hash::FxHashMap;
 use super::gauge::Gauge;
 use crate::model::{Band, DomainIx, JITTER, Load, NodeIx, NodeMap, Roster, Shares, Targets};
 
-/// With sizes, a search aims this far into the band, so that sizes which go on changing do not set it off again at once.
+/// With sizes, a search aims this far into the band, so that sizes which go on changing do not set it off again at
+/// once.
 const AIM_WITH_SIZES: f64 = 0.7;
 
 /// What a survey needs to know of a pool.

@@ -2,7 +2,7 @@
 
 use super::model::{Model, Step, missing};
 use crate::{
-    layout::{Change, NodeSets, Refusal, Wish},
+    layout::{Change, NodeSets, PlacementRequest, Refusal},
     model::{Member, NodeIx, Shares},
 };
 
@@ -11,7 +11,7 @@ const PATIENCE: usize = 200;
 
 impl Model {
     pub fn fill(&mut self, objects: u64) -> Result<(), Refusal> {
-        (0..objects).try_for_each(|_| self.place(&Wish::default()).map(drop))
+        (0..objects).try_for_each(|_| self.place(&PlacementRequest::default()).map(drop))
     }
 
     /// Follows a change that the roster already shows, and finds new copysets for the objects that lose theirs.
@@ -25,7 +25,9 @@ impl Model {
     pub fn evacuate(&mut self) {
         for (id, (holders, replicas)) in std::mem::take(&mut self.stranded) {
             for _ in 0..self.table.get(id).map_or(0, |copyset| copyset.objects) {
-                let Ok(choice) = self.place(&Wish { holders: &holders, replicas, ..Wish::default() }) else {
+                let Ok(choice) =
+                    self.place(&PlacementRequest { holders: &holders, replicas, ..PlacementRequest::default() })
+                else {
                     self.stranded.insert(id, (holders, replicas));
                     break;
                 };

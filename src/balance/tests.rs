@@ -6,7 +6,9 @@ use itertools::Itertools;
 use rand::RngExt;
 
 use super::model::{Model, Step, member};
-use crate::layout::{CopysetId, Edit, Member, NodeIx, Policy, Refusal, Strategy, Wish, assign::replicas_wanted};
+use crate::layout::{
+    CopysetId, Edit, Member, NodeIx, PlacementRequest, Policy, Refusal, Strategy, assign::replicas_wanted,
+};
 use crate::model::{Band, Shares, TOLERANCE};
 
 const ELASTIC: Strategy = Strategy::Elastic { scatter_width: 10 };
@@ -120,11 +122,11 @@ fn a_new_node_gets_more_than_its_share_but_not_twice() {
 fn the_preferred_node_is_a_holder_unless_it_takes_no_data() {
     for strategy in STRATEGIES {
         let mut model = pool(strategy, &[8, 8, 8], 100);
-        let wish = Wish { preferred: Some(NodeIx(5)), ..Wish::default() };
+        let request = PlacementRequest { preferred: Some(NodeIx(5)), ..PlacementRequest::default() };
         for accepts in [true, false] {
             set_accepts(&mut model, 5, accepts);
             for _ in 0..50 {
-                let choice = model.place(&wish).unwrap();
+                let choice = model.place(&request).unwrap();
                 assert_eq!(model.table.nodes(choice.copyset).contains(&NodeIx(5)), accepts);
             }
         }
@@ -137,14 +139,14 @@ fn the_last_usable_copyset_is_found_and_then_the_refusal_says_why() {
         let mut model = pool(strategy, &[200, 200, 200], 10);
         let last = model.table.open().next().unwrap().1.nodes.clone();
         (0..600).filter(|&node| !last.contains(&NodeIx(node))).for_each(|node| set_accepts(&mut model, node, false));
-        let choice = model.place(&Wish::default()).unwrap();
+        let choice = model.place(&PlacementRequest::default()).unwrap();
         assert!(model.table.nodes(choice.copyset).iter().all(|node| last.contains(node)));
         set_accepts(&mut model, last[0].0, false);
-        assert_eq!(model.place(&Wish::default()), Err(Refusal::NoRoom));
+        assert_eq!(model.place(&PlacementRequest::default()), Err(Refusal::NoRoom));
         set_accepts(&mut model, last[0].0, true);
-        assert!(model.place(&Wish::default()).is_ok());
+        assert!(model.place(&PlacementRequest::default()).is_ok());
         model.change((0..200).map(|node| (NodeIx(node), None)));
-        assert_eq!(model.place(&Wish::default()), Err(Refusal::TooFewDomains { needed: 3, found: 2 }));
+        assert_eq!(model.place(&PlacementRequest::default()), Err(Refusal::TooFewDomains { needed: 3, found: 2 }));
     }
 }
 
@@ -154,7 +156,7 @@ fn an_object_stays_with_its_holders_where_it_can() {
         let mut model = pool(strategy, &[21, 21, 21], 6_000);
         for (_, copyset) in model.table.clone().open().take(20) {
             for (holders, kept) in [(&copyset.nodes[..], 3), (&copyset.nodes[1..], 2)] {
-                let choice = model.place(&Wish { holders, ..Wish::default() }).unwrap();
+                let choice = model.place(&PlacementRequest { holders, ..PlacementRequest::default() }).unwrap();
                 assert_eq!(
                     model.table.nodes(choice.copyset).iter().filter(|node| holders.contains(node)).count(),
                     kept
@@ -165,23 +167,30 @@ fn an_object_stays_with_its_holders_where_it_can() {
 }
 
 /// Places the objects of one affinity key, and counts them by copyset.
-pub fn place_kin(model: &mut Model, objects: usize, spread: bool) -> BTreeMap<CopysetId, u32> {
-    let mut kin = BTreeMap::new();
+pub fn place_affinity_peers(model: &mut Model, objects: usize, spread: bool) -> BTreeMap<CopysetId, u32> {
+    let mut affinity_peers = BTreeMap::new();
     for _ in 0..objects {
-        let known = kin.clone().into_iter().collect_vec();
-        *kin.entry(model.place(&Wish { kin: &known, spread, ..Wish::default() }).unwrap().copyset).or_default() += 1;
+        let known = affinity_peers.clone().into_iter().collect_vec();
+        *affinity_peers
+            .entry(
+                model
+                    .place(&PlacementRequest { affinity_peers: &known, spread, ..PlacementRequest::default() })
+                    .unwrap()
+                    .copyset,
+            )
+            .or_default() += 1;
     }
-    kin
+    affinity_peers
 }
 
 #[test]
 fn affinity_concentrates_within_bounds_or_spreads() {
     for strategy in STRATEGIES {
         let mut model = pool(strategy, &[21, 21, 21], 2_100);
-        assert_eq!(place_kin(&mut model.clone(), 50, false).len(), 1);
-        let spread = place_kin(&mut model, 12, true);
+        assert_eq!(place_affinity_peers(&mut model.clone(), 50, false).len(), 1);
+        let spread = place_affinity_peers(&mut model, 12, true);
         assert_eq!(spread.keys().flat_map(|&id| model.table.nodes(id)).unique().count(), 36, "{strategy:?}");
-        assert!((3..=8).contains(&place_kin(&mut model, 400, false).len()));
+        assert!((3..=8).contains(&place_affinity_peers(&mut model, 400, false).len()));
         assert!(model.load_range().1 < 1.9);
     }
 }
@@ -276,7 +285,7 @@ fn random_histories_stay_sound_and_come_to_rest() {
                 } else {
                     0
                 };
-                let placed = model.place(&Wish { replicas: asked as u8, ..Wish::default() });
+                let placed = model.place(&PlacementRequest { replicas: asked as u8, ..PlacementRequest::default() });
                 assert_eq!(
                     placed.is_ok(),
                     model.roster.domain_count() >= replicas_wanted(asked as u8, replicas),
@@ -287,7 +296,10 @@ fn random_histories_stay_sound_and_come_to_rest() {
             assert_sound(&model);
             assert_at_rest(&model);
             let (_, edits) = model.policy.plan(model.view(), &mut model.rng.clone()).unwrap();
-            assert!(edits.iter().all(|edit| matches!(edit, Edit::Memo { .. })), "{strategy:?} {seed}: {edits:?}");
+            assert!(
+                edits.iter().all(|edit| matches!(edit, Edit::PlannerState { .. })),
+                "{strategy:?} {seed}: {edits:?}"
+            );
         }
     }
 }
@@ -297,8 +309,12 @@ fn a_pool_changes_its_strategy_and_replicas_with_its_objects() {
     for ((from, to), replicas) in STRATEGIES.into_iter().cartesian_product(STRATEGIES).cartesian_product(2..=4) {
         let mut model = pool(from, &[6, 6, 6, 6], 1_200);
         if from != to {
-            let memos = model.table.memos().map(|(key, _)| Edit::Memo { key, words: Vec::new() }).collect_vec();
-            model.apply(&memos);
+            let planner_states = model
+                .table
+                .planner_states()
+                .map(|(key, _)| Edit::PlannerState { key, values: Vec::new() })
+                .collect_vec();
+            model.apply(&planner_states);
         }
         model.policy = Policy::replicated(replicas, to);
         let (planner, edits) = model.policy.plan(model.view(), &mut model.rng.clone()).unwrap();
@@ -309,6 +325,6 @@ fn a_pool_changes_its_strategy_and_replicas_with_its_objects() {
         assert!(model.settle());
         assert_sound(&model);
         assert_even(&model);
-        assert_eq!((model.table.objects(), model.table.homeless()), (1_200, 0));
+        assert_eq!((model.table.objects(), model.table.objects_in_retired()), (1_200, 0));
     }
 }

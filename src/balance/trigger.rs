@@ -76,8 +76,8 @@ impl Trigger {
         self.exact = false;
     }
 
-    /// The same for a plan in which no move was forced. One that could be carried out only in part may leave the load no
-    /// better, and the next would then take it back, without end.
+    /// The same for a plan in which no move was forced. One that could be carried out only in part may leave the load
+    /// no better, and the next would then take it back, without end.
     pub fn note_optional_plan(&mut self, survey: &Survey, backlog: Backlog, replicas: u64, resizes: u64) {
         let (replicas_and_resizes, excess) = ((replicas, resizes), survey.excess);
         let series = match self.series.filter(|series| series.replicas_and_resizes == replicas_and_resizes) {

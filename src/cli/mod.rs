@@ -193,4 +193,39 @@ mod tests {
     fn no_two_options_clash() {
         Cli::command().debug_assert();
     }
+
+    /// What is wrong with each `copyset` command in some shell text.
+    fn mistakes(text: &str) -> Vec<(String, clap::error::ErrorKind)> {
+        let text = text.replace("\\\n", " ");
+        let lines = text.lines().filter_map(|line| line.trim_start_matches("$ ").split(" #").next());
+        let commands = lines.flat_map(|line| line.split(['|', '&', ';', '<', '>', '(', ')'])).map(str::trim);
+        let mistake = |command: &str| {
+            let words =
+                command.split_whitespace().filter(|word| *word != "...").map(|word| word.trim_matches(['\'', '"']));
+            Some((command.to_owned(), Cli::try_parse_from(words).err().filter(clap::Error::use_stderr)?.kind()))
+        };
+        commands.filter(|command| command.starts_with("copyset ")).filter_map(mistake).collect()
+    }
+
+    #[test]
+    fn every_command_in_the_manual_is_accepted() {
+        use clap::error::ErrorKind::{InvalidSubcommand, UnknownArgument};
+
+        assert_eq!(mistakes("$ ls | copyset risk \\\n --no-such-flag").len(), 1);
+        let pages = std::fs::read_dir("docs").unwrap().map(|entry| entry.unwrap().path());
+        for page in pages.filter(|path| path.extension() == Some("md".as_ref())).chain(["README.md".into()]) {
+            let text = std::fs::read_to_string(&page).unwrap();
+            for (nth, part) in text.split("```").enumerate() {
+                let found = if nth % 2 == 1 {
+                    mistakes(part)
+                } else {
+                    // In prose a command may lack its arguments, or have placeholders for them.
+                    let spans = part.split('`').skip(1).step_by(2).filter(|span| !span.contains("COMMAND"));
+                    let found = spans.flat_map(|span| mistakes(&span.replace('\n', " ")));
+                    found.filter(|(_, kind)| matches!(kind, UnknownArgument | InvalidSubcommand)).collect()
+                };
+                assert_eq!(found, [], "{}", page.display());
+            }
+        }
+    }
 }

@@ -101,7 +101,8 @@ pub fn redundancy(spec: &PoolSpec) -> String {
     spec.erasure.map_or(spec.replicas.to_string(), |code| format!("{}+{}", code.data_shards, code.parity_shards))
 }
 
-/// The holders of an object, the primary first. For a stripe they are in order of position, with `-` for a missing shard.
+/// The holders of an object, the primary first. For a stripe they are in order of position, with `-` for a missing
+/// shard.
 pub fn positions(placement: &Placement) -> Vec<String> {
     match &placement.shards[..] {
         [] => placement.nodes.iter().filter(|node| !placement.unconfirmed.contains(node)).cloned().collect(),

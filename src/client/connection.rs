@@ -1,6 +1,6 @@
 //! Calls with retries and failover. Every call of the API is safe to repeat, so every one is retried.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{any::Any, fmt, sync::Arc, time::Duration};
 
 use http::HeaderValue;
 use parking_lot::Mutex;
@@ -12,10 +12,11 @@ use super::in_process::InProcess;
 use super::{
     Call, Error, ListCall, StreamCall,
     backoff::Backoff,
-    transport::{Connection, MAX_MESSAGE_BYTES, Transport},
+    batching::Batcher,
+    transport::{MAX_MESSAGE_BYTES, Transport},
 };
 use crate::proto::{
-    WatchRequest, WatchResponse, admin_service_client::AdminServiceClient,
+    AssignCopysetRequest, WatchRequest, WatchResponse, admin_service_client::AdminServiceClient,
     placement_service_client::PlacementServiceClient,
 };
 
@@ -39,7 +40,7 @@ struct Current {
     /// Counts the connections given up, and so also picks the endpoint.
     generation: usize,
     /// Absent until a call needs it.
-    connection: Option<Arc<Connection>>,
+    connection: Option<Arc<Batcher>>,
 }
 
 impl Client {
@@ -77,14 +78,17 @@ impl Client {
             let response = self.retry(|| (self.generation(), carrier.call(Box::new(request.clone())))).await?;
             return Ok(*response.downcast().expect("the response belongs to the request"));
         }
-        let request = &request;
-        self.retry_grpc(|connection| async move { connection.call(request).await }).await
+        if let Some(assignment) = (&request as &dyn Any).downcast_ref::<AssignCopysetRequest>() {
+            let response: Box<dyn Any> = Box::new(self.retry_grpc(|connection| connection.assign(assignment)).await?);
+            return Ok(*response.downcast().expect("the response belongs to the request"));
+        }
+        // Boxed, so that the many callers who share a batch do not each carry the state of a whole call.
+        Box::pin(self.retry_grpc(|connection| connection.transport.clone().unary(request.clone()))).await
     }
 
     /// Opens a stream, with the retries of [`call`](Self::call). A stream that breaks later is not reopened.
     pub async fn stream<C: StreamCall>(&self, request: C) -> Result<Streaming<C::Response>, Error> {
-        let request = &request;
-        self.retry_grpc(|connection| async move { connection.stream(request).await }).await
+        self.retry_grpc(|connection| connection.transport.clone().stream(request.clone())).await
     }
 
     pub(super) async fn watch(&self, request: WatchRequest) -> Result<BoxStream<WatchResponse>, Error> {
@@ -116,7 +120,7 @@ impl Client {
         AdminServiceClient::new(self.connection().1.transport.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
-    async fn retry_grpc<T, F>(&self, attempt: impl Fn(Arc<Connection>) -> F) -> Result<T, Error>
+    async fn retry_grpc<T, F>(&self, attempt: impl Fn(Arc<Batcher>) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Status>>,
     {
@@ -170,10 +174,11 @@ impl Client {
         Err(failures.into_iter().max_by_key(telling).expect("a client has an endpoint"))
     }
 
-    fn connection(&self) -> (usize, Arc<Connection>) {
+    fn connection(&self) -> (usize, Arc<Batcher>) {
         let mut current = self.0.current.lock();
         let generation = current.generation;
-        let connect = || Connection::new(self.endpoint(generation).connect_lazy(), self.0.authorization.clone()).into();
+        let connect =
+            || Batcher::new(Transport::new(self.endpoint(generation).connect_lazy(), self.0.authorization.clone()));
         (generation, current.connection.get_or_insert_with(connect).clone())
     }
 

@@ -20,14 +20,14 @@ use super::{
     views::{
         check::{self, Violation},
         drains,
-        exposure::Census,
+        exposure::PlacementSnapshot,
         holdings::Holdings,
         listing::{self, NodeFacts},
-        status::{self, DoubtCache},
+        status::{self, LabelWarningCache},
     },
 };
 use crate::{
-    layout::{BadMemo, NodeIx},
+    layout::{BadPlannerState, NodeIx},
     model::NodeMap,
     proto::*,
 };
@@ -45,25 +45,35 @@ pub struct Cluster {
     planners: Planners,
     scheduler: Scheduler,
     monitor: Monitor,
-    doubts: DoubtCache,
+    label_warnings: LabelWarningCache,
     /// In a copy, whether the original had nothing left to move.
     copied_at_rest: bool,
 }
 
 /// The log, and time.
 impl Cluster {
-    /// Replays a commit, and returns what watchers are to hear of it.
-    pub fn replay_commit(&mut self, commit: &crate::stored::Events) -> Result<Vec<Notice>, Corrupt> {
-        self.machine.replay_commit(commit).inspect(|_| self.machine.judge_all())
+    /// Replays a commit, and adds to `notices` what watchers are to hear of it.
+    pub fn replay_commit(
+        &mut self,
+        commit: &crate::stored::Events,
+        notices: Option<&mut Vec<Notice>>,
+    ) -> Result<(), Corrupt> {
+        self.machine.replay_commit(commit, notices)
     }
 
     /// Replays the next part of a snapshot.
     pub fn replay_snapshot(&mut self, part: &crate::stored::Events) -> Result<(), Corrupt> {
-        self.machine.replay_snapshot(part).inspect(|()| self.machine.judge_all())
+        self.machine.replay_snapshot(part)
     }
 
     /// Readies a replayed cluster for commands, and founds an empty one under `new_id`.
-    pub fn take_charge(&mut self, settings: Settings, new_id: &str, seed: u64, now: Millis) -> Result<(), BadMemo> {
+    pub fn take_charge(
+        &mut self,
+        settings: Settings,
+        new_id: &str,
+        seed: u64,
+        now: Millis,
+    ) -> Result<(), BadPlannerState> {
         self.settings = settings;
         self.planners = Planners::restore(&self.machine, seed)?;
         self.planners.catch_up(&mut self.machine, true);
@@ -85,7 +95,7 @@ impl Cluster {
     pub fn found(settings: Settings, id: &str, seed: u64, now: Millis) -> Self {
         let mut cluster = Self::default();
         let founded = cluster.take_charge(settings, id, seed, now);
-        debug_assert!(founded.is_ok(), "an empty cluster has no memo that could be bad");
+        debug_assert!(founded.is_ok(), "an empty cluster has no planner state that could be bad");
         cluster
     }
 
@@ -123,6 +133,11 @@ impl Cluster {
         self.planners.jobs.take()
     }
 
+    /// For the caller to drop without the lock.
+    pub fn take_garbage(&mut self) -> Vec<Box<dyn Send>> {
+        self.planners.jobs.take_garbage()
+    }
+
     pub fn deliver(&mut self, answers: Vec<Answer>) {
         self.planners.jobs.deliver(answers);
         self.monitor.scan_soon();
@@ -153,8 +168,9 @@ impl Cluster {
     /// A copy to read or to try something on, with no lock held. Taking one is quick.
     pub fn fork(&self) -> Self {
         let (machine, planners, monitor) = (self.machine.fork(), self.planners.fork(), self.monitor.clone());
-        let (settings, doubts, copied_at_rest) = (self.settings, self.doubts.clone(), self.is_at_rest());
-        Self { machine, planners, monitor, settings, doubts, copied_at_rest, ..Self::default() }
+        let (settings, label_warnings, copied_at_rest) =
+            (self.settings, self.label_warnings.clone(), self.is_at_rest());
+        Self { machine, planners, monitor, settings, label_warnings, copied_at_rest, ..Self::default() }
     }
 
     fn is_at_rest(&self) -> bool {
@@ -245,9 +261,13 @@ impl Cluster {
 /// What administrators ask for.
 impl Cluster {
     pub fn add_nodes(&mut self, request: &AddNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
-        self.change_nodes(request.options, context, |cluster| {
-            membership::add(&mut cluster.machine, &mut cluster.planners, request, context)
-        })
+        let mut labels = None;
+        let forecast = self.change_nodes(request.options, context, |cluster| {
+            let impact;
+            (labels, impact) = membership::add(&mut cluster.machine, &mut cluster.planners, request, context)?;
+            Ok(impact)
+        })?;
+        Ok(forecast.with_label_check(labels))
     }
 
     /// Starts or cancels drains.
@@ -352,6 +372,11 @@ impl Cluster {
         self.machine.layout_version()
     }
 
+    #[cfg(test)]
+    pub fn slice(&self) -> Option<usize> {
+        self.machine.slice()
+    }
+
     pub fn node_count(&self) -> usize {
         self.machine.nodes().len()
     }
@@ -396,15 +421,13 @@ impl Cluster {
         Holdings::of(&self.machine, node)
     }
 
-    pub fn census(&self, pool: &str, now: Millis) -> Outcome<Census> {
-        let (name, doubts) = (self.machine.pool_named(pool)?.name().as_str(), self.doubts.get(&self.machine));
-        Census::of(&self.machine, name, doubts.get(name).map_or(&[], Vec::as_slice), now)
+    pub fn placement_snapshot(&self, pool: &str, now: Millis) -> Outcome<PlacementSnapshot> {
+        let (name, label_warnings) =
+            (self.machine.pool_named(pool)?.name().as_str(), self.label_warnings.get(&self.machine));
+        PlacementSnapshot::of(&self.machine, name, label_warnings.get(name).map_or(&[], Vec::as_slice), now)
     }
 
     pub fn check(&self) -> Vec<Violation> {
-        if self.machine.has_caught_up() {
-            return check::check(&self.machine);
-        }
         let mut judged = self.machine.fork();
         judged.judge_all();
         check::check(&judged)
@@ -421,7 +444,7 @@ impl Cluster {
 
     /// Without the daemon's own version and address.
     pub fn status(&self) -> GetStatusResponse {
-        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.doubts)
+        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.label_warnings)
     }
 
     pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {

@@ -3,6 +3,7 @@
 use super::{
     context::{Millis, Settings},
     error::quote,
+    labels::LabelCheck,
     moves::{Mode, Scheduler},
     planners::Planners,
     state::{Node, StateMachine},
@@ -16,6 +17,8 @@ use crate::{
 const PLAYED_COPIES: u64 = 200_000;
 /// A bound on the rounds in which no copy is made, for a cluster that never comes to rest.
 const IDLE_ROUNDS: usize = 4;
+/// The slices of the balancer's searches that are played through: some seconds' worth.
+const SEARCH_SLICES: usize = 4_000;
 const WARNINGS: usize = 5;
 
 /// A cluster with no callers and no clock.
@@ -37,6 +40,7 @@ struct Cost {
 pub struct Forecast {
     impact: Impact,
     work: Option<Box<Work>>,
+    labels: Option<LabelCheck>,
 }
 
 pub struct Work {
@@ -51,19 +55,29 @@ pub struct Work {
 
 impl Forecast {
     pub(super) fn new(impact: Impact, work: Option<Work>) -> Self {
-        Self { impact, work: work.map(Box::new) }
+        Self { impact, work: work.map(Box::new), labels: None }
+    }
+
+    pub(super) fn with_label_check(self, labels: Option<LabelCheck>) -> Self {
+        Self { labels, ..self }
     }
 
     /// Whether [`Self::complete`] returns at once.
     pub fn is_complete(&self) -> bool {
-        self.work.is_none()
+        self.work.is_none() && self.labels.is_none()
     }
 
-    pub fn complete(self) -> Impact {
+    pub fn complete(mut self) -> Impact {
+        self.impact.warnings.extend(self.labels.iter().flat_map(LabelCheck::warnings));
         let Some(work) = self.work else { return self.impact };
         let Work { mut after, before, disks, settings, now } = *work;
         let held = held_by_node(&after.machine);
-        let (with, without) = (after.settle(now), before.map(|mut before| before.settle(now)).unwrap_or_default());
+        let without = || before.map_or(Some(Cost::default()), |mut before| before.settle(now));
+        let Some((with, without)) = after.settle(now).and_then(|with| Some((with, without()?))) else {
+            let warning = "the balancer's search takes too long to preview, so the copies counted are only those of nodes that leave";
+            self.impact.warnings.push(warning.to_owned());
+            return self.impact;
+        };
         let mut impact = Impact {
             replicas_to_move: with.copies.saturating_sub(without.copies),
             bytes_to_move: (with.bytes - without.bytes).max(0.0) as u64,
@@ -75,29 +89,31 @@ impl Forecast {
 }
 
 impl Fork {
-    fn settle(&mut self, mut now: Millis) -> Cost {
+    /// `None` if the searches take too long.
+    fn settle(&mut self, mut now: Millis) -> Option<Cost> {
         while self.planners.catch_up(&mut self.machine, false) {}
         let per_node = self.machine.move_settings().per_node;
         self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
-        let (mut cost, mut idle) = (Cost::default(), 0);
+        let (mut cost, mut idle, mut slices_left) = (Cost::default(), 0, SEARCH_SLICES);
         while idle < IDLE_ROUNDS && cost.copies < PLAYED_COPIES {
             // Long enough for any backoff, and any pause of the balancer's after a search that found nothing.
             now += 300_000;
             while self.scheduler.run(&mut self.machine, &mut self.planners, Mode::Forecast, now) {
                 self.machine.take_commit();
+                slices_left = slices_left.checked_sub(self.scheduler.is_searching().into())?;
             }
             let before = cost.copies;
             self.finish_copies(&mut cost, now);
             self.machine.take_commit();
             idle = if cost.copies > before { 0 } else { idle + 1 };
             if idle > 0 && self.scheduler.has_moved_all(&self.machine) {
-                return cost;
+                return Some(cost);
             }
         }
         let (planned, bytes) = self.scheduler.planned_copies();
         let short = self.machine.pools().map(|pool| pool.cohorts().totals().short).filter(|_| idle == 0).sum::<u64>();
         let mean = self.machine.load().total().mean_size().unwrap_or(0.0);
-        Cost { copies: cost.copies + planned + short, bytes: cost.bytes + bytes + short as f64 * mean }
+        Some(Cost { copies: cost.copies + planned + short, bytes: cost.bytes + bytes + short as f64 * mean })
     }
 
     fn finish_copies(&mut self, cost: &mut Cost, now: Millis) {

@@ -87,16 +87,26 @@ pub struct Jobs {
     answers: BTreeMap<u32, Answer>,
     /// The deliveries since a plan was last applied.
     rounds: u8,
+    /// What takes long to free, and so is freed with the jobs.
+    garbage: Vec<Box<dyn Send>>,
 }
 
 impl Jobs {
     pub fn are_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.waiting.is_empty() || !self.garbage.is_empty()
+    }
+
+    pub fn discard(&mut self, garbage: impl Send + 'static) {
+        self.garbage.push(Box::new(garbage));
+    }
+
+    pub fn take_garbage(&mut self) -> Vec<Box<dyn Send>> {
+        std::mem::take(&mut self.garbage)
     }
 
     /// Whether there is no point in leaving more jobs now.
     pub fn is_busy(&self) -> bool {
-        self.running || self.are_waiting()
+        self.running || !self.waiting.is_empty()
     }
 
     pub fn has_tried_enough(&self) -> bool {
@@ -109,7 +119,7 @@ impl Jobs {
 
     /// The caller then has to [`Self::deliver`].
     pub fn take(&mut self) -> Vec<Job> {
-        self.running = self.are_waiting();
+        self.running = !self.waiting.is_empty();
         std::mem::take(&mut self.waiting)
     }
 

@@ -12,25 +12,58 @@ use unicode_normalization::UnicodeNormalization;
 use super::{
     error::{counted, quote, some_names},
     spec,
-    state::{Pool, State},
+    state::{Node, NodeTable, Pool, State},
 };
-use crate::proto::{NodeSpec, PoolSpec};
+use crate::{
+    model::DomainIx,
+    proto::{NodeSpec, PoolSpec},
+};
 
 /// Other names that inventories give to a zone.
 const ZONE_ALIASES: [&str; 5] = ["az", "availabilityzone", "datacenter", "dc", "site"];
 /// How many groups of look-alike values are reported for one pool.
 const LOOK_ALIKES: usize = 3;
 
+const WARNINGS_OF_A_CHANGE: usize = 10;
+
 /// Something doubtful about a pool's failure domains.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Doubt {
+pub struct LabelWarning {
     pub summary: String,
     pub remedy: String,
 }
 
-impl std::fmt::Display for Doubt {
+impl std::fmt::Display for LabelWarning {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(formatter, "{}. {}", self.summary, self.remedy)
+    }
+}
+
+/// The nodes and pools as a change left them. Checking their labels reads every node, and needs no lock.
+pub struct LabelCheck {
+    nodes: NodeTable,
+    pools: Vec<PoolSpec>,
+}
+
+impl LabelCheck {
+    pub fn of(state: &State) -> Self {
+        Self { nodes: state.nodes().all().clone(), pools: state.pools().map(Pool::spec).cloned().collect() }
+    }
+
+    /// Whether a node that is added or altered could be the cause of a warning. It is not, if each pool's label has a
+    /// value on it that a member of the pool has already.
+    pub fn is_called_for(state: &State, node: &Node) -> bool {
+        state.pools().filter(|pool| spec::selects(pool.spec(), &node.spec)).any(|pool| {
+            let is_new = |key| pool.roster().nodes_in(DomainIx(node.value_number(key))).is_empty();
+            spec::limits(pool.spec())
+                .any(|(key, _)| pool.has_stored_domains() || node.label(key).is_none() || is_new(key))
+        })
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let active = self.nodes.iter().filter(|(_, node)| node.is_active()).map(|(_, node)| &node.spec).collect_vec();
+        let by_pool = label_warnings_by_pool(self.pools.iter(), &active);
+        by_pool.values().flatten().take(WARNINGS_OF_A_CHANGE).map(ToString::to_string).collect()
     }
 }
 
@@ -54,14 +87,14 @@ pub fn outermost<'a>(state: &State, pool: &'a PoolSpec) -> Option<&'a str> {
     keys.exactly_one().map_or_else(|keys| keys.min_by_key(values), Some)
 }
 
-/// The doubts about each pool that has any, by the pool's name. `nodes` are those that are not draining or out.
-pub fn doubts_by_pool<'a>(
+/// The warnings about each pool that has any, by the pool's name. `nodes` are those that are not draining or out.
+pub fn label_warnings_by_pool<'a>(
     pools: impl Iterator<Item = &'a PoolSpec>,
     nodes: &[&NodeSpec],
-) -> BTreeMap<String, Vec<Doubt>> {
+) -> BTreeMap<String, Vec<LabelWarning>> {
     // Many pools share one rule, and there may be a hundred thousand nodes.
     let mut by_rule = BTreeMap::new();
-    let mut doubts = BTreeMap::new();
+    let mut label_warnings = BTreeMap::new();
     for pool in pools {
         let mut found = Vec::new();
         for (key, _) in spec::limits(pool) {
@@ -69,13 +102,13 @@ pub fn doubts_by_pool<'a>(
             found.extend(findings.missing(pool, key).into_iter().chain(findings.look_alikes(pool, key)));
         }
         found.extend(repeated_value(pool, nodes));
-        doubts.extend((!found.is_empty()).then(|| (pool.name.clone(), found)));
+        label_warnings.extend((!found.is_empty()).then(|| (pool.name.clone(), found)));
     }
-    doubts
+    label_warnings
 }
 
 /// A value of an inner label that appears under two values of an outer one, as rack 1 may in every zone.
-fn repeated_value(pool: &PoolSpec, nodes: &[&NodeSpec]) -> Option<Doubt> {
+fn repeated_value(pool: &PoolSpec, nodes: &[&NodeSpec]) -> Option<LabelWarning> {
     spec::limits(pool).nth(1)?;
     let selected = || nodes.iter().filter(|node| spec::selects(pool, node));
     let values = |key: &str| selected().filter_map(|node| node.labels.get(key)).unique().count();
@@ -85,7 +118,7 @@ fn repeated_value(pool: &PoolSpec, nodes: &[&NodeSpec]) -> Option<Doubt> {
         let pairs = selected().filter_map(|node| node.labels.get(inner).zip(node.labels.get(outer))).sorted().dedup();
         let ((value, first), (_, second)) = pairs.tuple_windows().find(|(a, b)| a.0 == b.0)?;
         let (inner, outer, value) = (quote(inner), quote(outer), quote(value));
-        Some(Doubt {
+        Some(LabelWarning {
             summary: format!(
                 "{} takes {inner} = {value} for one domain, and it is in both {outer} = {} and {outer} = {}",
                 subject(pool),
@@ -129,7 +162,7 @@ impl<'a> Findings<'a> {
         }
     }
 
-    fn missing(&self, pool: &PoolSpec, key: &str) -> Option<Doubt> {
+    fn missing(&self, pool: &PoolSpec, key: &str) -> Option<LabelWarning> {
         if self.unlabelled.is_empty() {
             return None;
         }
@@ -162,11 +195,14 @@ impl<'a> Findings<'a> {
                 format!("Label them with {relabel}, or keep them out with `copyset pool update --strict-domains`.")
             }
         };
-        Some(Doubt { summary: format!("{name} separates replicas by the label {key}, and {which}: {effect}"), remedy })
+        Some(LabelWarning {
+            summary: format!("{name} separates replicas by the label {key}, and {which}: {effect}"),
+            remedy,
+        })
     }
 
-    fn look_alikes(&self, pool: &PoolSpec, key: &str) -> impl Iterator<Item = Doubt> {
-        self.look_alikes.iter().map(|values| Doubt {
+    fn look_alikes(&self, pool: &PoolSpec, key: &str) -> impl Iterator<Item = LabelWarning> {
+        self.look_alikes.iter().map(|values| LabelWarning {
             summary: format!(
                 "{} takes the values {} of the label {} for different domains, so two replicas may share a real one",
                 subject(pool),
@@ -255,9 +291,9 @@ mod tests {
         labels.iter().enumerate().map(node).collect()
     }
 
-    fn doubts(domain: &str, labels: &[(&str, &str)]) -> String {
+    fn label_warnings(domain: &str, labels: &[(&str, &str)]) -> String {
         let (pool, nodes) = (PoolSpec { failure_domain: domain.into(), ..Default::default() }, nodes(labels));
-        doubts_by_pool([&pool].into_iter(), &nodes.iter().collect_vec()).values().flatten().join("\n")
+        label_warnings_by_pool([&pool].into_iter(), &nodes.iter().collect_vec()).values().flatten().join("\n")
     }
 
     #[test]
@@ -272,15 +308,15 @@ mod tests {
             ("zone", &[("zone", "A"), ("zone", "a"), ("zone", "a")], r#"spell it "a""#),
             ("zone", &[("zone", "eu 1"), ("zone", "eu1")], "for different domains"),
         ] {
-            let found = doubts(domain, labels);
+            let found = label_warnings(domain, labels);
             assert!(found.contains(words), "{labels:?}: {found}");
         }
     }
 
     #[test]
-    fn values_that_only_resemble_each_other_raise_no_doubt() {
-        assert_eq!(doubts("zone", &[("zone", "eu-1a"), ("zone", "eu-1b"), ("zone", "eu-11a")]), "");
-        assert_eq!(doubts("", &[("zone", "a"), ("Zone", "A")]), "");
+    fn values_that_only_resemble_each_other_raise_no_warning() {
+        assert_eq!(label_warnings("zone", &[("zone", "eu-1a"), ("zone", "eu-1b"), ("zone", "eu-11a")]), "");
+        assert_eq!(label_warnings("", &[("zone", "a"), ("Zone", "A")]), "");
     }
 
     #[test]

@@ -35,8 +35,8 @@ pub use self::{
     facade::Cluster,
     forecast::Forecast,
     jobs::Job,
-    labels::{Spellings, doubts_by_pool},
+    labels::{Spellings, label_warnings_by_pool},
     spec::{MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
-    views::{check, exposure::Census, holdings::Holdings},
+    views::{check, exposure::PlacementSnapshot, holdings::Holdings},
 };

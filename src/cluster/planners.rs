@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     balance,
-    layout::{self, BadMemo, Change, CopysetId, Edit, NodeIx, Planner, Refusal, Rng, View, Wish},
+    layout::{self, BadPlannerState, Change, CopysetId, Edit, NodeIx, PlacementRequest, Planner, Refusal, Rng, View},
     model::{Fullness, Targets},
     proto::{self, Affinity, ComboLayer, ComboPlan, PoolSpec},
 };
@@ -49,7 +49,7 @@ impl Planners {
         self.rng = Rng::seed_from_u64(seed);
     }
 
-    pub fn restore(state: &State, seed: u64) -> Result<Self, BadMemo> {
+    pub fn restore(state: &State, seed: u64) -> Result<Self, BadPlannerState> {
         let planners = state.pools().map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
         Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), ..Self::default() })
     }
@@ -125,21 +125,22 @@ impl Planners {
         &mut self,
         machine: &mut StateMachine,
         index: u32,
-        wish: Wish<'_>,
+        request: PlacementRequest<'_>,
         affinity: u32,
     ) -> Result<(CopysetId, Option<NodeIx>), Error> {
         self.refresh_targets(machine, index);
         let pool = machine.pool(index).ok_or_else(|| Error::UnknownPool(index.to_string()))?;
         let refused = |refusal| Error::refused(pool.spec(), refusal);
         let (needed, found) = (pool.policy().replicas, pool.roster().domain_count());
-        if found < needed && wish.replicas == 0 {
+        if found < needed && request.replicas == 0 {
             return Err(refused(Refusal::TooFewDomains { needed, found }));
         }
         let planner = self.by_pool.get_mut(&index).ok_or_else(|| refused(Refusal::NeedsPlan))?;
         let fullness = Some(fullness(machine, pool, self.targets.as_ref().map(|(targets, ..)| targets.as_ref())));
         let spread = pool.spec().affinity() == Affinity::Spread;
-        let wish = Wish { kin: pool.affinity_group(affinity), spread, fullness, ..wish };
-        let (preferred, choice) = (wish.preferred, planner.place(pool.view(), &wish, &mut self.rng).map_err(refused)?);
+        let request = PlacementRequest { affinity_peers: pool.affinity_group(affinity), spread, fullness, ..request };
+        let (preferred, choice) =
+            (request.preferred, planner.place(pool.view(), &request, &mut self.rng).map_err(refused)?);
         machine.edit_layout(index, choice.edits);
         let primary = machine.pool(index).and_then(|pool| {
             let members = pool.table().nodes(choice.copyset);
@@ -193,7 +194,7 @@ impl Planners {
     pub fn answer(&mut self, machine: &mut StateMachine, index: u32, question: &Question) -> Vec<Edit> {
         let Some((pool, planner)) = machine.pool(index).zip(self.by_pool.get_mut(&index)) else { return Vec::new() };
         if let Some(answer) = self.jobs.take_answer(pool, machine.layout_version(), question) {
-            *planner = answer.planner;
+            self.jobs.discard(std::mem::replace(planner, answer.planner));
             machine.outdate_layout(index, answer.roster_version, 0);
             return answer.edits;
         }

@@ -157,7 +157,8 @@ mod tests {
         places(letters).into_iter().flatten().collect()
     }
 
-    /// `store` is the holders and the assigned servers. `daemon` is the holders, the incoming nodes and the destination.
+    /// `store` is the holders and the assigned servers. `daemon` is the holders, the incoming nodes and the
+    /// destination.
     fn outcome(store: [&str; 2], activity: Activity, daemon: [&str; 3], is_coded: bool) -> Action {
         let unit = Unit { holders: places(store[0]), assigned: places(store[1]), activity, ..Unit::default() };
         let mut placement = Placement { nodes: ids(daemon[0]), incoming: ids(daemon[1]), ..Placement::default() };

@@ -1,4 +1,5 @@
-//! Sends the heartbeats of a store's servers. It runs beside the passes, which may take longer than a node may be silent.
+//! Sends the heartbeats of a store's servers. It runs beside the passes, which may take longer than a node may be
+//! silent.
 
 use std::{convert::Infallible, time::Duration};
 

@@ -87,7 +87,8 @@ impl<'a, S: Store> Driver<'a, S> {
         Self { store, daemon, settings, alive, pools: Vec::new(), warnings: BTreeSet::new(), idle_since: None }
     }
 
-    /// Returns only with `until_settled`, or if the store cannot be mirrored at first, which is where a wrong setting shows.
+    /// Returns only with `until_settled`, or if the store cannot be mirrored at first, which is where a wrong setting
+    /// shows.
     pub async fn run(mut self) -> anyhow::Result<()> {
         let relay = heartbeats::relay(self.daemon, self.alive.subscribe());
         tokio::select! {

@@ -13,6 +13,7 @@ pub mod combo;
 pub mod elastic;
 pub mod partition;
 mod planner;
+mod policy;
 pub mod random;
 mod table;
 pub mod tuning;
@@ -21,120 +22,18 @@ pub use change::Change;
 pub use planner::*;
 pub use table::{Copyset, CopysetId, Edit, Table};
 
+pub use self::policy::{MAX_REPLICAS, NodeSets, Policy, Rng, Strategy};
 pub use crate::model::{DomainIx, Member, NodeIx, NodeMap, Nodes, Roster};
 
-/// The seeded random source that pure code is handed.
-pub type Rng = rand_pcg::Pcg64Mcg;
-
-/// The most replicas that an object may have.
-pub const MAX_REPLICAS: usize = 16;
-
-/// The part of a pool's settings that shapes its layout.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Policy {
-    /// The nodes of a copyset: replicas or shards. 1 to [`crate::model::MAX_WIDTH`].
-    pub replicas: usize,
-    pub strategy: Strategy,
-    /// Its objects are stripes. Those are too wide for an elastic pool's promised number of copysets to be loaded
-    /// evenly, so even load comes first.
-    pub is_coded: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Strategy {
-    /// `scatter_width` is 1 to 1,000.
-    Elastic {
-        scatter_width: usize,
-    },
-    /// `fatal_replicas` is 1 to `replicas`.
-    Combo {
-        fatal_replicas: usize,
-        objects: u64,
-        failures: usize,
-    },
-    Partition,
-    Random,
-}
-
-impl std::fmt::Display for Strategy {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Elastic { scatter_width } => write!(formatter, "elastic, scatter width {scatter_width}"),
-            Self::Combo { fatal_replicas, objects, failures } => {
-                write!(
-                    formatter,
-                    "combo for {objects} objects and {failures} failures, {fatal_replicas} fatal replicas"
-                )
-            }
-            Self::Partition => write!(formatter, "partition"),
-            Self::Random => write!(formatter, "random"),
-        }
-    }
-}
-
-/// Which node sets a strategy lets hold data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NodeSets {
-    /// Its few copysets, which many objects share, and as many other sets as the pool's slack allows.
-    Pattern,
-    /// Any that the topology allows.
-    Any,
-    /// Its copysets alone, each for one object. The planner has to agree to every change of one.
-    Packing,
-}
-
-/// What a layout was planned for.
-#[derive(Clone, Copy, Debug)]
-pub struct Projection {
-    pub objects: u64,
-    pub failures: usize,
-}
-
+/// What each strategy does for a policy.
 impl Policy {
-    pub fn replicated(replicas: usize, strategy: Strategy) -> Self {
-        Self { replicas, strategy, is_coded: false }
-    }
-
-    pub fn node_sets(self) -> NodeSets {
-        match self.strategy {
-            Strategy::Elastic { .. } | Strategy::Partition => NodeSets::Pattern,
-            Strategy::Random => NodeSets::Any,
-            Strategy::Combo { .. } => NodeSets::Packing,
-        }
-    }
-
-    /// Whether an object may ask for fewer replicas than its pool's.
-    pub fn allows_fewer_replicas(self) -> bool {
-        self.strategy == Strategy::Partition
-    }
-
-    /// The failed replicas that disable an object.
-    pub fn fatal_replicas(self) -> usize {
-        if let Strategy::Combo { fatal_replicas, .. } = self.strategy { fatal_replicas } else { self.replicas }
-    }
-
-    /// The live replicas that an object with `replicas` needs, unless its pool says otherwise.
-    pub fn default_quorum(self, replicas: usize) -> usize {
-        match self.strategy {
-            Strategy::Combo { fatal_replicas, .. } => replicas + 1 - fatal_replicas,
-            _ => replicas / 2 + 1,
-        }
-    }
-
-    /// `None` for a strategy whose layout does not depend on how many objects there will be.
-    pub fn projection(self) -> Option<Projection> {
-        let Strategy::Combo { objects, failures, .. } = self.strategy else { return None };
-        Some(Projection { objects, failures })
-    }
-
     /// The layer of the plan that a copyset is in, for a strategy that has layers.
     pub fn layer_of(self, table: &Table, copyset: CopysetId) -> Option<u8> {
         self.projection().map(|_| combo::layer_of(table, copyset))
     }
 
-    /// Lays a pool out under this policy. `view.table` may hold the copysets of
-    /// an earlier one: the edits keep, rewrite or retire each. Its memos are
-    /// this strategy's or absent. This may take seconds.
+    /// Lays a pool out under this policy. `view.table` may hold the copysets of an earlier one: the edits keep, rewrite
+    /// or retire each. Its planner state is this strategy's or absent. This may take seconds.
     pub fn plan(self, view: View<'_>, rng: &mut Rng) -> Result<(Box<dyn Planner>, Vec<Edit>), Refusal> {
         match self.strategy {
             Strategy::Elastic { .. } => Ok(assign::plan::<elastic::Elastic>(self, view, rng)),
@@ -145,7 +44,7 @@ impl Policy {
     }
 
     /// Rebuilds the planner of a stored layout.
-    pub fn restore(self, view: View<'_>) -> Result<Box<dyn Planner>, BadMemo> {
+    pub fn restore(self, view: View<'_>) -> Result<Box<dyn Planner>, BadPlannerState> {
         match self.strategy {
             Strategy::Elastic { .. } => assign::restore::<elastic::Elastic>(self, view),
             Strategy::Combo { .. } => combo::restore(self, view),

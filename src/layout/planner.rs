@@ -1,4 +1,4 @@
-//! What every strategy answers, and the words that the questions are put in.
+//! What every strategy answers, and the types of the questions and answers.
 
 use super::{Change, CopysetId, Edit, NodeIx, Policy, Rng, Roster, Table};
 use crate::model::Fullness;
@@ -35,7 +35,7 @@ pub trait Planner: Send + Sync {
 
     /// Chooses a full copyset of accepting nodes for one object. The caller
     /// applies the edits and counts the object in.
-    fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal>;
+    fn place(&mut self, view: View<'_>, request: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal>;
 
     /// Whether `taker` may have the place of `giver` in a copyset, in a strategy whose copysets are a packing.
     fn may_substitute(&self, _view: View<'_>, _id: CopysetId, _giver: NodeIx, _taker: NodeIx) -> bool {
@@ -87,7 +87,7 @@ pub trait Seating: Clone + Send + Sync + 'static {
     fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Self, Vec<Edit>);
 
     /// See [`Policy::restore`].
-    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadMemo>;
+    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadPlannerState>;
 
     /// See [`Planner::reseat`].
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit>;
@@ -111,16 +111,17 @@ pub trait Seating: Clone + Send + Sync + 'static {
 
 /// What is known of an object that needs a copyset.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wish<'a> {
+pub struct PlacementRequest<'a> {
     /// To be in the copyset, if it is a member that accepts data.
     pub preferred: Option<NodeIx>,
     /// Fewer replicas than the pool's, in a partition pool. Zero means the pool's.
     pub replicas: u8,
     /// Where an existing object is, so that few replicas need copying. Empty for a new one.
     pub holders: &'a [NodeIx],
-    /// Copysets, some perhaps retired, and how many objects with the same affinity key each has.
-    pub kin: &'a [(CopysetId, u32)],
-    /// Keep away from the kin instead of joining them.
+    /// Where its *affinity peers* are, which are the objects with the same affinity key: copysets, some perhaps
+    /// retired, and how many such objects each has.
+    pub affinity_peers: &'a [(CopysetId, u32)],
+    /// Keep away from the affinity peers instead of joining them.
     pub spread: bool,
     /// How full the nodes really are. Without it, each is taken to hold what its copysets say.
     pub fullness: Option<Fullness<'a>>,
@@ -200,10 +201,10 @@ pub enum Refusal {
     Impossible(String),
 }
 
-/// A stored memo that its strategy cannot have written.
+/// Stored planner state that its strategy cannot have written.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("layout memo {key} is not valid: {why}")]
-pub struct BadMemo {
+#[error("entry {key} of a layout's planner state is not valid: {why}")]
+pub struct BadPlannerState {
     pub key: u32,
     pub why: &'static str,
 }

@@ -1,4 +1,4 @@
-//! The stored part of a layout: its copysets, and its strategy's memos.
+//! The stored part of a layout: its copysets, and its strategy's planner state.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -37,8 +37,8 @@ impl Copyset {
 pub enum Edit {
     /// Makes, rewrites or reopens a copyset, or with no nodes retires it.
     Set { id: CopysetId, nodes: Nodes, replicas: u8 },
-    /// Sets what the strategy remembers under a small key. No words deletes it.
-    Memo { key: u32, words: Vec<u64> },
+    /// Stores an entry of the strategy's own state under a small key. An empty list deletes it.
+    PlannerState { key: u32, values: Vec<u64> },
 }
 
 impl Edit {
@@ -56,13 +56,13 @@ impl Edit {
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     copysets: Paged<Copyset>,
-    memos: Paged<Vec<u64>>,
+    planner_states: Paged<Vec<u64>>,
     by_node: NodeMap<Option<Arc<Vec<CopysetId>>>>,
     load: NodeMap<u64>,
     unused: BTreeSet<CopysetId>,
     retired: usize,
     objects: u64,
-    homeless: u64,
+    objects_in_retired: u64,
     next_id: u32,
     version: u64,
 }
@@ -121,8 +121,8 @@ impl Table {
     }
 
     /// The objects in retired copysets. They count toward no node's load.
-    pub fn homeless(&self) -> u64 {
-        self.homeless
+    pub fn objects_in_retired(&self) -> u64 {
+        self.objects_in_retired
     }
 
     /// No copyset in the table has this id or a higher one. A restart may lower
@@ -142,25 +142,25 @@ impl Table {
     }
 
     /// Empty if there is none.
-    pub fn memo(&self, key: u32) -> &[u64] {
-        self.memos.get(key).map_or(&[], Vec::as_slice)
+    pub fn planner_state(&self, key: u32) -> &[u64] {
+        self.planner_states.get(key).map_or(&[], Vec::as_slice)
     }
 
     /// In order of key.
-    pub fn memos(&self) -> impl Iterator<Item = (u32, &[u64])> {
-        self.memos.iter().map(|(key, words)| (key, words.as_slice()))
+    pub fn planner_states(&self) -> impl Iterator<Item = (u32, &[u64])> {
+        self.planner_states.iter().map(|(key, values)| (key, values.as_slice()))
     }
 
     /// What is stored, in a copy that costs a pointer per thousand entries.
     pub fn freeze(&self) -> (Paged<Copyset>, Paged<Vec<u64>>) {
-        (self.copysets.clone(), self.memos.clone())
+        (self.copysets.clone(), self.planner_states.clone())
     }
 
     pub fn apply(&mut self, edit: &Edit) {
         match edit {
             Edit::Set { id, nodes, replicas } => self.set(*id, nodes, *replicas),
-            Edit::Memo { key, words } if words.is_empty() => drop(self.memos.remove(*key)),
-            Edit::Memo { key, words } => drop(self.memos.insert(*key, words.clone())),
+            Edit::PlannerState { key, values } if values.is_empty() => drop(self.planner_states.remove(*key)),
+            Edit::PlannerState { key, values } => drop(self.planner_states.insert(*key, values.clone())),
         }
     }
 
@@ -172,7 +172,7 @@ impl Table {
         let Some(copyset) = self.copysets.get_mut(id.0) else { return };
         copyset.objects += 1;
         self.objects += 1;
-        self.homeless += u64::from(!copyset.is_open());
+        self.objects_in_retired += u64::from(!copyset.is_open());
         for &node in &copyset.nodes {
             self.load[node] += 1;
         }
@@ -185,7 +185,7 @@ impl Table {
         let Some(copyset) = self.copysets.get_mut(id.0).filter(|copyset| copyset.objects > 0) else { return };
         copyset.objects -= 1;
         self.objects -= 1;
-        self.homeless -= u64::from(!copyset.is_open());
+        self.objects_in_retired -= u64::from(!copyset.is_open());
         for &node in &copyset.nodes {
             self.load[node] -= 1;
         }
@@ -218,7 +218,7 @@ impl Table {
         }
         if !copyset.is_open() {
             self.retired += 1;
-            self.homeless += u64::from(copyset.objects);
+            self.objects_in_retired += u64::from(copyset.objects);
         } else if copyset.objects == 0 {
             self.unused.insert(id);
         }
@@ -241,7 +241,7 @@ impl Table {
         }
         if !copyset.is_open() {
             self.retired -= 1;
-            self.homeless -= u64::from(copyset.objects);
+            self.objects_in_retired -= u64::from(copyset.objects);
         }
         self.unused.remove(&id);
         Some(copyset)

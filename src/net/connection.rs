@@ -86,7 +86,8 @@ impl Connection {
         self.lifetime.as_ref().map(drop).ok_or_else(|| io::ErrorKind::ConnectionAborted.into())
     }
 
-    /// Lets the other ready tasks run first, so that the answers which they make leave in one write and not in one each.
+    /// Lets the other ready tasks run first, so that the answers which they make leave in one write and not in one
+    /// each.
     fn poll_turn_to_write(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let pause = self.pause.get_or_insert_with(|| tokio::task::yield_now().boxed().fuse());
         if !pause.is_terminated() {

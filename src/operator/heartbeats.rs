@@ -15,7 +15,7 @@ use crate::{client::Client, proto::HeartbeatRequest};
 /// a sidecar that alone is cut off would hide every later failure.
 const TRUST_VIEW_FOR: Duration = Duration::from_mins(5);
 const CONCURRENT_CALLS: usize = 32;
-/// The pace until the daemon names one.
+/// The interval until the daemon names one.
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -45,7 +45,7 @@ pub async fn send(daemon: &Client, alive: watch::Receiver<Alive>) {
                 Ok(reply) => interval = Duration::from_millis(reply.interval_ms.into()).max(SHORTEST_INTERVAL),
                 // A pod is ready a moment before it is registered.
                 Err(error) if error.code() == Code::NotFound => {}
-                // The rest of the round would go out late, and vouch for pods that may have died meanwhile.
+                // The rest of the round would go out late, and report pods as alive that may have died meanwhile.
                 Err(error) if error.code() == Code::Unavailable => {
                     failure = Some(error);
                     break;
@@ -65,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_old_view_vouches_for_no_pod() {
+    fn an_old_view_reports_no_pod_alive() {
         let seen = Instant::now();
         let alive = Alive { heartbeats: vec![HeartbeatRequest::default()], seen: Some(seen) };
         assert_eq!(alive.due(seen + TRUST_VIEW_FOR / 2).len(), 1);

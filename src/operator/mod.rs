@@ -4,24 +4,25 @@
 //! [`decide`] holds every decision as a pure function. The other modules read, and carry decisions out.
 
 mod decide;
+mod error;
 mod guard;
 mod health;
 mod heartbeats;
 mod kubernetes;
 mod pass;
+mod peers;
 mod resources;
 mod risk;
 mod webhook;
 mod workload;
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
-use tokio::{net::TcpListener, sync::watch, time::Instant};
+use tokio::{sync::watch, time::Instant};
 
-use crate::{
-    client::{self, Client},
-    net,
-};
+pub use self::error::Error;
+use self::peers::{Peers, listen};
+use crate::client::Client;
 use kubernetes::Kubernetes;
 pub use resources::definitions;
 pub use webhook::WebhookSettings;
@@ -40,45 +41,10 @@ pub struct Settings {
     pub webhook: Option<WebhookSettings>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot find Kubernetes: run in a pod with a service account, or set KUBECONFIG ({0})")]
-    NoKubernetes(String),
-    /// The code is absent if the API server gave no answer.
-    #[error("cannot {action}: {cause}")]
-    Kubernetes { action: String, code: Option<u16>, cause: String },
-    #[error(transparent)]
-    Daemon(#[from] client::Error),
-    #[error("cannot listen on {address}: {cause}")]
-    Listen { address: SocketAddr, cause: io::Error },
-    #[error("cannot serve the webhook: {0}")]
-    Tls(String),
-}
-
-impl Error {
-    /// Someone else changed what a step was planned from. That is no fault: the next pass plans again.
-    fn is_stale(&self) -> bool {
-        match self {
-            Self::Kubernetes { code, .. } => *code == Some(409),
-            Self::Daemon(error) => error.code() == tonic::Code::Aborted,
-            _ => false,
-        }
-    }
-}
-
-/// The two systems that the sidecar stands between.
-#[derive(Clone)]
-struct Peers {
-    kubernetes: Kubernetes,
-    daemon: Client,
-    /// As in [`Settings`].
-    grant: Duration,
-}
-
 /// Runs until it is dropped, which is safe at any point. Only a wrong setting makes it fail.
 pub async fn run(settings: Settings, daemon: Client) -> Result<(), Error> {
     let peers = Peers { kubernetes: Kubernetes::connect(settings.namespace).await?, daemon, grant: settings.grant };
-    let (alive, to_vouch_for) = watch::channel(heartbeats::Alive::default());
+    let (alive, to_report_alive) = watch::channel(heartbeats::Alive::default());
     let (passed, last_pass) = watch::channel(Instant::now());
     if let Some(webhook) = settings.webhook {
         webhook::start(webhook, peers.clone())?;
@@ -101,15 +67,8 @@ pub async fn run(settings: Settings, daemon: Client) -> Result<(), Error> {
     };
     tokio::join!(
         reconcile,
-        heartbeats::send(&peers.daemon, to_vouch_for),
+        heartbeats::send(&peers.daemon, to_report_alive),
         risk::keep_fresh(&peers, settings.interval, settings.risk_interval),
     );
     Ok(())
-}
-
-fn listen(address: SocketAddr, purpose: &str) -> Result<TcpListener, Error> {
-    let failed = |cause| Error::Listen { address, cause };
-    let listener = net::listen(address).map_err(failed)?;
-    tracing::info!(address = %listener.local_addr().map_err(failed)?, "listening for {purpose}");
-    Ok(listener)
 }

@@ -93,9 +93,9 @@ impl Tree<'_> {
         Ok(())
     }
 
-    /// Drops the sets that are out of reach, and shares each other's objects
-    /// among its undecided nodes so that any fatal choice collects them all.
-    /// Gives the nodes by falling share, and the objects within reach.
+    /// Drops the sets that the remaining failures cannot disable. The objects of each other set are divided among its
+    /// undecided nodes, so that any fatal choice of nodes adds up to all of them. Returns the nodes by falling share,
+    /// and the objects that can still be disabled.
     fn candidates(&mut self, open: &mut Vec<Open>, left: usize) -> (Vec<(u32, f64)>, u64) {
         let (mut nodes, mut within_reach) = (Vec::new(), 0);
         self.meter.spend(16 * open.len() + 16);

@@ -11,8 +11,8 @@ use std::collections::BinaryHeap;
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::census::SUBSET_STEPS;
 use super::chance::choose;
+use super::counting::SUBSET_STEPS;
 use super::meter::Meter;
 use super::{Exposure, bound};
 

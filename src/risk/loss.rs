@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 
-use super::census;
 use super::chance::{Probability, Tally, hit_at_least, hit_exactly};
+use super::counting;
 use super::exposure::{Damage, Exposure};
 use super::meter::{Meter, after};
 use crate::layout::Rng;
@@ -16,7 +16,8 @@ const MAX_SAMPLES: u64 = 400_000;
 
 /// The chance that `failed` nodes, drawn at random, disable any object.
 pub fn loss_probability(exposure: &Exposure, failed: usize, stop: &dyn Fn() -> bool, rng: &mut Rng) -> Probability {
-    // A bare signal cannot be shared out, so the sampling that a count may have to fall back on comes first.
+    // A stop signal does not say how much time is left. So the sampling, which an unfinished count falls back on, comes
+    // first.
     let looks = Cell::new(0_u32);
     let briefly = || looks.replace(looks.get() + 1) >= 64 || stop();
     let mut estimate = Estimate::new(exposure, failed);
@@ -83,7 +84,7 @@ impl<'a> Estimate<'a> {
 
     fn count(&self, stop: &dyn Fn() -> bool) -> Option<Probability> {
         let fewest = self.kinds.keys().map(|&(_, fatal)| fatal).min()?;
-        census::count(self.exposure, self.failed, fewest, &mut Meter::new(stop)).map(Probability::exact)
+        counting::count(self.exposure, self.failed, fewest, &mut Meter::new(stop)).map(Probability::exact)
     }
 
     fn events(&self) -> Vec<Event<'_>> {
@@ -107,21 +108,21 @@ impl<'a> Estimate<'a> {
         let expected = events.last().map_or(0.0, |event| event.running);
         let plain = self.relaxed.as_ref().unwrap_or(self.exposure);
         let (mut damage, mut plain_damage) = (Damage::new(self.exposure), Damage::new(plain));
-        let mut urn = Urn::new(plain.node_count());
+        let mut sampler = NodeSampler::new(plain.node_count());
         let (mut meter, mut tally) = (Meter::new(stop), self.tally);
         while tally.count < MAX_SAMPLES && !meter.stopped() {
             let sample = if expected < 1.0 {
                 let point = rng.random::<f64>() * expected;
                 let event = &events[events.partition_point(|event| event.running < point)];
                 let forced = plain.set(event.sets[rng.random_range(0..event.sets.len())]);
-                let failed = urn.draw(self.failed, forced.nodes, event.hits, rng);
+                let failed = sampler.draw(self.failed, forced.nodes, event.hits, rng);
                 let real = self.relaxed.is_none() || damage.trial(failed).0 > 0;
                 f64::from(real) / plain_damage.trial(failed).0 as f64
             } else {
-                f64::from(damage.trial(urn.draw(self.failed, &[], 0, rng)).0 > 0)
+                f64::from(damage.trial(sampler.draw(self.failed, &[], 0, rng)).0 > 0)
             };
             tally.add(sample);
-            meter.spend(damage.cost(&urn.nodes[..self.failed]));
+            meter.spend(damage.cost(&sampler.nodes[..self.failed]));
         }
         self.tally = tally;
         self.proven(expected).narrowed(&tally, expected.min(1.0))
@@ -135,12 +136,12 @@ impl<'a> Estimate<'a> {
 }
 
 /// Draws nodes without replacement, in time that depends only on how many.
-struct Urn {
+struct NodeSampler {
     nodes: Vec<u32>,
     places: Vec<usize>,
 }
 
-impl Urn {
+impl NodeSampler {
     fn new(nodes: usize) -> Self {
         Self { nodes: (0..nodes as u32).collect(), places: (0..nodes).collect() }
     }

@@ -6,8 +6,8 @@
 mod assess;
 mod bound;
 mod branch;
-mod census;
 mod chance;
+mod counting;
 pub mod durability;
 mod exposure;
 mod layers;
@@ -28,7 +28,7 @@ pub use chance::Probability;
 pub use exposure::Exposure;
 pub use loss::loss_probability;
 pub use meter::{after, portion, steps};
-pub use operation::{Janson, Operation, Yardstick};
+pub use operation::{Baseline, Janson, Operation};
 pub use random::RandomPlacement;
 pub use search::search;
 pub use subject::{Held, Subject, SubjectNode};

@@ -1,4 +1,4 @@
-//! The yardstick: what random placement of as many objects would risk.
+//! The baseline: what random placement of as many objects would risk.
 
 use statrs::function::factorial::ln_binomial;
 

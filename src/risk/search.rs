@@ -13,8 +13,8 @@ use crate::layout::Rng;
 const PATIENCE: usize = 200;
 /// A start ends after this many swaps, and two for each failure, without one.
 const SWAPS: usize = 40;
-/// What a set is worth for each failure that it is short of, by turns. A low
-/// value goes for quick losses, and a high one for densely linked nodes.
+/// The factor by which a set's score falls for each failure that it is short of. Starts use these in turn. A low value
+/// favours sets that are nearly lost, and a high one nodes that share many sets.
 const DISCOUNTS: [f64; 4] = [0.2, 0.05, 0.4, 0.01];
 
 /// Failed nodes, and the objects that their failure disables.
@@ -81,7 +81,7 @@ struct Climber<'a, 'b> {
     /// The further failures that would disable each set.
     margins: Vec<i16>,
     /// For a live node what its failure adds, and for a failed one what its return takes away.
-    stakes: Vec<f64>,
+    scores: Vec<f64>,
     is_failed: Vec<bool>,
     /// The swap before which each node must stay as it is.
     frozen_until: Vec<usize>,
@@ -97,13 +97,13 @@ impl<'a, 'b> Climber<'a, 'b> {
             |margin: i16| if margin == 0 { 0.0 } else { discount.powi(i32::from(margin) - 1) * (1.0 - discount) };
         let steps = (0..=widest + 1).map(step).collect_vec();
         let nodes = exposure.node_count();
-        let mut stakes = vec![0.0; nodes];
+        let mut scores = vec![0.0; nodes];
         for set in exposure.sets() {
-            set.nodes.iter().for_each(|&node| stakes[node as usize] += set.objects as f64 * steps[set.fatal]);
+            set.nodes.iter().for_each(|&node| scores[node as usize] += set.objects as f64 * steps[set.fatal]);
             meter.spend(set.nodes.len());
         }
         let (is_failed, frozen_until) = (vec![false; nodes], vec![0; nodes]);
-        Self { exposure, meter, steps, margins, stakes, is_failed, frozen_until, failed: Vec::new(), disabled: 0 }
+        Self { exposure, meter, steps, margins, scores, is_failed, frozen_until, failed: Vec::new(), disabled: 0 }
     }
 
     /// Fails the most promising nodes, then swaps one at a time, for better or worse.
@@ -129,7 +129,7 @@ impl<'a, 'b> Climber<'a, 'b> {
         self.toggle(joining);
         self.frozen_until[joining as usize] = now + rng.random_range(1..=2);
         let free = self.failed.iter().filter(|&&node| self.frozen_until[node as usize] <= now);
-        let cheapest = free.min_by(|&&a, &&b| self.stakes[a as usize].total_cmp(&self.stakes[b as usize]));
+        let cheapest = free.min_by(|&&a, &&b| self.scores[a as usize].total_cmp(&self.scores[b as usize]));
         let leaving = cheapest.copied().unwrap_or(joining);
         self.toggle(leaving);
         self.frozen_until[leaving as usize] = now + rng.random_range(2..=8);
@@ -137,13 +137,13 @@ impl<'a, 'b> Climber<'a, 'b> {
 
     /// Starts at a random node, so that ties fall differently each time.
     fn most_promising(&mut self, now: usize, rng: &mut Rng) -> Option<u32> {
-        let nodes = self.stakes.len();
+        let nodes = self.scores.len();
         self.meter.spend(nodes);
         let first = rng.random_range(0..nodes);
         let (mut best, mut highest) = (None, f64::NEG_INFINITY);
         for node in (first..nodes).chain(0..first) {
-            if self.stakes[node] > highest && !self.is_failed[node] && self.frozen_until[node] <= now {
-                (best, highest) = (Some(node as u32), self.stakes[node]);
+            if self.scores[node] > highest && !self.is_failed[node] && self.frozen_until[node] <= now {
+                (best, highest) = (Some(node as u32), self.scores[node]);
             }
         }
         best
@@ -163,7 +163,7 @@ impl<'a, 'b> Climber<'a, 'b> {
         self.meter.spend(8 * self.exposure.sets_of(node).len() + self.failed.len());
     }
 
-    /// The toggled node's own stake stays: its return takes away what its failure added.
+    /// The score of the node itself stays the same: its return would take away just what its failure added.
     fn shift(&mut self, id: u32, toggled: u32, change: i16) {
         let set = self.exposure.set(id);
         let before = self.margins[id as usize];
@@ -177,7 +177,7 @@ impl<'a, 'b> Climber<'a, 'b> {
         let step = |margin: i16| self.steps[margin.max(0) as usize];
         let changes = [step(after) - step(before), step(after + 1) - step(before + 1)];
         for &node in set.nodes.iter().filter(|&&node| node != toggled) {
-            self.stakes[node as usize] += set.objects as f64 * changes[usize::from(self.is_failed[node as usize])];
+            self.scores[node as usize] += set.objects as f64 * changes[usize::from(self.is_failed[node as usize])];
         }
     }
 }

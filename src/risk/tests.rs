@@ -146,7 +146,7 @@ fn an_interval_covers_a_mean_that_no_sample_showed() {
 }
 
 #[test]
-fn the_bound_is_never_weaker_than_lemma_2() {
+fn the_bound_is_never_weaker_than_counting_shared_subsets() {
     for seed in 0..60 {
         let rng = &mut Rng::seed_from_u64(seed);
         let replicas = rng.random_range(2..=5);
@@ -199,7 +199,7 @@ fn any_hint_gives_a_sound_bound() {
 }
 
 #[test]
-fn random_placement_loses_what_theorem_2_says() {
+fn random_placement_loses_what_the_papers_formula_predicts() {
     let cells = [(31, 2, 2, 2, 600, 5), (31, 2, 2, 2, 4800, 21), (257, 5, 5, 8, 38_400, 3), (9, 3, 3, 3, 1, 1)];
     let edges =
         [(9, 3, 3, 2, 50, 0), (9, 3, 3, 9, 50, 50), (9, 3, 1, 7, 50, 50), (9, 3, 3, 3, 0, 0), (0, 3, 3, 0, 0, 0)];

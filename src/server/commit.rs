@@ -6,19 +6,18 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     process,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::Ordering},
     thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
 use prost::Message;
 
-use super::{End, Leader, Replica, incident_log::IncidentLog};
+use super::replica::COMMIT_OVERHEAD;
+use super::{Clock, End, Leader, Replica, Settings, incident_log::IncidentLog, leader::Fence, new_cluster_id};
 use crate::{
     cluster::{Cluster, Commit, Frozen},
+    layout::BadPlannerState,
     store::{self, Log},
 };
 
@@ -26,22 +25,28 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 /// The shortest, however many reports come in.
 const NUDGED_TICK: Duration = Duration::from_millis(2);
+/// The shortest while calls wait for the lock. Each of them tries again within this time.
+const YIELDING_TICK: Duration = Duration::from_millis(10);
 
-/// What a commit costs a store and a restart beyond its payload, in bytes of payload.
-pub(super) const COMMIT_OVERHEAD: usize = 128;
-/// How long the loop stays awake after a commit while calls follow each other closely. Waking a thread
-/// takes a good part of the time that a commit does.
+/// How long the loop spins after a commit while calls follow each other closely. Waking a sleeping thread takes a good
+/// part of the time that a commit does.
 const LINGER: Duration = Duration::from_micros(250);
 
-/// Counts since this leader started.
-#[derive(Default)]
-pub struct CommitStats {
-    pub commits: AtomicU64,
-    pub bytes: AtomicU64,
-    /// Spent waiting for the store.
-    pub micros: AtomicU64,
-    pub snapshots: AtomicU64,
-    pub(super) faulted: AtomicBool,
+impl Leader {
+    /// Takes charge of a replica that has absorbed the log up to `last_commit`, and starts the commit loop.
+    pub fn start(
+        replica: Replica,
+        log: Arc<dyn Log>,
+        last_commit: u64,
+        fence: Fence,
+        settings: Settings,
+    ) -> Result<Arc<Self>, BadPlannerState> {
+        let committer = Committer::new(log, last_commit, &replica);
+        let leader =
+            Arc::new(Self::new(replica, fence, settings, Clock::system(), (&new_cluster_id(), rand::random()))?);
+        committer.spawn(leader.clone());
+        Ok(leader)
+    }
 }
 
 pub struct Committer {
@@ -96,8 +101,12 @@ impl Committer {
         let (mut last_tick, mut last_commit_ended, mut more) = (Instant::now(), Instant::now(), true);
         loop {
             let mut cluster = leader.cluster.lock();
-            let next_tick =
-                |more| last_tick + if more || leader.nudged.load(Ordering::Relaxed) { NUDGED_TICK } else { TICK };
+            let is_urgent = |more| more || leader.nudged.load(Ordering::Relaxed);
+            let next_tick = |more| match (is_urgent(more), leader.has_queued_calls()) {
+                (true, false) => last_tick + NUDGED_TICK,
+                (true, true) => last_tick + YIELDING_TICK,
+                (false, _) => last_tick + TICK,
+            };
             if cluster.pending_events() == 0 && !leader.is_stopping() {
                 leader.work.wait_until(&mut cluster, next_tick(more));
             }
@@ -151,8 +160,8 @@ impl Committer {
         leader.stats.bytes.fetch_add(payload.len() as u64, Ordering::Relaxed);
         leader.stats.micros.fetch_add(started.elapsed().as_micros() as u64, Ordering::Relaxed);
 
-        let bells = leader.hub.write().publish(notices, events.revision);
-        bells.iter().for_each(|bell| bell.notify_waiters());
+        let notifiers = leader.hub.write().publish(notices, events.revision);
+        notifiers.iter().for_each(|notifier| notifier.notify_waiters());
         leader.waiting.reach(events.revision);
         self.incidents.write(log, events.revision, leader.now());
         Ok(())

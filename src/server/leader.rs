@@ -16,16 +16,15 @@ use tonic::{Code, Status};
 
 use super::{
     Replica, Settings,
-    commit::{CommitStats, Committer},
     errors::{self, not_leader},
     hub::Hub,
     waiting::Waiting,
-    watch::Watchers,
+    watchers::Watchers,
 };
 use crate::{
     cluster::{self, Cluster, Millis},
-    layout::BadMemo,
-    store::{self, Log},
+    layout::BadPlannerState,
+    store::{self},
 };
 
 /// Undurable events beyond which calls are refused.
@@ -62,6 +61,8 @@ pub enum End {
 
 pub struct Leader {
     pub(super) cluster: Mutex<Cluster>,
+    /// Each call that has waited long for the lock holds a clone of this.
+    queued_calls: Arc<()>,
     /// Wakes the commit loop.
     pub(super) work: Condvar,
     /// Asks the commit loop to run the reconciler without waiting for its next round.
@@ -88,21 +89,6 @@ pub struct Leader {
 }
 
 impl Leader {
-    /// Takes charge of a replica that has absorbed the log up to `last_commit`, and starts the commit loop.
-    pub fn start(
-        replica: Replica,
-        log: Arc<dyn Log>,
-        last_commit: u64,
-        fence: Fence,
-        settings: Settings,
-    ) -> Result<Arc<Self>, BadMemo> {
-        let committer = Committer::new(log, last_commit, &replica);
-        let leader =
-            Arc::new(Self::new(replica, fence, settings, Clock::system(), (&new_cluster_id(), rand::random()))?);
-        committer.spawn(leader.clone());
-        Ok(leader)
-    }
-
     /// A leader whose commits are left to the caller. The id is for a cluster that has none yet.
     pub(super) fn new(
         Replica { mut cluster, hub, .. }: Replica,
@@ -110,11 +96,12 @@ impl Leader {
         settings: Settings,
         clock: Clock,
         (id, seed): (&str, u64),
-    ) -> Result<Self, BadMemo> {
+    ) -> Result<Self, BadPlannerState> {
         let waiting = Waiting::new(cluster.revision());
         cluster.take_charge(settings.cluster, id, seed, clock.0())?;
         Ok(Self {
             cluster: Mutex::new(cluster),
+            queued_calls: Arc::default(),
             work: Condvar::new(),
             nudged: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
@@ -151,16 +138,24 @@ impl Leader {
         self.run(|cluster| call(cluster).inspect(|_| self.nudge())).await
     }
 
+    /// Whether some call has waited long for the lock. It is asleep, and would miss a short gap between two ticks.
+    pub(super) fn has_queued_calls(&self) -> bool {
+        Arc::strong_count(&self.queued_calls) > 1
+    }
+
     pub(super) fn nudge(&self) {
         self.nudged.store(true, Ordering::Relaxed);
     }
 
     /// [`Self::run`] for a caller that looks at the outcome itself.
     pub(super) async fn try_run<T>(&self, call: impl FnOnce(&mut Cluster) -> T) -> Result<T, Status> {
+        let mut queued = None;
         let (outcome, revision) = loop {
             if let Some(cluster) = self.cluster.try_lock().or_else(|| self.cluster.try_lock_for(LOCK_PATIENCE)) {
+                drop(queued);
                 break self.decide(cluster, call)?;
             }
+            queued.get_or_insert_with(|| self.queued_calls.clone());
             tokio::time::sleep(LOCK_PATIENCE).await;
         };
         if self.waiting.until(revision).await && self.leads() { Ok(outcome) } else { Err(not_leader()) }
@@ -221,7 +216,7 @@ impl Leader {
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
         self.work.notify_one();
-        self.hub.read().ring_all();
+        self.hub.read().notify_all();
     }
 
     /// Stops, and fails the calls that wait for a commit which may never return.
@@ -241,4 +236,15 @@ impl Leader {
         let ended = end.wait_for(Option::is_some).await;
         ended.ok().and_then(|end| end.clone()).unwrap_or(End::Stopped)
     }
+}
+
+/// Counts since this leader started.
+#[derive(Default)]
+pub struct CommitStats {
+    pub commits: AtomicU64,
+    pub bytes: AtomicU64,
+    /// Spent waiting for the store.
+    pub micros: AtomicU64,
+    pub snapshots: AtomicU64,
+    pub(super) faulted: AtomicBool,
 }

@@ -30,6 +30,7 @@ mod status;
 mod tasks;
 mod waiting;
 mod watch;
+mod watchers;
 
 use std::time::Duration;
 

@@ -13,7 +13,7 @@ use tonic::{Code, Status};
 
 use super::{Leader, errors};
 use crate::{
-    cluster::{self, Census, Cluster, Context, Forecast, Job, PoolChange, PoolDraft},
+    cluster::{self, Cluster, Context, Forecast, Job, PlacementSnapshot, PoolChange, PoolDraft},
     layout::Rng,
     proto::Impact,
 };
@@ -44,6 +44,8 @@ impl Leader {
     /// Runs the jobs that wait, or waits for the thread that is running them. It blocks.
     pub(super) fn run_jobs(&self) {
         let _turn = self.running_jobs.lock();
+        let garbage = self.cluster.lock().take_garbage();
+        drop(garbage);
         let jobs = self.cluster.lock().take_jobs();
         if !jobs.is_empty() {
             // A plan that keeps failing here is in the end made under the lock, where a panic is dealt with.
@@ -145,16 +147,16 @@ impl Leader {
         self: Arc<Self>,
         pool: &str,
         limit: Duration,
-        analyse: impl FnOnce(&Census, &dyn Fn() -> f64, &mut Rng) -> T + Send + 'static,
+        analyse: impl FnOnce(&PlacementSnapshot, &dyn Fn() -> f64, &mut Rng) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let turn = self.analysis_turn().await?;
         let (copy, pool) = (self.try_run(|cluster| cluster.fork()).await?, pool.to_owned());
         off_thread(move || {
-            let census = copy.census(&pool, self.now()).map_err(errors::from_cluster)?;
+            let placement_snapshot = copy.placement_snapshot(&pool, self.now()).map_err(errors::from_cluster)?;
             drop(copy);
             let (_turn, started) = (turn, Instant::now());
             let used = || if self.is_stopping() { 1.0 } else { started.elapsed().div_duration_f64(limit) };
-            Ok(analyse(&census, &used, &mut Rng::seed_from_u64(0)))
+            Ok(analyse(&placement_snapshot, &used, &mut Rng::seed_from_u64(0)))
         })
         .await?
     }

@@ -1,9 +1,18 @@
 //! State that follows a log.
 
+use std::{collections::VecDeque, panic::resume_unwind, sync::mpsc, thread};
+
 use prost::Message;
 
-use super::{commit::COMMIT_OVERHEAD, hub::Hub};
-use crate::{cluster::Cluster, store::Entry, stored::Events};
+use super::hub::Hub;
+use crate::{
+    cluster::{Cluster, PlacementNotice},
+    store::{self, Entry, Log},
+    stored::Events,
+};
+
+/// What a commit costs a store and a restart beyond its payload, in bytes of payload.
+pub(super) const COMMIT_OVERHEAD: usize = 128;
 
 /// A cluster as a log has it so far, with the recent changes that watchers may resume from.
 pub struct Replica {
@@ -14,25 +23,120 @@ pub struct Replica {
     pub(super) log_bytes: usize,
 }
 
+/// The reading thread passes entries on in lots of about so many events, and is at most so many lots ahead.
+const LOT_EVENTS: usize = 4_096;
+const READ_AHEAD: usize = 4;
+const LEAST_NOTICE_BYTES: usize = size_of::<PlacementNotice>();
+
+/// Whether watchers may resume from before a commit.
+#[derive(Clone, Copy, PartialEq)]
+enum History {
+    Keep,
+    Skip,
+}
+
+/// An entry of the log, with its size there.
+enum Decoded {
+    SnapshotStart,
+    SnapshotPart(Events, usize),
+    Commit(Events, usize),
+}
+
+impl Decoded {
+    fn new(entry: Entry<'_>) -> Result<Self, String> {
+        let decode = |bytes| Events::decode(bytes).map_err(|error| error.to_string());
+        Ok(match entry {
+            Entry::SnapshotStart => Self::SnapshotStart,
+            Entry::SnapshotPart(bytes) => Self::SnapshotPart(decode(bytes)?, bytes.len()),
+            Entry::Commit(bytes) => Self::Commit(decode(bytes)?, bytes.len()),
+        })
+    }
+
+    fn events(&self) -> usize {
+        match self {
+            Self::SnapshotStart => 0,
+            Self::SnapshotPart(events, _) | Self::Commit(events, _) => events.events.len(),
+        }
+    }
+}
+
+fn read_ahead(log: &dyn Log, sender: &mpsc::SyncSender<Vec<Decoded>>) -> Result<u64, store::Error> {
+    let (mut lot, mut events) = (Vec::new(), 0);
+    let last_commit = log.replay(0, &mut |entry| {
+        let entry = Decoded::new(entry)?;
+        events += entry.events();
+        lot.push(entry);
+        if events < LOT_EVENTS {
+            return Ok(());
+        }
+        events = 0;
+        sender.send(std::mem::take(&mut lot)).map_err(|error| error.to_string())
+    });
+    // If no one listens any more, the caller has an error of its own.
+    let _ = sender.send(lot);
+    last_commit
+}
+
 impl Replica {
     pub fn new(history_bytes: usize) -> Self {
         Self { cluster: Cluster::default(), hub: Hub::new(history_bytes), snapshot_bytes: 0, log_bytes: 0 }
     }
 
+    /// Reads a whole log, and returns the number of its last commit too.
+    pub fn load(log: &dyn Log, history_bytes: usize) -> Result<(Self, u64), store::Error> {
+        let (sender, receiver) = mpsc::sync_channel(READ_AHEAD);
+        let (last_commit, replica) = thread::scope(|scope| {
+            let reader = scope.spawn(move || read_ahead(log, &sender));
+            let replica = Self::follow(receiver.into_iter().flatten(), history_bytes);
+            (reader.join().unwrap_or_else(|panic| resume_unwind(panic)), replica)
+        });
+        if let Ok(replica) = replica {
+            return Ok((replica, last_commit?));
+        }
+        // The reader was ahead by then. Reading in step with it lets the store say which entry is at fault.
+        let mut replica = Self::new(history_bytes);
+        let last_commit = log.replay(0, &mut |entry| replica.absorb(entry))?;
+        Ok((replica, last_commit))
+    }
+
+    /// Only the last commits would stay in the watchers' history, so only they are put there.
+    fn follow(entries: impl Iterator<Item = Decoded>, history_bytes: usize) -> Result<Self, String> {
+        let (mut replica, mut recent, mut events) = (Self::new(history_bytes), VecDeque::<Decoded>::new(), 0);
+        for entry in entries {
+            events += entry.events();
+            recent.push_back(entry);
+            while let Some(oldest) = recent.pop_front_if(|oldest| {
+                !matches!(oldest, Decoded::Commit(..)) || events - oldest.events() > history_bytes / LEAST_NOTICE_BYTES
+            }) {
+                events -= oldest.events();
+                replica.apply(oldest, History::Skip)?;
+            }
+        }
+        recent.into_iter().try_for_each(|entry| replica.apply(entry, History::Keep))?;
+        Ok(replica)
+    }
+
     /// A [`crate::store::Sink`]. After an error the replica is of no more use.
     pub fn absorb(&mut self, entry: Entry<'_>) -> Result<(), String> {
-        let decode = |bytes| Events::decode(bytes).map_err(|error| error.to_string());
+        self.apply(Decoded::new(entry)?, History::Keep)
+    }
+
+    fn apply(&mut self, entry: Decoded, history: History) -> Result<(), String> {
         match entry {
-            Entry::SnapshotStart => *self = Self::new(self.hub.capacity()),
-            Entry::SnapshotPart(bytes) => {
-                self.cluster.replay_snapshot(&decode(bytes)?).map_err(|error| error.to_string())?;
+            Decoded::SnapshotStart => *self = Self::new(self.hub.capacity()),
+            Decoded::SnapshotPart(part, bytes) => {
+                self.cluster.replay_snapshot(&part).map_err(|error| error.to_string())?;
                 self.hub.start_at(self.cluster.revision());
-                self.snapshot_bytes += bytes.len();
+                self.snapshot_bytes += bytes;
             }
-            Entry::Commit(bytes) => {
-                let notices = self.cluster.replay_commit(&decode(bytes)?).map_err(|error| error.to_string())?;
-                self.hub.publish(notices, self.cluster.revision());
-                self.log_bytes += bytes.len() + COMMIT_OVERHEAD;
+            Decoded::Commit(commit, bytes) => {
+                let mut notices = (history == History::Keep).then(Vec::new);
+                self.cluster.replay_commit(&commit, notices.as_mut()).map_err(|error| error.to_string())?;
+                match notices {
+                    Some(notices) => _ = self.hub.publish(notices, self.cluster.revision()),
+                    None => self.hub.start_at(self.cluster.revision()),
+                }
+                self.log_bytes += bytes + COMMIT_OVERHEAD;
             }
         }
         Ok(())

@@ -14,15 +14,15 @@ pub struct Waiting {
     /// The highest revision that a call has decided.
     expected: AtomicU64,
     closed: AtomicBool,
-    /// The next call to wake has to wake the others.
-    baton: AtomicBool,
-    bell: Notify,
+    /// Set when the next call that wakes has to wake the others.
+    relay_due: AtomicBool,
+    notifier: Notify,
 }
 
 impl Waiting {
     pub fn new(durable: u64) -> Self {
-        let (closed, baton, bell) = Default::default();
-        Self { durable: durable.into(), expected: durable.into(), closed, baton, bell }
+        let (closed, relay_due, notifier) = Default::default();
+        Self { durable: durable.into(), expected: durable.into(), closed, relay_due, notifier }
     }
 
     pub fn durable(&self) -> u64 {
@@ -40,30 +40,30 @@ impl Waiting {
 
     pub fn reach(&self, revision: u64) {
         self.durable.store(revision, SeqCst);
-        self.baton.store(true, SeqCst);
-        self.bell.notify_one();
+        self.relay_due.store(true, SeqCst);
+        self.notifier.notify_one();
     }
 
     /// Nothing more will become durable.
     pub fn close(&self) {
         self.closed.store(true, SeqCst);
-        self.bell.notify_waiters();
+        self.notifier.notify_waiters();
     }
 
     /// False if the revision will never be durable. A call that is dropped while it has
     /// been woken passes that on, as [`Notify`] promises.
     pub async fn until(&self, revision: u64) -> bool {
         while self.durable() < revision {
-            let mut rung = pin!(self.bell.notified());
-            // Enabling may use up a ring that found no one waiting.
-            if !rung.as_mut().enable() && self.durable() < revision {
+            let mut notified = pin!(self.notifier.notified());
+            // Enabling may use up a notification that found no one waiting.
+            if !notified.as_mut().enable() && self.durable() < revision {
                 if self.closed.load(SeqCst) {
                     return self.durable() >= revision;
                 }
-                rung.await;
+                notified.await;
             }
-            if self.baton.swap(false, SeqCst) {
-                self.bell.notify_waiters();
+            if self.relay_due.swap(false, SeqCst) {
+                self.notifier.notify_waiters();
             }
         }
         true

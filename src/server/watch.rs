@@ -2,14 +2,11 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tonic::{Code, Status, codegen::BoxStream};
 
 use super::{Leader, errors, hub::Hub};
@@ -26,19 +23,6 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 const PART_PATIENCE: Duration = Duration::from_secs(20);
 /// Changes in one response. The hub is locked while it is put together.
 const CHANGES_AT_ONCE: usize = 1_000;
-const SNAPSHOTS_AT_ONCE: usize = 64;
-
-/// The open streams.
-pub struct Watchers {
-    open: AtomicUsize,
-    snapshots: Arc<Semaphore>,
-}
-
-impl Default for Watchers {
-    fn default() -> Self {
-        Self { open: AtomicUsize::new(0), snapshots: Arc::new(Semaphore::new(SNAPSHOTS_AT_ONCE)) }
-    }
-}
 
 impl Leader {
     pub fn watcher_count(&self) -> usize {
@@ -47,16 +31,16 @@ impl Leader {
 }
 
 /// Counts a stream for as long as it is open.
-struct Seat(Arc<Leader>);
+struct WatchPermit(Arc<Leader>);
 
-impl Seat {
+impl WatchPermit {
     fn take(leader: &Arc<Leader>) -> Self {
         leader.watchers.open.fetch_add(1, Ordering::Relaxed);
         Self(leader.clone())
     }
 }
 
-impl Drop for Seat {
+impl Drop for WatchPermit {
     fn drop(&mut self) {
         self.0.watchers.open.fetch_sub(1, Ordering::Relaxed);
     }
@@ -86,7 +70,8 @@ impl Cursor {
         self.after == 0 || hub.since(self.node, self.after).is_none()
     }
 
-    /// The responses of a snapshot, after which the cursor goes on. Send them only once the cluster's revision is durable.
+    /// The responses of a snapshot, after which the cursor goes on. Send them only once the cluster's revision is
+    /// durable.
     pub fn snapshot(&mut self, cluster: &Cluster) -> impl Iterator<Item = WatchResponse> + use<> {
         let (mut holdings, cluster_id): (Option<Holdings>, _) =
             (Some(cluster.holdings(self.node)), self.cluster_id.clone());
@@ -164,19 +149,19 @@ pub(super) async fn relay<T>(
 }
 
 pub async fn open(leader: Arc<Leader>, request: WatchRequest) -> Result<BoxStream<WatchResponse>, Status> {
-    let seat = Seat::take(&leader);
+    let permit = WatchPermit::take(&leader);
     let (mut cursor, nodes) =
         leader.run(|cluster| Ok((Cursor::open(cluster, &request)?, cluster.node_count()))).await?;
     if leader.watcher_count() > nodes + leader.settings.extra_watchers {
         let message = "the daemon has as many watch streams as it allows; close some, or raise --max-watchers";
         return Err(errors::status(Code::ResourceExhausted, "TOO_MANY_WATCHERS", message));
     }
-    let bell = leader.hub.write().bell(cursor.node);
+    let notifier = leader.hub.write().notifier(cursor.node);
     let needs_snapshot = cursor.needs_snapshot(&leader.hub.read());
     let mut snapshot = if needs_snapshot { Some(start_snapshot(&leader, &mut cursor).await?) } else { None };
 
     Ok(Box::pin(async_stream::try_stream! {
-        let _seat = seat;
+        let _permit = permit;
         // A resumed stream answers at once, so that its caller knows that it is connected.
         let mut due = snapshot.is_none();
         while let Some(parts) = &mut snapshot {
@@ -186,7 +171,7 @@ pub async fn open(leader: Arc<Leader>, request: WatchRequest) -> Result<BoxStrea
             }
         }
         loop {
-            let rung = bell.notified();
+            let notified = notifier.notified();
             if leader.is_stopping() || !leader.leads() {
                 Err(errors::not_leader())?;
             }
@@ -195,7 +180,7 @@ pub async fn open(leader: Arc<Leader>, request: WatchRequest) -> Result<BoxStrea
             if std::mem::take(&mut due) || !response.placements.is_empty() {
                 yield response;
             } else {
-                due = tokio::time::timeout(PROGRESS_EVERY, rung).await.is_err();
+                due = tokio::time::timeout(PROGRESS_EVERY, notified).await.is_err();
             }
         }
     }))

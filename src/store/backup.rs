@@ -121,6 +121,9 @@ mod tests {
     #[test]
     fn a_newer_backup_is_not_called_damaged() {
         let record = Record { format: 9, ..Record::manifest(&Manifest::default()) }.sealed();
-        assert_eq!(parts_of(&[SIGNATURE, &frame(&record)].concat()), Err(Cause::Newer { found: 9 }));
+        assert_eq!(
+            parts_of(&[SIGNATURE, &frame(&record)].concat()),
+            Err(Cause::Newer { found: 9, known: crate::store::format::FORMAT })
+        );
     }
 }

@@ -2,8 +2,6 @@
 
 use std::io;
 
-use super::format::FORMAT;
-
 /// A failure, with the name of the store that it happened in.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{store} {cause}")]
@@ -20,8 +18,8 @@ pub enum Cause {
     InUse { holder: String },
     #[error("is damaged: {0}; set it aside and run `copyset restore` with a good backup")]
     Damaged(String),
-    #[error("has format {found}, and this copyset reads up to format {FORMAT}; run a newer copyset")]
-    Newer { found: u32 },
+    #[error("has format {found}, and this copyset reads up to format {known}; run a newer copyset")]
+    Newer { found: u32, known: u32 },
     #[error("has no room left: {0}; free some space and start again, nothing acknowledged is lost")]
     Full(String),
     #[error("cannot be read or written: {0}")]

@@ -27,7 +27,7 @@ pub fn migrate(format: u32, kind: RecordKind, payload: Vec<u8>) -> Result<Vec<u8
 
 fn run(steps: &[Step], format: u32, kind: RecordKind, payload: Vec<u8>) -> Result<Vec<u8>, Cause> {
     let done = format.checked_sub(1).ok_or_else(|| Cause::Damaged("a record has no format".into()))?;
-    let due = steps.get(done as usize..).ok_or(Cause::Newer { found: format })?;
+    let due = steps.get(done as usize..).ok_or(Cause::Newer { found: format, known: FORMAT })?;
     due.iter()
         .try_fold(payload, |payload, step| step(kind, payload))
         .map_err(|why| Cause::Damaged(format!("a record of format {format} does not migrate: {why}")))
@@ -70,7 +70,7 @@ mod tests {
         assert_eq!(from(1).unwrap(), b"x23");
         assert_eq!(from(2).unwrap(), b"x3");
         assert_eq!(from(3).unwrap(), b"x");
-        assert_eq!(from(4), Err(Cause::Newer { found: 4 }));
+        assert_eq!(from(4), Err(Cause::Newer { found: 4, known: FORMAT }));
         assert!(matches!(from(0), Err(Cause::Damaged(_))));
     }
 }

@@ -53,13 +53,13 @@ impl Record {
         match Self::decode(bytes) {
             Ok(record) if record.checksum == record.computed_checksum() => match record.format {
                 ..=FORMAT => Ok(record),
-                found => Err(Cause::Newer { found }),
+                found => Err(Cause::Newer { found, known: FORMAT }),
             },
             _ => Err(Cause::Damaged(format!("{} fails its checksum", name.escape_debug()))),
         }
     }
 
-    /// The last commit that a head vouches for.
+    /// The number of the last whole commit, as a head record gives it.
     pub(super) fn into_head(self) -> Result<u64, Cause> {
         match self.kind() {
             RecordKind::Head => Ok(self.number),

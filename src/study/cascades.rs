@@ -1,4 +1,5 @@
-//! Checks the durability model against the daemon's own repairs, with nodes that fail often enough for losses to be seen.
+//! Checks the durability model against the daemon's own repairs, with nodes that fail often enough for losses to be
+//! seen.
 //!
 //! A trial kills one node of a balanced pool. In each round that follows, every other node may fail too. The trial ends
 //! once each object of the first node has been whole again, or one of them is lost.
@@ -65,7 +66,8 @@ pub fn compare(study: &Study, done: &dyn Fn()) -> Result<Comparison, Error> {
 
 fn shape_of(study: &Study, rng: &mut Rng) -> Result<Shape, Error> {
     let work = crate::risk::steps(50_000_000);
-    let risk = study.fleet.cluster.census("", 0)?.assess(&GetRiskRequest::default(), &|| f64::from(work()), rng);
+    let risk =
+        study.fleet.cluster.placement_snapshot("", 0)?.assess(&GetRiskRequest::default(), &|| f64::from(work()), rng);
     let shape = risk.ok().and_then(|risk| Shape::measured(&risk, cluster::redundancy(&study.setup.pool)));
     shape.ok_or(Error::TooFewObjects { needed: study.setup.nodes })
 }

@@ -1,12 +1,15 @@
 //! Plans a Combo pool without a daemon, places its objects with the daemon's planner, and measures the outcome.
 
+use std::ops::ControlFlow;
+
 use itertools::Itertools;
 use rand::SeedableRng;
 use serde::Serialize;
 
-use crate::layout::combo::{self, Goal, Portion, Survey, Threat, binomial};
+use crate::layout::combo::{self, CapacitySurvey, Goal, Portion, Threat, binomial};
 use crate::layout::{
-    Allocation, DomainIx, Edit, Member, NodeIx, Planner, Policy, Refusal, Rng, Roster, Strategy, Table, View, Wish,
+    Allocation, DomainIx, Edit, Member, NodeIx, PlacementRequest, Planner, Policy, Refusal, Rng, Roster, Strategy,
+    Table, View,
 };
 use crate::risk::{self, Exposure, RandomPlacement};
 
@@ -36,7 +39,7 @@ pub struct Question {
 pub struct Plan {
     question: Question,
     roster: Roster,
-    survey: Survey,
+    survey: CapacitySurvey,
     planner: Box<dyn Planner>,
     edits: Vec<Edit>,
     pub allocation: Allocation,
@@ -57,6 +60,8 @@ pub struct Sensitivity {
     /// That of a plan made for this number.
     pub best_bound: u64,
 }
+
+type Placed<'a> = &'a dyn Fn() -> ControlFlow<()>;
 
 /// Objects in their copysets.
 pub struct Placement {
@@ -96,7 +101,7 @@ impl Question {
 impl Plan {
     pub fn new(question: Question) -> Result<Self, Refusal> {
         let (goal, roster) = (Goal::of(question.policy())?, question.roster()?);
-        let mut survey = Survey::new(&roster, goal, question.seed);
+        let mut survey = CapacitySurvey::new(&roster, goal, question.seed);
         let view = View { roster: &roster, table: &Table::default() };
         let (planner, edits) = combo::plan_with(goal, &mut survey, view);
         let allocation = planner.allocation(view).ok_or(Refusal::NeedsPlan)?;
@@ -136,36 +141,50 @@ impl Plan {
         (failures.saturating_sub(WRONG_BY).max(fatal_replicas)..=nodes.min(failures + WRONG_BY)).map(row).collect()
     }
 
-    /// Places every object, and calls `placed` after each.
-    pub fn place(&self, placed: &dyn Fn()) -> Result<Placement, Refusal> {
+    /// Places every object, and calls `placed` after each. `None` if that says to stop.
+    pub fn place(&self, placed: Placed<'_>) -> Result<Option<Placement>, Refusal> {
         self.fill(self.planner.fork(), &self.edits, placed)
     }
 
     /// The same objects in a load-balanced random pool on the same nodes.
-    pub fn place_at_random(&self, placed: &dyn Fn()) -> Result<Placement, Refusal> {
+    pub fn place_at_random(&self, placed: Placed<'_>) -> Result<Option<Placement>, Refusal> {
         let policy = Policy::replicated(self.question.replicas, Strategy::Random);
         let view = View { roster: &self.roster, table: &Table::default() };
         let (planner, edits) = policy.plan(view, &mut Rng::seed_from_u64(self.question.seed))?;
         self.fill(planner, &edits, placed)
     }
 
-    fn fill(&self, mut planner: Box<dyn Planner>, edits: &[Edit], placed: &dyn Fn()) -> Result<Placement, Refusal> {
+    fn fill(
+        &self,
+        mut planner: Box<dyn Planner>,
+        edits: &[Edit],
+        placed: Placed<'_>,
+    ) -> Result<Option<Placement>, Refusal> {
         let Question { objects, seed, .. } = self.question;
         let (mut table, rng) = (Table::default(), &mut Rng::seed_from_u64(seed));
         edits.iter().for_each(|edit| table.apply(edit));
         for _ in 0..objects {
-            let choice = planner.place(View { roster: &self.roster, table: &table }, &Wish::default(), rng)?;
+            let choice =
+                planner.place(View { roster: &self.roster, table: &table }, &PlacementRequest::default(), rng)?;
             choice.edits.iter().for_each(|edit| table.apply(edit));
             table.add_object(choice.copyset);
-            placed();
+            if placed().is_break() {
+                return Ok(None);
+            }
         }
-        Ok(Placement { question: self.question, table })
+        Ok(Some(Placement { question: self.question, table }))
     }
 
     fn portions(&self) -> impl Iterator<Item = Portion> {
         let layers = self.allocation.layers.iter();
         layers.map(|layer| Portion { size: layer.overlap + 1, lambda: layer.lambda, objects: layer.objects })
     }
+}
+
+/// A stop signal that comes after so many steps, or with another.
+fn within(steps: u64, stop: &dyn Fn() -> bool) -> impl Fn() -> bool {
+    let is_spent = risk::steps(steps);
+    move || is_spent() || stop()
 }
 
 impl Placement {
@@ -182,17 +201,17 @@ impl Placement {
 
     /// No failures disable more objects. It is counted from where they are, and takes nothing from the plan
     /// but the split into layers, any of which would give a true bound.
-    pub fn proven_bound(&self) -> u64 {
-        let bound = |exposure| risk::bound(&exposure, self.question.failures, &risk::steps(PROOF));
+    pub fn proven_bound(&self, stop: &dyn Fn() -> bool) -> u64 {
+        let bound = |exposure| risk::bound(&exposure, self.question.failures, &within(PROOF, stop));
         let layers = self.table.open().map(|(id, _)| combo::layer_of(&self.table, id)).unique().collect_vec();
         let split = (layers.len() > 1).then(|| layers.iter().map(|&layer| bound(self.exposure(Some(layer)))).sum());
         bound(self.exposure(None)).min(split.unwrap_or(u64::MAX))
     }
 
     /// The objects disabled by the worst failures that a search finds. It stops at `bound`.
-    pub fn worst_found(&self, bound: u64) -> u64 {
+    pub fn worst_found(&self, bound: u64, stop: &dyn Fn() -> bool) -> u64 {
         let rng = &mut Rng::seed_from_u64(self.question.seed);
-        risk::search(&self.exposure(None), self.question.failures, bound, &risk::steps(SEARCH), rng).objects
+        risk::search(&self.exposure(None), self.question.failures, bound, &within(SEARCH, stop), rng).objects
     }
 
     fn exposure(&self, layer: Option<u8>) -> Exposure {

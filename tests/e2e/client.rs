@@ -336,3 +336,41 @@ async fn nodes_follow_a_restored_daemon_only_once_adopted() {
     fleet.checkpointed(&restored, "a1").await;
     assert_eq!(fleet.disk("a1").deleted, ["since the backup"]);
 }
+
+#[tokio::test]
+async fn concurrent_assignments_share_calls_and_each_gets_its_own_answer() {
+    let daemon = Daemon::start();
+    daemon.add(&crate::support::zones(&[5, 5, 5])).await;
+    let assign_all = async |names: &[String]| {
+        futures_util::future::join_all(names.iter().map(|name| daemon.client.call(assignment("", name)))).await
+    };
+    let mut names: Vec<_> = (0..600).map(|number| format!("o{number}")).collect();
+    let answers: Vec<_> = assign_all(&names).await.into_iter().map(Result::unwrap).collect();
+    for (name, answer) in names.iter().zip(&answers) {
+        let alone = daemon.call(assignment("", name)).await;
+        assert_eq!((&answer.placement, &answer.addresses), (&alone.placement, &alone.addresses));
+    }
+    // The answers of one batch have one revision.
+    let revisions: std::collections::BTreeSet<_> = answers.iter().map(|answer| answer.revision).collect();
+    assert_eq!(revisions.len(), 3);
+
+    names.iter_mut().for_each(|name| name.push('x'));
+    names[7].clear();
+    for (at, outcome) in assign_all(&names[..20]).await.into_iter().enumerate() {
+        assert_eq!(outcome.err().map(|error| error.code()), (at == 7).then_some(Code::InvalidArgument));
+    }
+}
+
+#[tokio::test]
+async fn an_assignment_that_is_given_up_or_not_polled_holds_up_no_other() {
+    let daemon = Daemon::start();
+    daemon.add(&THREE).await;
+    let call = |name| Box::pin(daemon.client.call(assignment("", name)));
+    let (mut first, mut second, mut third) = (call("first"), call("second"), call("third"));
+    for call in [&mut first, &mut second, &mut third] {
+        assert!(futures_util::poll!(call).is_pending());
+    }
+    drop(second);
+    assert_eq!(third.await.unwrap().placement.unwrap().object, "third");
+    assert!(daemon.placements("").await.iter().all(|placement| placement.object != "second"));
+}

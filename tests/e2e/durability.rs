@@ -109,7 +109,8 @@ impl Disk {
         self.0.path().join("image")
     }
 
-    /// The journal is not committed by a timer, which would hide a missing sync and change the image while it is copied.
+    /// The journal is not committed by a timer, which would hide a missing sync and change the image while it is
+    /// copied.
     fn mount(&self) {
         run(Command::new("mount").args(["-o", "loop,commit=600"]).arg(self.image()).arg(self.root()));
     }

@@ -235,7 +235,7 @@ async fn a_full_etcd_is_named_and_service_returns_with_its_room() {
 
 #[tokio::test]
 #[ignore = "needs etcd"]
-async fn a_call_forwarded_over_tls_keeps_its_caller_and_no_client_can_vouch() {
+async fn a_call_forwarded_over_tls_keeps_its_caller_and_no_client_can_forge_one() {
     let (etcd, authority) = (EtcdCluster::start(1, &[]), Authority::new("ours"));
     let secrets = Secrets::new(&authority);
     let flags = [secrets.flags(), vec!["--etcd".to_owned(), etcd.urls().remove(0)]].concat();

@@ -1,10 +1,13 @@
 //! The source keeps its layers: imports point down, and pure code does no I/O.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     path::{Path, PathBuf},
+    sync::LazyLock,
 };
+
+use regex::Regex;
 
 /// From the top down.
 const LAYERS: [&str; 15] = [
@@ -114,37 +117,78 @@ fn used_paths(code: &str) -> Vec<Vec<String>> {
     paths
 }
 
-/// The file that has the last module in a path, as seen from another file.
-fn resolve(from: &Path, path: &[String]) -> Option<PathBuf> {
+/// Every file of the crate but its tests, with its code.
+fn all_code() -> BTreeMap<PathBuf, String> {
+    code_of("").into_iter().collect()
+}
+
+fn file_of(module: &Path) -> Option<PathBuf> {
+    [module.with_extension("rs"), module.join("mod.rs")].into_iter().find(|file| file.exists())
+}
+
+/// The other file that defines what a path names, as seen from a file. A name that a module only passes on is
+/// followed to its source. A module as a whole is defined nowhere.
+fn resolve(files: &BTreeMap<PathBuf, String>, from: &Path, path: &[String]) -> Option<PathBuf> {
     let mut module = if from.ends_with("mod.rs") { from.parent()?.to_owned() } else { from.with_extension("") };
-    let file_of =
-        |module: &Path| [module.with_extension("rs"), module.join("mod.rs")].into_iter().find(|file| file.exists());
-    for word in path {
+    for (at, word) in path.iter().enumerate() {
         match word.as_str() {
             "crate" => module = Path::new(env!("CARGO_MANIFEST_DIR")).join("src"),
             "super" => _ = module.pop(),
             "self" => {}
+            "*" => return file_of(&module).filter(|file| file != from),
             name if file_of(&module.join(name)).is_some() => module.push(name),
-            _ => break,
+            // Another crate, or a name of the file's own.
+            _ if at == 0 => return None,
+            name => {
+                let file = file_of(&module)?;
+                let used = used_paths(files.get(&file)?);
+                let is_source =
+                    |used: &&Vec<String>| used[0] != name && used.iter().rfind(|word| *word != "self") == Some(word);
+                let through_glob = used.iter().filter(|used| used.ends_with(&["*".to_owned()])).find_map(|glob| {
+                    let source = resolve(files, &file, glob).filter(|_| glob[0] != "super")?;
+                    files.get(&source)?.contains(&format!(" {name}")).then_some(source)
+                });
+                return match used.iter().find(is_source) {
+                    Some(source) => resolve(files, &file, &[source, &path[at + 1..]].concat()),
+                    None => through_glob.or(Some(file).filter(|file| file != from)),
+                };
+            }
         }
     }
-    file_of(&module).filter(|file| file != from)
+    None
+}
+
+/// The files whose items a file uses, by `use` or by a path such as `report::print`.
+fn dependencies(files: &BTreeMap<PathBuf, String>, path: &Path) -> BTreeSet<PathBuf> {
+    static PATTERNS: LazyLock<[Regex; 3]> = LazyLock::new(|| {
+        [r"(?m)^pub(\([a-z]+\))? use [^;]*;", r"(?m)^use [^;]*;", r"[^\w:]([a-z_]+(::\w+)+)"]
+            .map(|pattern| Regex::new(pattern).unwrap())
+    });
+    let [passed_on, imported, inline] = &*PATTERNS;
+    let code = passed_on.replace_all(&files[path], "");
+    let body = imported.replace_all(&code, "").into_owned();
+    let inline = inline.captures_iter(&body).map(|found| found[1].split("::").map(str::to_owned).collect());
+    let paths = used_paths(&code).into_iter().chain(inline).collect::<BTreeSet<Vec<String>>>();
+    paths.iter().filter_map(|used| resolve(files, path, used)).filter(|file| file != path).collect()
 }
 
 #[test]
-fn the_files_of_the_cluster_import_each_other_in_no_circle() {
+fn no_files_import_each_other_in_a_circle() {
     assert_eq!(
         used_paths("use a::{b::{c, d}, e};").iter().map(|path| path.join(" ")).collect::<Vec<_>>(),
         ["a b c", "a b d", "a e"]
     );
-    let imports_of = |(path, code): (PathBuf, String)| {
-        let files: Vec<_> = used_paths(&code).iter().filter_map(|used| resolve(&path, used)).collect();
-        (path, files)
-    };
-    let mut left: BTreeMap<_, _> = code_of("cluster").into_iter().map(imports_of).collect();
-    assert!(left.values().flatten().filter(|file| left.contains_key(*file)).count() > 100);
-    while let Some(leaf) = left.iter().find(|(_, files)| files.iter().all(|file| !left.contains_key(file))) {
-        left.remove(&leaf.0.clone());
+    let files = all_code();
+    let mut left: BTreeMap<_, _> = files.keys().map(|path| (path, dependencies(&files, path))).collect();
+    let (_, of_commit_loop) = left.iter().find(|(path, _)| path.ends_with("server/commit.rs")).unwrap();
+    assert!(of_commit_loop.iter().any(|path| path.ends_with("cluster/facade.rs")), "{of_commit_loop:?}");
+    loop {
+        let (used, before): (BTreeSet<_>, _) = (left.values().flatten().cloned().collect(), left.len());
+        let remaining: BTreeSet<_> = left.keys().copied().collect();
+        left.retain(|path, files| used.contains(*path) && files.iter().any(|file| remaining.contains(file)));
+        if left.len() == before {
+            break;
+        }
     }
     assert_eq!(left.into_keys().collect::<Vec<_>>(), Vec::<&Path>::new());
 }
@@ -152,9 +196,10 @@ fn the_files_of_the_cluster_import_each_other_in_no_circle() {
 #[test]
 fn the_parts_of_the_cluster_import_downward() {
     const PARTS: [&str; 4] = ["views", "commands", "moves", "state"];
+    let all = all_code();
     for (depth, part) in PARTS.iter().enumerate() {
         for (path, code) in code_of(&format!("cluster/{part}")) {
-            let files = used_paths(&code).into_iter().filter_map(|used| resolve(&path, &used));
+            let files = used_paths(&code).into_iter().filter_map(|used| resolve(&all, &path, &used));
             let is_above = |file: &PathBuf| PARTS[..depth].iter().any(|above| file.parent().unwrap().ends_with(above));
             assert_eq!(files.filter(is_above).collect::<Vec<_>>(), Vec::<&Path>::new(), "{}", path.display());
         }

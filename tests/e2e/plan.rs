@@ -134,3 +134,37 @@ fn impossible_parameters_are_refused_with_the_limit() {
     desk.assert_refused(&(line([9, 3, 3, 3, 3_000_000]) + " --csv out.csv"), 2, "at most 2000000 objects");
     desk.assert_refused(&(line([9, 3, 3, 3, 10]) + " --csv missing/out.csv"), 1, "cannot write missing/out.csv");
 }
+
+/// The plan's bound and the proven one, for a full Steiner system's worth of objects, against one failure more than
+/// is fatal. With them comes the bound that such a system has.
+fn bounds_of_a_full_design(desk: &Desk, (t, k, n): (u64, u64, u64)) -> ([u64; 2], u64) {
+    let choose = |all: u64, some: u64| (0..some).fold(1, |ways, taken| ways * (all - taken) / (taken + 1));
+    let report = desk.json(&line([n, k, t, t + 1, choose(n, t) / choose(k, t)]));
+    (["/planned_bound", "/placed/proven_bound"].map(|path| figure(&report, path)), t + 1)
+}
+
+#[test]
+fn a_full_steiner_system_reaches_its_bound() {
+    let desk = Desk::with(&[]);
+    for shape in [(3, 4, 16), (3, 4, 14), (2, 4, 25), (2, 5, 45), (3, 5, 26), (4, 5, 11)] {
+        let (bounds, best) = bounds_of_a_full_design(&desk, shape);
+        assert!(bounds.iter().all(|&bound| bound <= best), "{shape:?}: {bounds:?}");
+    }
+}
+
+#[test]
+fn a_size_beside_a_steiner_system_uses_it() {
+    let desk = Desk::with(&[]);
+    for (nodes, objects) in [(15, 105), (17, 140)] {
+        let report = desk.json(&line([nodes, 4, 3, 4, objects]));
+        assert_eq!(figure(&report, "/planned_bound"), 4, "{report}");
+    }
+}
+
+#[test]
+fn a_time_limit_leaves_the_plan_and_says_what_is_missing() {
+    let (desk, late) = (Desk::with(&[]), line([31, 3, 3, 5, 4_800]) + " --time-limit 1ms");
+    let report = desk.json(&late);
+    assert_eq!((&report["placed"], &report["out_of_time"]), (&Value::Null, &json!(true)));
+    assert!(figure(&report, "/planned_bound") > 0);
+}

@@ -1,5 +1,6 @@
 //! The node's [`Storage`]: a file for each replica or shard.
 
+use super::result::Result;
 use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader, Write},
@@ -12,7 +13,6 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Result,
     client::{Peer, ShardCopy, Storage, Usage},
     peers::Peers,
     proto::ObjectName,

@@ -4,6 +4,7 @@
 
 pub mod directory;
 pub mod peers;
+mod result;
 mod routes;
 pub mod shards;
 
@@ -11,14 +12,13 @@ use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
+use self::result::Result;
 pub use self::routes::router;
 use self::{
-    client::{Client, StorageError, StorageNode},
+    client::{Client, StorageNode},
     directory::Directory,
 };
 use super::{client, proto};
-
-type Result<T> = std::result::Result<T, StorageError>;
 
 /// Serves objects to anyone, without TLS, and follows the daemon until the future is dropped.
 pub async fn run(client: Client, id: String, directory: Directory, listener: TcpListener) -> Result<()> {

@@ -9,9 +9,10 @@ use std::path::PathBuf;
 use clap::value_parser;
 use itertools::Itertools;
 
+use self::problem::Rules;
 use self::{problem::Case, report::Report, script::Format};
-use super::{Exit, Globals, files, output, pool::policy, words};
-use crate::{proto::Erasure, study::advice::Advice};
+use super::{Exit, Globals, files, output, words};
+use crate::study::advice::Advice;
 
 /// The table has a row for each such part of the data.
 const ROW_STEP: f64 = 0.05;
@@ -46,26 +47,6 @@ pub struct Args {
     failures: Option<u32>,
     #[command(flatten)]
     rules: Rules,
-}
-
-#[derive(Debug, clap::Args)]
-#[command(next_help_heading = "The new placement")]
-struct Rules {
-    /// Distinct peers that share each node's data [default: 10, or the peers of five stripes]
-    #[arg(long, value_name = "PEERS", value_parser = value_parser!(u32).range(1..=1_000))]
-    scatter_width: Option<u32>,
-    /// No two replicas of an object share a value of this label [default: every rule that the placement obeys now]
-    #[arg(long, value_name = "LABEL")]
-    failure_domain: Option<String>,
-    /// The most replicas of an object that share a value of each label, such as zone=2,host=1
-    #[arg(long, value_name = "LABEL=REPLICAS", value_delimiter = ',', value_parser = policy::limit)]
-    at_most: Vec<(String, u32)>,
-    /// Use only the nodes that have these labels [default: the class and root that all holders have]
-    #[arg(long, value_name = "KEY=VALUE", value_delimiter = ',', value_parser = words::label)]
-    node_selector: Vec<(String, String)>,
-    /// The objects are stripes of this erasure code, such as 8+3
-    #[arg(long, value_name = "K+M", value_parser = words::erasure)]
-    erasure: Option<Erasure>,
 }
 
 fn part(text: &str) -> Result<f64, String> {

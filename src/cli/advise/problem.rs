@@ -1,11 +1,15 @@
 //! From a placement and an inventory to the question that advice answers.
 
+use crate::{
+    cli::{pool::policy, words},
+    proto::Erasure,
+};
+use clap::value_parser;
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::Rules;
 use crate::{
     cli::{
         Exit,
@@ -162,4 +166,24 @@ fn rules_obeyed(held: &[Vec<&NodeSpec>]) -> BTreeMap<String, u32> {
         }
     }
     rules
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "The new placement")]
+pub(super) struct Rules {
+    /// Distinct peers that share each node's data [default: 10, or the peers of five stripes]
+    #[arg(long, value_name = "PEERS", value_parser = value_parser!(u32).range(1..=1_000))]
+    pub(super) scatter_width: Option<u32>,
+    /// No two replicas of an object share a value of this label [default: every rule that the placement obeys now]
+    #[arg(long, value_name = "LABEL")]
+    pub(super) failure_domain: Option<String>,
+    /// The most replicas of an object that share a value of each label, such as zone=2,host=1
+    #[arg(long, value_name = "LABEL=REPLICAS", value_delimiter = ',', value_parser = policy::limit)]
+    pub(super) at_most: Vec<(String, u32)>,
+    /// Use only the nodes that have these labels [default: the class and root that all holders have]
+    #[arg(long, value_name = "KEY=VALUE", value_delimiter = ',', value_parser = words::label)]
+    pub(super) node_selector: Vec<(String, String)>,
+    /// The objects are stripes of this erasure code, such as 8+3
+    #[arg(long, value_name = "K+M", value_parser = words::erasure)]
+    pub(super) erasure: Option<Erasure>,
 }

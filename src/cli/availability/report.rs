@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::cli::output::{Table, count, number, say};
 use crate::cli::risk::figures::{certainty, chance};
 use crate::proto::ProbabilityMethod;
-use crate::risk::{Janson, Probability, Yardstick};
+use crate::risk::{Baseline, Janson, Probability};
 
 /// A strategy is advised only if the other fails this many times as often.
 const CLEAR_LEAD: f64 = 1.1;
@@ -42,20 +42,20 @@ fn method_name<S: serde::Serializer>(method: &ProbabilityMethod, serializer: S) 
 }
 
 impl Report {
-    pub fn new(yardstick: &Yardstick, need: u64, failure: Probability, janson: Janson) -> Self {
-        let (partition, random) = (yardstick.partition(need), yardstick.random(need));
+    pub fn new(baseline: &Baseline, need: u64, failure: Probability, janson: Janson) -> Self {
+        let (partition, random) = (baseline.partition(need), baseline.random(need));
         let leads = |one: f64, other: f64| one * CLEAR_LEAD < other;
         let partition_leads = leads(partition, random).then_some(Strategy::Partition);
         Self {
-            objects: yardstick.objects,
-            nodes: yardstick.nodes,
+            objects: baseline.objects,
+            nodes: baseline.nodes,
             need,
-            node_failure_probability: yardstick.node_chance,
+            node_failure_probability: baseline.node_chance,
             failure_probability: failure.value,
             failure_probability_low: failure.low,
             failure_probability_high: failure.high,
             failure_probability_method: failure.method,
-            janson_low: (need == yardstick.objects).then_some(janson.low),
+            janson_low: (need == baseline.objects).then_some(janson.low),
             janson_high: janson.high,
             partition_failure_probability: partition,
             random_failure_probability: random,

@@ -6,7 +6,7 @@ use super::Args;
 use crate::cli::risk::holdings::Holdings;
 use crate::cli::{Exit, Globals, files, output};
 use crate::proto::{ListNodesRequest, ListPlacementsRequest, ListPoolsRequest, NodeHealth, NodeState};
-use crate::risk::{Operation, Yardstick};
+use crate::risk::{Baseline, Operation};
 
 /// Keeps the holders of the operation's objects, and only counts the other objects.
 struct Selection<'a> {
@@ -27,7 +27,7 @@ impl Selection<'_> {
     }
 }
 
-pub fn load(args: &Args, globals: &Globals) -> anyhow::Result<(Operation, Yardstick)> {
+pub fn load(args: &Args, globals: &Globals) -> anyhow::Result<(Operation, Baseline)> {
     let prefix = args.prefix.as_deref().unwrap_or("");
     let mut selection = Selection { prefix, holdings: Holdings::default(), stored: 0 };
     match &args.placement {
@@ -48,7 +48,7 @@ pub fn load(args: &Args, globals: &Globals) -> anyhow::Result<(Operation, Yardst
     let (node_chance, replicas) = (args.node_failure_probability, subject.usual_replicas().max(1));
     let sets = subject.sets.iter().map(|held| (&held.nodes[..], held.objects));
     let (nodes, objects) = (subject.nodes.len().max(replicas), subject.sets.len() as u64);
-    Ok((Operation::new(nodes, sets, node_chance), Yardstick { nodes, replicas, stored, objects, node_chance }))
+    Ok((Operation::new(nodes, sets, node_chance), Baseline { nodes, replicas, stored, objects, node_chance }))
 }
 
 /// A replica on a node that is down or out does not count, and nor does one that is still being copied.

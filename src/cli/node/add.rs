@@ -22,7 +22,8 @@ pub struct Args {
     /// The nodes' ids
     #[arg(value_name = "NODE", required_unless_present = "from")]
     ids: Vec<String>,
-    /// Read the nodes from an inventory in CSV, JSON or YAML or from Ceph, Kafka, kubectl or Ansible, or from standard input with -
+    /// Read the nodes from an inventory in CSV, JSON or YAML or from Ceph, Kafka, kubectl or Ansible, or from standard
+    /// input with -
     #[arg(long, value_name = "FILE", conflicts_with_all = ["ids", "address"])]
     from: Option<PathBuf>,
     /// Where peers reach the node

@@ -4,7 +4,9 @@ mod add;
 mod drain;
 mod list;
 mod maintenance;
+mod targets;
 
+pub use self::targets::Targets;
 use super::{
     Globals,
     change::Change,
@@ -31,15 +33,6 @@ pub enum Command {
     Maintenance(maintenance::Args),
     /// Start rebuilding the replicas of down nodes now, overriding the mass-failure guard
     Out(Out),
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Targets {
-    /// The nodes' ids
-    #[arg(value_name = "NODE", required = true)]
-    ids: Vec<String>,
-    #[command(flatten)]
-    change: Change,
 }
 
 #[derive(Debug, clap::Args)]

@@ -2,11 +2,15 @@
 
 mod report;
 
-use std::path::{Path, PathBuf};
+use std::{
+    ops::ControlFlow,
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 
-use super::{Exit, Globals, output};
+use super::{Exit, Globals, output, risk::time_limit};
 use crate::layout::Refusal;
 use crate::study::plan::{MAX_PLACED, Placement, Plan, Question};
 use report::{Comparison, Measured, Report};
@@ -28,7 +32,7 @@ pub struct Args {
     /// Objects to place
     #[arg(long, value_name = "B")]
     objects: u64,
-    /// Deal the nodes into this many failure domains: n0 into the first, n1 into the second, and so on
+    /// Split the nodes into this many failure domains: n0 into the first, n1 into the second, and so on
     #[arg(long, value_name = "D")]
     domains: Option<usize>,
     /// Also search for the worst failures, here and in a load-balanced random placement
@@ -40,6 +44,9 @@ pub struct Args {
     /// The same seed gives the same placement
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Stop placing and measuring after this long, and report what is known by then [default: no limit]
+    #[arg(long, value_name = "DURATION", value_parser = time_limit)]
+    time_limit: Option<Duration>,
 }
 
 pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
@@ -50,12 +57,15 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         let limit = format!("--csv and --compare place at most {MAX_PLACED} objects, not {objects}");
         return Err(Exit::Usage.because(limit));
     }
+    let started = Instant::now();
+    let is_late = || args.time_limit.is_some_and(|limit| started.elapsed() >= limit);
     let spinner = output::spinner("Planning");
     let mut plan = Plan::new(question).map_err(refused)?;
     let mut report = Report::new(question, &mut plan);
     drop(spinner);
     if objects <= MAX_PLACED {
-        report.placed = Some(measure(&plan, &args)?);
+        report.placed = measure(&plan, &args, &is_late)?;
+        report.out_of_time = is_late();
     }
     if globals.json {
         return output::json(&report);
@@ -64,21 +74,32 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn measure(plan: &Plan, args: &Args) -> anyhow::Result<Measured> {
+/// `None` if time runs out before the objects are placed.
+fn measure(plan: &Plan, args: &Args, is_late: &dyn Fn() -> bool) -> anyhow::Result<Option<Measured>> {
     let bar = output::progress("Placing", args.objects * (1 + u64::from(args.compare)));
-    let placement = plan.place(&|| bar.inc(1)).map_err(refused)?;
-    let random = args.compare.then(|| plan.place_at_random(&|| bar.inc(1))).transpose().map_err(refused)?;
+    let placed = || {
+        bar.inc(1);
+        if is_late() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
+    let Some(placement) = plan.place(&placed).map_err(refused)? else {
+        anyhow::ensure!(
+            args.csv.is_none(),
+            "time ran out before all objects were placed, so no CSV was written; raise --time-limit"
+        );
+        return Ok(None);
+    };
+    let random = if args.compare { plan.place_at_random(&placed).map_err(refused)? } else { None };
     drop(bar);
     if let Some(path) = &args.csv {
         write_csv(path, &placement, args.replicas).with_context(|| format!("cannot write {}", path.display()))?;
     }
     let _spinner = output::spinner("Measuring");
-    let (proven_bound, (least_load, most_load)) = (placement.proven_bound(), placement.load());
+    let (proven_bound, (least_load, most_load)) = (placement.proven_bound(is_late), placement.load());
     let compare = |random: Placement| Comparison {
-        combo: placement.worst_found(proven_bound),
-        random: random.worst_found(u64::MAX),
+        combo: placement.worst_found(proven_bound, is_late),
+        random: random.worst_found(u64::MAX, is_late),
     };
-    Ok(Measured { proven_bound, least_load, most_load, worst_found: random.map(compare) })
+    Ok(Some(Measured { proven_bound, least_load, most_load, worst_found: random.map(compare) }))
 }
 
 fn write_csv(path: &Path, placement: &Placement, replicas: usize) -> csv::Result<()> {

@@ -11,8 +11,9 @@ pub struct Report {
     question: Question,
     layers: Vec<Layer>,
     planned_bound: u64,
-    /// Absent if there are too many objects to place.
+    /// Absent if there are too many objects to place, or too little time.
     pub placed: Option<Measured>,
+    pub out_of_time: bool,
     random_worst_case: u64,
     competitive: Option<Competitive>,
     sensitivity: Vec<Sensitivity>,
@@ -54,6 +55,7 @@ impl Report {
             layers: layers.collect(),
             planned_bound: allocation.bound,
             placed: None,
+            out_of_time: false,
             random_worst_case: plan.random_worst_case(),
             competitive: plan.competitive(),
             sensitivity: plan.sensitivity(),
@@ -78,7 +80,11 @@ impl Report {
             Some(placed) => {
                 say!("\nA node holds {} to {} replicas.", number(placed.least_load), number(placed.most_load))
             }
+            None if self.out_of_time => say!("\nTime ran out before the objects were placed. The plan's bound stands."),
             None => say!("\nNothing was placed: that is done for up to {} objects.", number(MAX_PLACED)),
+        }
+        if self.out_of_time && self.placed.is_some() {
+            say!("Time ran out, so the proven bound may be higher than it need be, and the searches are cut short.");
         }
         match self.competitive {
             Some(Competitive { ratio, slack }) => {

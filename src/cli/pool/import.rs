@@ -25,7 +25,8 @@ use crate::{
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// CSV with an optional `size` column, what the tools of Ceph, Kafka, Elasticsearch or HDFS print, or standard input with -
+    /// CSV with an optional `size` column, what the tools of Ceph, Kafka, Elasticsearch or HDFS print, or standard
+    /// input with -
     #[arg(long, value_name = "FILE")]
     from: PathBuf,
     /// Believe the file about objects that the pool already has
@@ -67,7 +68,8 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
     })
 }
 
-/// `width` is that of an erasure-coded pool. A short row is refused there, since any of its shards may be the missing one.
+/// `width` is that of an erasure-coded pool. A short row is refused there, since any of its shards may be the missing
+/// one.
 fn imported_objects(file: Vec<Object>, width: Option<usize>) -> anyhow::Result<Vec<ImportedObject>> {
     let imported = |Object { name: object, places, wanted, size: size_bytes, .. }| {
         let Some(width) = width else {

@@ -4,21 +4,20 @@ mod import;
 mod inspect;
 pub(super) mod policy;
 mod summary;
+mod target;
 
 use tonic::Code;
 
+pub use self::target::{Target, find};
 use super::{
-    Exit, Globals,
-    change::Change,
-    objects,
+    Globals, objects,
     output::{self, Api, safe, say},
-    words::names,
 };
 use crate::{
     client,
     proto::{
         ChangeOptions, CreatePoolRequest, DeletePoolRequest, GetStatusRequest, ListLostObjectsRequest,
-        ListPoolsRequest, ListPoolsResponse, Pool, PoolSpec, ReplanPoolRequest, UpdatePoolRequest, UpdatePoolResponse,
+        ListPoolsRequest, ListPoolsResponse, PoolSpec, ReplanPoolRequest, UpdatePoolRequest, UpdatePoolResponse,
     },
 };
 use policy::Policy;
@@ -53,14 +52,6 @@ pub struct Named {
     /// The pool's name
     #[arg(default_value = "default")]
     pool: String,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Target {
-    /// The pool's name
-    pool: String,
-    #[command(flatten)]
-    change: Change,
 }
 
 #[derive(Debug, clap::Args)]
@@ -133,13 +124,6 @@ fn try_update(args: &Edit, globals: &Globals) -> anyhow::Result<UpdatePoolRespon
         pool: Some(spec),
         options: Some(ChangeOptions { dry_run: change.dry_run, if_layout_version }),
     })
-}
-
-pub fn find(pools: Vec<Pool>, name: &str) -> anyhow::Result<Pool> {
-    let name = if name.is_empty() { "default" } else { name };
-    let known = names(pools.iter().filter_map(|pool| pool.spec.as_ref()).map(|spec| &spec.name));
-    let found = pools.into_iter().find(|pool| pool.spec.as_ref().is_some_and(|spec| spec.name == name));
-    found.ok_or_else(|| Exit::NotFound.because(format!("there is no pool `{}`: the pools are {known}", safe(name))))
 }
 
 fn list(globals: &Globals) -> anyhow::Result<()> {

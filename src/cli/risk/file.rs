@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::holdings::Holdings;
 use crate::cli::{files, output};
-use crate::cluster::{Spellings, doubts_by_pool};
+use crate::cluster::{Spellings, label_warnings_by_pool};
 use crate::proto::{Erasure, NodeSpec, PoolSpec};
 use crate::risk::{Held, Subject};
 
@@ -62,7 +62,7 @@ impl PlacementFile {
         // Where no node has the label, `domain_label` has said so.
         let rule = PoolSpec { failure_domain: label.to_owned(), ..PoolSpec::default() };
         let rule = Some(&rule).filter(|_| specs.iter().any(|spec| spec.labels.contains_key(label)));
-        let doubts = doubts_by_pool(rule.into_iter(), &specs.iter().collect_vec());
+        let doubts = label_warnings_by_pool(rule.into_iter(), &specs.iter().collect_vec());
         Ok(Self {
             subject,
             objects,

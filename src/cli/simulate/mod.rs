@@ -3,6 +3,7 @@
 mod charts;
 mod movement;
 mod options;
+mod report;
 mod sweeps;
 mod traces;
 mod tuning;
@@ -10,6 +11,7 @@ mod tuning;
 use anyhow::Context;
 use clap::Parser;
 
+use self::report::Report;
 use super::plot::Chart;
 use super::{Exit, Globals, output};
 use crate::study::simulate::Error;
@@ -43,14 +45,6 @@ struct With<T: clap::Args> {
     own: T,
     #[command(flatten)]
     common: Common,
-}
-
-/// The results of an experiment.
-trait Report: serde::Serialize {
-    fn print(&self);
-
-    /// With a file name for each.
-    fn charts(&self) -> Vec<(String, Chart)>;
 }
 
 #[derive(serde::Serialize)]

@@ -47,7 +47,7 @@ pub struct StorageNode<S> {
     /// Each is sent the outcome of the next heartbeat.
     heartbeat_waiters: Inbox<oneshot::Sender<Result<(), String>>>,
     progress: progress::Progress,
-    unreported_sizes: Mutex<sizes::Unreported>,
+    unreported_sizes: Mutex<Unreported>,
     status: Mutex<NodeStatus>,
     running: AsyncMutex<()>,
 }
@@ -231,3 +231,6 @@ impl<T> Inbox<T> {
         std::mem::take(&mut self.items.lock())
     }
 }
+
+/// The pools and names of the replicas whose sizes are to be reported.
+type Unreported = std::collections::BTreeSet<(String, String)>;

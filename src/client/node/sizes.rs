@@ -1,6 +1,6 @@
 //! Tells the daemon how large objects are.
 
-use std::{collections::BTreeSet, convert::Infallible, time::Duration};
+use std::{convert::Infallible, time::Duration};
 
 use futures_util::FutureExt;
 use itertools::Itertools;
@@ -14,9 +14,6 @@ use crate::proto::{ObjectName, ObjectSize, UpdateSizesRequest};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// With the longest names, this many stay well under the limit on a message.
 const BATCH: usize = 2_000;
-
-/// The pools and names of the replicas whose sizes are to be reported.
-pub type Unreported = BTreeSet<(String, String)>;
 
 impl<S: Storage> StorageNode<S> {
     pub(super) fn report_sizes_soon(&self, objects: impl IntoIterator<Item = ObjectName>) {

@@ -12,8 +12,8 @@ pub trait Storage: Send + Sync + 'static {
     /// Every replica that is here. It is asked for after a snapshot, to find those that are no longer wanted.
     fn list(&self) -> impl Future<Output = Result<Vec<ObjectName>, StorageError>> + Send;
 
-    /// Fetches an object from the first of `sources` that has it, replacing a replica that is already here, and returns once it is
-    /// durable. An error goes to the daemon, which shows it and tries again later.
+    /// Fetches an object from the first of `sources` that has it, replacing a replica that is already here, and returns
+    /// once it is durable. An error goes to the daemon, which shows it and tries again later.
     ///
     /// The future is dropped if the move is called off. It must then leave no partial replica in place, and no
     /// background work that could still put one there.
@@ -44,8 +44,8 @@ pub trait Storage: Send + Sync + 'static {
     /// tells the daemon that its replicas are gone.
     fn save_checkpoint(&self, checkpoint: &str) -> impl Future<Output = Result<(), StorageError>> + Send;
 
-    /// The size of a replica or shard in bytes, so that the daemon can balance bytes. It is asked for after each write, and of
-    /// every replica after a snapshot. Unknown unless this is implemented.
+    /// The size of a replica or shard in bytes, so that the daemon can balance bytes. It is asked for after each write,
+    /// and of every replica after a snapshot. Unknown unless this is implemented.
     fn size(&self, _object: &ObjectName) -> impl Future<Output = Option<u64>> + Send {
         async { None }
     }

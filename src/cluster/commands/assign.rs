@@ -12,7 +12,7 @@ use crate::{
         spec,
         state::{Holder, Located, LogEntry, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
     },
-    layout::{CopysetId, NodeSets, Wish, assign::replicas_wanted},
+    layout::{CopysetId, NodeSets, PlacementRequest, assign::replicas_wanted},
     model::Nodes,
     proto::{AssignCopysetRequest, BatchAssignCopysetsRequest, ReleaseObjectsRequest, ReleaseObjectsResponse},
     stored::{ObjectAdded, event::Kind},
@@ -92,7 +92,12 @@ fn find_or_add(
     let preferred = Some(&request.preferred_node).filter(|id| !id.is_empty());
     let preferred = preferred.and_then(|id| machine.nodes().find(id)).map(Node::index);
     let (id, affinity) = (pool.id_of(pool.free_slot()), affinity_hash(&request.affinity_key));
-    let chosen = planners.choose(machine, id.pool, Wish { preferred, replicas, ..Wish::default() }, affinity);
+    let chosen = planners.choose(
+        machine,
+        id.pool,
+        PlacementRequest { preferred, replicas, ..PlacementRequest::default() },
+        affinity,
+    );
     let pool = machine.pool_named(&request.pool)?;
     let (copyset, (whereabouts, primary)) = match chosen {
         Ok((copyset, primary)) if !pool.has_stored_domains() || pool.topology().allows(pool.table().nodes(copyset)) => {
@@ -103,7 +108,13 @@ fn find_or_add(
         }
         Ok(_) | Err(Error::NoRoom(_) | Error::TooFewDomains { .. }) => {
             let copyset = chosen.as_ref().ok().map(|&(copyset, _)| copyset);
-            let improvised = improvise(machine, planners, id, copyset, Wish { preferred, replicas, ..Wish::default() });
+            let improvised = improvise(
+                machine,
+                planners,
+                id,
+                copyset,
+                PlacementRequest { preferred, replicas, ..PlacementRequest::default() },
+            );
             let edit = improvised.ok_or_else(|| chosen.err().unwrap_or_else(|| Error::NoRoom(quote(pool.name()))))?;
             let (copyset, (whereabouts, primary)) = (edit.copyset, edit.into_stored());
             (copyset, (Some(whereabouts), primary))
@@ -132,15 +143,15 @@ fn improvise(
     planners: &Planners,
     id: ObjectId,
     chosen: Option<CopysetId>,
-    wish: Wish<'_>,
+    request: PlacementRequest<'_>,
 ) -> Option<ObjectEdit> {
     let pool = state.pool(id.pool)?;
     let (roster, table, gauges) = (pool.roster(), pool.table(), planners.gauges(state, pool));
     let (candidates, wanted) = (
         Candidates { pool, nodes: state.nodes(), seed: id.slot },
-        replicas_wanted(wish.replicas, pool.policy().replicas),
+        replicas_wanted(request.replicas, pool.policy().replicas),
     );
-    let mut nodes: Nodes = wish.preferred.filter(|&node| roster.accepts(node)).into_iter().collect();
+    let mut nodes: Nodes = request.preferred.filter(|&node| roster.accepts(node)).into_iter().collect();
     let members = |id: CopysetId| table.nodes(id).iter().copied().filter(|&node| roster.accepts(node));
     let copyset = chosen.or_else(|| {
         candidates.complete(&mut nodes, 1, &gauges);
@@ -160,7 +171,7 @@ fn improvise(
     };
     // A strategy that makes a copyset for each object gives it one later. Until then it has a retired one.
     let copyset = copyset.or((pool.policy().node_sets() != NodeSets::Pattern).then(|| table.next_id()))?;
-    let primary = wish.preferred.filter(|node| nodes.contains(node)).or(gauges.best_primary(&nodes));
+    let primary = request.preferred.filter(|node| nodes.contains(node)).or(gauges.best_primary(&nodes));
     nodes.sort_by_key(|&node| Some(node) != primary);
     let position = |at: u8| if pool.redundancy().has_positions() { at } else { 0 };
     let holders =

@@ -89,7 +89,8 @@ pub fn assess(state: &State) -> Option<Guard> {
 }
 
 /// A domain is guarded if it has several nodes, unless it is of an inner label of nested rules, such as a host. Any
-/// other is guarded only if its pool cannot do without it, or no node would ever go out of a pool whose domain is the host.
+/// other is guarded only if its pool cannot do without it, or no node would ever go out of a pool whose domain is the
+/// host.
 fn failed_domain(state: &State, pool: &Pool, failed: &[&Node]) -> Option<Extent> {
     let outermost = labels::outermost(state, pool.spec())?;
     let is_failed = |node: NodeIx| failed.binary_search_by_key(&node, |node| node.index()).is_ok();

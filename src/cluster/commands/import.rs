@@ -17,7 +17,7 @@ use crate::{
         spec,
         state::{Holder, Holders, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine, StorageRef},
     },
-    layout::{MAX_REPLICAS, NodeIx, Nodes, Wish},
+    layout::{MAX_REPLICAS, NodeIx, Nodes, PlacementRequest},
     model::MAX_WIDTH,
     proto::{Impact, ImportPlacementsRequest, ImportedObject, ObjectSize, UpdateSizesRequest},
     stored::{ObjectAdded, event::Kind},
@@ -125,7 +125,12 @@ impl Outcome {
             Some(_) => self.known += 1,
             None => {
                 check_object_limit(machine, settings)?;
-                let (copyset, _) = planners.choose(machine, index, Wish { holders: &nodes, ..Wish::default() }, 0)?;
+                let (copyset, _) = planners.choose(
+                    machine,
+                    index,
+                    PlacementRequest { holders: &nodes, ..PlacementRequest::default() },
+                    0,
+                )?;
                 let mut edit = ObjectEdit::at(copyset, holders);
                 edit.primary = machine.best_primary(&edit.placement(), edit.primary);
                 let (name, size_bytes, (whereabouts, primary)) =

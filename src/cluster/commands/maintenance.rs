@@ -7,9 +7,9 @@ use crate::{
         context::Context,
         error::{Error, quote, some_names},
         selection,
-        state::{Node, State, StateMachine},
+        state::{Node, Pool, State, StateMachine},
     },
-    layout::NodeIx,
+    layout::{CopysetId, NodeIx},
     proto::{CheckStopResponse, EndMaintenanceRequest, ObjectName, StartMaintenanceRequest},
     stored::Maintenance,
 };
@@ -26,7 +26,8 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
     let stopping: Vec<NodeIx> = asking.map(|node| node.index()).collect();
     let stops = |node: &Node| stopping.binary_search(&node.index()).is_ok();
     let (mut verdict, mut awaited) = (CheckStopResponse::default(), BTreeSet::new());
-    for pool in state.pools() {
+    let absent = state.nodes().iter().filter(|node| node.record.maintenance.is_some() || stops(node)).count();
+    for pool in state.pools().filter(|pool| !can_spare_any(state, pool, absent)) {
         let rules = pool.rules(state.nodes());
         for (placement, slots) in pool.groups_naming(&stopping) {
             let left = rules.count_held(placement, |node| node.is_serving() && !stops(node));
@@ -48,6 +49,12 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
         .take(EXAMPLES)
         .collect();
     Ok(CheckStopResponse { ok: verdict.blocking_objects == 0, ..verdict })
+}
+
+/// Whether every object keeps its quorum without any so many nodes. That saves looking at the objects.
+fn can_spare_any(state: &State, pool: &Pool, nodes: usize) -> bool {
+    let is_whole = pool.is_judged() && pool.cohorts().totals().degraded == 0 && !pool.policy().allows_fewer_replicas();
+    is_whole && nodes + pool.rules(state.nodes()).quorum(CopysetId(0)) <= pool.policy().replicas
 }
 
 /// Returns when the grant ends.

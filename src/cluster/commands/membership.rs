@@ -7,26 +7,23 @@ use crate::{
     cluster::{
         context::Context,
         error::{Error, quote, some_names},
-        labels::{self, Spellings},
+        labels::{LabelCheck, Spellings},
         moves::expect_unknown_replicas,
         planners::Planners,
         spec,
-        state::{Node, Pool, State, StateMachine},
+        state::{Node, State, StateMachine},
     },
     layout::NodeIx,
-    proto::{AddNodesRequest, ChangeOptions, Impact, NodeSpec, RemoveNodesRequest},
+    proto::{AddNodesRequest, ChangeOptions, Impact, RemoveNodesRequest},
     stored::NodeRecord,
 };
-
-/// The warnings about labels that one change gives, at most.
-const LABEL_WARNINGS: usize = 10;
 
 pub fn add(
     machine: &mut StateMachine,
     planners: &mut Planners,
     request: &AddNodesRequest,
     context: Context<'_>,
-) -> Result<Impact, Error> {
+) -> Result<(Option<LabelCheck>, Impact), Error> {
     machine.check_version(request.options.unwrap_or_default())?;
     let mut update = Update::setting(declared_nodes(machine, request)?);
     let mut detail = some_names(update.set.iter().map(Node::id));
@@ -36,13 +33,12 @@ pub fn add(
     }
     let is_rejoining = |node: &&Node| machine.nodes().get(node.index()).is_none() && was_removed(machine, node.id());
     let rejoining: Vec<_> = update.set.iter().filter(is_rejoining).map(Node::index).collect();
-    let warnings = label_warnings(machine, &update.set);
-    let mut impact = update.apply(machine, planners, context, ("node add", &detail))?;
+    let checks_labels = update.set.iter().any(|node| LabelCheck::is_called_for(machine, node));
+    let impact = update.apply(machine, planners, context, ("node add", &detail))?;
     if !rejoining.is_empty() {
         expect_unknown_replicas(machine, &rejoining);
     }
-    impact.warnings.extend(warnings);
-    Ok(impact)
+    Ok((checks_labels.then(|| LabelCheck::of(machine)), impact))
 }
 
 fn was_removed(state: &State, id: &str) -> bool {
@@ -95,18 +91,6 @@ fn replace(state: &State, request: &AddNodesRequest, update: &mut Update) -> Res
     update.successor = new.map(|new| (old.index(), new.index()));
     update.set.extend((!old.record.draining).then(|| old.with(|record| record.draining = true)));
     Ok(())
-}
-
-/// What would be doubtful about the pools' failure domains, once these nodes are set.
-fn label_warnings(state: &State, set: &[Node]) -> Vec<String> {
-    if set.is_empty() {
-        return Vec::new();
-    }
-    let changed: HashSet<_> = set.iter().map(Node::index).collect();
-    let after = state.nodes().iter().filter(|node| !changed.contains(&node.index())).chain(set);
-    let active: Vec<&NodeSpec> = after.filter(|node| node.is_active()).map(|node| &node.spec).collect();
-    let doubts = labels::doubts_by_pool(state.pools().map(Pool::spec), &active);
-    doubts.values().flatten().take(LABEL_WARNINGS).map(ToString::to_string).collect()
 }
 
 /// Starts or cancels drains.

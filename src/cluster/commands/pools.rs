@@ -112,7 +112,9 @@ impl PoolDraft {
         if let Some(planner) = planners.get(pool.index()).filter(|_| same_policy) {
             (draft.roster, draft.work) = (roster, Work::Reseat(planner.fork(), change));
         } else if discriminant(&pool.policy().strategy) != discriminant(&draft.policy.strategy) {
-            pool.table().memos().for_each(|(key, _)| draft.table.apply(&Edit::Memo { key, words: Vec::new() }));
+            pool.table()
+                .planner_states()
+                .for_each(|(key, _)| draft.table.apply(&Edit::PlannerState { key, values: Vec::new() }));
         }
         Ok(draft)
     }
@@ -204,8 +206,8 @@ impl PoolDraft {
 fn warnings(state: &State, spec: &PoolSpec, policy: Policy, roster: &Roster) -> Vec<String> {
     let (needed, found) = (policy.replicas, roster.domain_count());
     let short = (found < needed).then(|| Error::too_few_domains(spec, needed, found, false).to_string());
-    let doubts = labels::doubts_by_pool([spec].into_iter(), &labels::active_nodes(state));
-    short.into_iter().chain(doubts.values().flatten().map(ToString::to_string)).collect()
+    let label_warnings = labels::label_warnings_by_pool([spec].into_iter(), &labels::active_nodes(state));
+    short.into_iter().chain(label_warnings.values().flatten().map(ToString::to_string)).collect()
 }
 
 fn free_pool_index(state: &State) -> Result<u32, Error> {
@@ -213,8 +215,8 @@ fn free_pool_index(state: &State) -> Result<u32, Error> {
     (0..spec::MAX_POOLS).find(|&index| state.pool(index).is_none()).ok_or(full)
 }
 
-/// The edits that turn one table's copysets and memos into another's. A copyset that was made for objects with fewer
-/// replicas loses that mark under a policy without such objects, or those that join it would inherit it.
+/// The edits that turn one table's copysets and planner state into another's. A copyset that was made for objects with
+/// fewer replicas loses that mark under a policy without such objects, or those that join it would inherit it.
 fn difference(from: &Table, to: &Table, policy: Policy) -> Vec<Edit> {
     let kept = |replicas| if policy.allows_fewer_replicas() { replicas } else { 0 };
     let retired = from.open().filter(|(id, _)| to.nodes(*id).is_empty()).map(|(id, _)| Edit::retire(id));
@@ -223,9 +225,12 @@ fn difference(from: &Table, to: &Table, policy: Policy) -> Vec<Edit> {
     };
     let set = to.open().filter(|(id, new)| !same(*id, &new.nodes, kept(new.replicas)));
     let set = set.map(|(id, new)| Edit::Set { id, nodes: new.nodes.clone(), replicas: kept(new.replicas) });
-    let keys: BTreeSet<_> = from.memos().chain(to.memos()).map(|(key, _)| key).collect();
-    let memos = keys.into_iter().filter(|&key| from.memo(key) != to.memo(key));
-    retired.chain(set).chain(memos.map(|key| Edit::Memo { key, words: to.memo(key).to_vec() })).collect()
+    let keys: BTreeSet<_> = from.planner_states().chain(to.planner_states()).map(|(key, _)| key).collect();
+    let planner_states = keys.into_iter().filter(|&key| from.planner_state(key) != to.planner_state(key));
+    retired
+        .chain(set)
+        .chain(planner_states.map(|key| Edit::PlannerState { key, values: to.planner_state(key).to_vec() }))
+        .collect()
 }
 
 impl Plan {

@@ -15,7 +15,7 @@ use crate::{
         planners::Planners,
         state::{Node, ObjectEdit, ObjectId, ObjectView, Rules, StateMachine, StorageRef},
     },
-    layout::{CopysetId, Wish},
+    layout::{CopysetId, PlacementRequest},
     model::{NodeIx, Nodes},
     proto::{CopyState, MoveReason},
     stored::{CopyRecord, MoveRecord},
@@ -101,7 +101,8 @@ impl Executor<'_> {
     }
 
     /// For an object that follows its layout: another copyset, if its own is retired or has a member that it should
-    /// not wait for. A repair waits for no unhealthy node. A drain waits for one that is away, and not for room or a cure.
+    /// not wait for. A repair waits for no unhealthy node. A drain waits for one that is away, and not for room or a
+    /// cure.
     fn better_copyset(&mut self, id: ObjectId, reason: MoveReason) -> Option<CopysetId> {
         let (pool, object) = self.machine.object(id)?;
         let (rules, holders): (_, Nodes) = (pool.rules(self.machine.nodes()), object.placement.confirmed().collect());
@@ -123,7 +124,7 @@ impl Executor<'_> {
             return None;
         }
         let remaining = rules.remaining(object.placement);
-        let wish = Wish { holders: &remaining, ..Wish::default() };
+        let wish = PlacementRequest { holders: &remaining, ..PlacementRequest::default() };
         let (other, _) = self.planners.choose(self.machine, id.pool, wish, affinity).ok()?;
         (retired || !has_obstacle(self.machine.pool(id.pool)?.rules(self.machine.nodes()), other)).then_some(other)
     }

@@ -84,7 +84,7 @@ pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
             rules.table.nodes(placement.copyset).into()
         }
         destination if !destination.is_empty() && (repair || !is_pointless(rules, placement)) => destination.into(),
-        _ => rules.resting_place(placement),
+        _ => rules.place_without_move(placement),
     };
     if !repair {
         return intended;
@@ -221,10 +221,10 @@ fn droppable_shards(rules: Rules<'_>, placement: &PlacementState, planned: &[Nod
             return is_whole && surplus.contains(&node.index());
         };
         let staying = remaining.iter().copied().filter(|&other| other != node.index());
-        let mut heirs = rules.nodes.at(staying.filter(|&other| placement.position_of(other) == Some(position)));
-        let has_heir = heirs.any(|heir| heir.is_live() && (heir.is_serving() || !node.is_serving()));
+        let mut other_holders = rules.nodes.at(staying.filter(|&other| placement.position_of(other) == Some(position)));
+        let has_other_holder = other_holders.any(|other| other.is_live() && (other.is_serving() || !node.is_serving()));
         let is_repeat = !node.is_gone() && (has_no_plan || planned.contains(&node.index()));
-        has_heir && (is_repeat || surplus.contains(&node.index()))
+        has_other_holder && (is_repeat || surplus.contains(&node.index()))
     };
     rules.nodes.at(placement.named()).filter(can_go).map(Node::index).collect()
 }

@@ -1,6 +1,7 @@
 //! Keeps each node the primary of its share of the objects, over all pools, and of none while it is away or leaving.
 //!
-//! Changing a primary copies nothing, but it costs the store a handover. So those that only even out load are paced.
+//! Changing a primary copies nothing, but it costs the store a handover. So those that only even out load are rate
+//! limited.
 
 use std::collections::VecDeque;
 
@@ -44,7 +45,7 @@ pub struct Primaries {
     layout_version: u64,
     quiet_at: Option<u64>,
     next_survey: Millis,
-    pace: RateLimiter,
+    rate_limiter: RateLimiter,
     /// Where a long list is next looked into.
     cursor: usize,
 }
@@ -85,10 +86,11 @@ impl Primaries {
                         return;
                     }
                     looks -= 1;
-                    let with_heir = pool
+                    let with_fit_holder = pool
                         .groups([cohort].into_iter())
                         .filter(|(placement, _)| state.nodes().at(placement.confirmed()).any(Node::is_fit_primary));
-                    let objects = with_heir.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
+                    let objects =
+                        with_fit_holder.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
                     let led = objects.filter(|object| object.primary_node() == Some(node));
                     self.unfit.extend(led.map(|object| pool.id_of(object.slot)));
                 }
@@ -96,7 +98,7 @@ impl Primaries {
         }
     }
 
-    /// Evens the primaries out, as far as the pace allows. No data is waiting to move.
+    /// Evens the primaries out, as far as the rate limiter allows. No data is waiting to move.
     pub fn even_out(&mut self, machine: &mut StateMachine, now: Millis) {
         self.exact |= std::mem::replace(&mut self.layout_version, machine.layout_version()) != machine.layout_version();
         if self.round.is_empty() && !self.is_settled(machine) && now >= self.next_survey {
@@ -106,7 +108,7 @@ impl Primaries {
         let limit = machine.move_settings().per_second;
         let per_second = if limit == 0 { HANDOVERS_PER_SECOND } else { HANDOVERS_PER_SECOND.min(limit.into()) };
         for _ in 0..HANDOVERS_PER_SECOND as usize {
-            if self.pace.available(now, per_second / 1_000.0, per_second) < 1.0 {
+            if self.rate_limiter.available(now, per_second / 1_000.0, per_second) < 1.0 {
                 return;
             }
             let Some((node, is_neighbour)) = self.round.pop_front() else { return };
@@ -147,7 +149,7 @@ impl Primaries {
         match handover {
             Some((id, taker)) => {
                 machine.edit_object(id, |edit| edit.primary = Some(taker));
-                self.pace.spend(1.0);
+                self.rate_limiter.spend(1.0);
                 self.progressed = true;
                 self.round.extend((!is_neighbour).then_some((node, false)));
             }

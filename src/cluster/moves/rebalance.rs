@@ -121,9 +121,13 @@ impl Rebalancer {
     }
 
     pub fn run(&mut self, executor: &mut Executor<'_>, scope: Scope, steps: &mut usize) {
-        self.follow_changes(executor.machine, executor.now);
+        self.follow_changes(executor);
         if self.is_idle() {
             self.stage = self.survey(executor, scope);
+            // A survey of a large cluster is a slice's work by itself.
+            if executor.machine.slice().is_some() && self.next_survey > executor.now {
+                return;
+            }
         }
         if let Stage::Reading(reading) = &mut self.stage
             && let Some(snapshots) = reading.0.advance(executor.machine, READ_BUDGET)
@@ -139,7 +143,8 @@ impl Rebalancer {
             };
             if let Some(plan) = search.advance(SEARCH_BUDGET, &allowed) {
                 let survey = search.survey().clone();
-                self.stage = self.adopt(executor, plan, survey);
+                let next = self.adopt(executor, plan, survey);
+                self.replace_stage(next, executor);
             }
         }
         if matches!(self.stage, Stage::Mending(_))
@@ -166,11 +171,21 @@ impl Rebalancer {
         }
     }
 
-    fn follow_changes(&mut self, state: &State, now: Millis) {
-        if std::mem::replace(&mut self.seen.layout_version, state.layout_version()) != state.layout_version() {
-            self.trigger.note_layout_change();
-            (self.stage, self.next_survey) = (Stage::Idle, 0);
+    fn replace_stage(&mut self, next: Stage, executor: &mut Executor<'_>) {
+        let last = std::mem::replace(&mut self.stage, next);
+        if executor.machine.slice().is_some() && matches!(last, Stage::Reading(_) | Stage::Searching(_)) {
+            executor.planners.jobs.discard(last);
         }
+    }
+
+    fn follow_changes(&mut self, executor: &mut Executor<'_>) {
+        let layout_version = executor.machine.layout_version();
+        if std::mem::replace(&mut self.seen.layout_version, layout_version) != layout_version {
+            self.trigger.note_layout_change();
+            self.replace_stage(Stage::Idle, executor);
+            self.next_survey = 0;
+        }
+        let (state, now): (&State, _) = (executor.machine, executor.now);
         let nodes_changed = std::mem::replace(&mut self.seen.epoch, state.epoch()) != state.epoch();
         let may_retry = self.retry_due && now >= self.retry.until;
         if nodes_changed || may_retry {

@@ -92,6 +92,10 @@ impl Scheduler {
         self.primaries.is_settled(state) && self.has_moved_all(state)
     }
 
+    pub fn is_searching(&self) -> bool {
+        self.rebalancer.is_planning()
+    }
+
     /// The copies that the balancer has planned and not yet started, and their bytes.
     pub fn planned_copies(&self) -> (u64, f64) {
         self.rebalancer.remaining()

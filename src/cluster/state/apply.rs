@@ -35,7 +35,9 @@ pub fn apply(state: &mut State, event: &Kind, notices: Notices<'_>) -> Result<()
         Kind::ObjectReleased(released) => release_object(state, released, notices)?,
         Kind::CopysetSet(set) => set_copyset(state, set)?,
         Kind::MemoSet(set) => {
-            pool_at(&mut state.pools, set.pool)?.table.apply(&Edit::Memo { key: set.key, words: set.words.clone() });
+            pool_at(&mut state.pools, set.pool)?
+                .table
+                .apply(&Edit::PlannerState { key: set.key, values: set.words.clone() });
         }
         Kind::NodeSet(record) => set_node(state, record, notices)?,
         Kind::NodeRemoved(index) => remove_node(state, *index, notices)?,
@@ -72,7 +74,7 @@ pub fn edit_event(pool: u32, edit: Edit) -> Kind {
             let nodes = nodes.iter().map(|node| node.0).collect();
             Kind::CopysetSet(CopysetSet { pool, id: id.0, nodes, replicas: replicas.into() })
         }
-        Edit::Memo { key, words } => Kind::MemoSet(MemoSet { pool, key, words }),
+        Edit::PlannerState { key, values: words } => Kind::MemoSet(MemoSet { pool, key, words }),
     }
 }
 

@@ -122,7 +122,8 @@ impl Rules<'_> {
         holders.clone().filter(|&holder| best(holder.position) == Some(holder)).map(|holder| holder.node).collect()
     }
 
-    /// Adds each candidate in turn that the topology admits and whose shard none of the nodes has, until they are enough.
+    /// Adds each candidate in turn that the topology admits and whose shard none of the nodes has, until they are
+    /// enough.
     pub fn extend(&self, placement: &PlacementState, nodes: &mut Nodes, candidates: impl IntoIterator<Item = NodeIx>) {
         let wanted = self.wanted(placement.copyset);
         for node in candidates {
@@ -173,7 +174,7 @@ impl Rules<'_> {
     }
 
     /// Where the object would be if it had no move.
-    pub fn resting_place(&self, placement: &PlacementState) -> Nodes {
+    pub fn place_without_move(&self, placement: &PlacementState) -> Nodes {
         if self.follows_layout(placement) {
             self.table.nodes(placement.copyset).into()
         } else {
@@ -226,14 +227,14 @@ impl Rules<'_> {
     pub fn health(&self, placement: &PlacementState) -> Health {
         let (live, remaining, wanted) =
             (self.live(placement), self.remaining(placement), self.wanted(placement.copyset));
-        let resting = self.resting_place(placement);
+        let without_move = self.place_without_move(placement);
         let is_moving = placement.is_copying() || !placement.destination().is_empty();
         let lacks_replicas = match self.follows_layout(placement) {
-            true => resting.is_empty() || resting.iter().any(|&node| !placement.is_held_by(node)),
-            false => self.has_room_beside(placement, &resting),
+            true => without_move.is_empty() || without_move.iter().any(|&node| !placement.is_held_by(node)),
+            false => self.has_room_beside(placement, &without_move),
         };
         let has_surplus = || {
-            let kept = self.keepers(placement, &resting);
+            let kept = self.keepers(placement, &without_move);
             placement.holders.iter().any(|holder| !kept.contains(&holder.node))
         };
         let is_crowded = || self.redundancy.has_positions() && !self.topology.allows(&remaining);

@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 use super::{data::State, nodes::Addresses, notice::Route, records::ObjectId};
 use crate::proto::Placement;
 
-/// Spelling placements out takes longer than deciding them, so this is made under the lock and read without it.
+/// Building the API's messages takes longer than deciding the placements. So this is made under the lock, and the
+/// messages are built from it without.
 #[derive(Debug)]
 pub struct Located {
     pub revision: u64,

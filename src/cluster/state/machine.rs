@@ -60,23 +60,24 @@ fn kind(event: &Event) -> Result<&Kind, Corrupt> {
 }
 
 impl StateMachine {
-    /// Replays a commit, and returns what watchers are to hear of it. Like a snapshot, it leaves the objects that it
-    /// concerns to [`Self::judge_all`].
-    pub fn replay_commit(&mut self, commit: &Events) -> Result<Vec<Notice>, Corrupt> {
+    /// Replays a commit, and adds to `notices` what watchers are to hear of it.
+    pub fn replay_commit(&mut self, commit: &Events, mut notices: Option<&mut Vec<Notice>>) -> Result<(), Corrupt> {
         ensure(self.state.revision + commit.events.len() as u64 == commit.revision, "is out of sequence")?;
-        let mut notices = Vec::new();
         for event in &commit.events {
             self.state.revision += 1;
-            apply(&mut self.state, kind(event)?, Some(&mut notices))?;
+            apply(&mut self.state, kind(event)?, notices.as_deref_mut())?;
         }
-        Ok(notices)
+        self.judge_all();
+        Ok(())
     }
 
     /// Replays the next part of a snapshot.
     pub fn replay_snapshot(&mut self, part: &Events) -> Result<(), Corrupt> {
         ensure(part.revision < MAX_COUNTER, "has an impossible revision")?;
         self.state.revision = part.revision;
-        part.events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))
+        part.events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))?;
+        self.judge_all();
+        Ok(())
     }
 
     /// A copy to try something on. It shares most of its memory with this one until either writes.
@@ -84,7 +85,8 @@ impl StateMachine {
         Self { state: self.state.clone(), ..Self::default() }
     }
 
-    /// From now on, a change of nodes judges only so many cohorts at once, and leaves the rest to [`Self::judge_slice`].
+    /// From now on, a change of nodes judges only so many cohorts at once, and leaves the rest to
+    /// [`Self::judge_slice`].
     pub fn set_slice(&mut self, cohorts: Option<usize>) {
         self.slice = cohorts;
     }

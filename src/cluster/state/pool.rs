@@ -97,10 +97,16 @@ impl Pool {
     }
 
     pub(super) fn set_spec(&mut self, spec: PoolSpec, policy: Policy, nodes: &Directory) {
-        self.roster = roster_for(&spec, &self.domains, nodes);
-        self.topology = Topology::new(spec::limits(&spec).map(|(_, limit)| limit));
-        for node in nodes.iter() {
-            self.topology.set(node.index(), spec::limits(&spec).map(|(key, _)| node.value_number(key)));
+        let members = |spec: &PoolSpec| {
+            (spec.failure_domain.clone(), spec.at_most.clone(), spec.node_selector.clone(), spec.strict_domains)
+        };
+        // Finding the members reads every node. A new pool has no name yet.
+        if self.spec.name.is_empty() || members(&self.spec) != members(&spec) {
+            self.roster = roster_for(&spec, &self.domains, nodes);
+            self.topology = Topology::new(spec::limits(&spec).map(|(_, limit)| limit));
+            for node in nodes.iter() {
+                self.topology.set(node.index(), spec::limits(&spec).map(|(key, _)| node.value_number(key)));
+            }
         }
         self.records.redundancy = spec::redundancy(&spec);
         (self.spec, self.policy) = (spec, policy);

@@ -39,7 +39,7 @@ pub struct Frozen {
 struct FrozenPool {
     record: PoolRecord,
     copysets: Paged<Copyset>,
-    memos: Paged<Vec<u64>>,
+    planner_states: Paged<Vec<u64>>,
     domains: Arc<NodeMap<u32>>,
     records: Records,
 }
@@ -47,9 +47,15 @@ struct FrozenPool {
 impl Frozen {
     pub fn of(state: &State) -> Self {
         let pools = state.pools().map(|pool| {
-            let (copysets, memos) = pool.table.freeze();
+            let (copysets, planner_states) = pool.table.freeze();
             let record = PoolRecord { index: pool.index(), spec: Some(pool.spec.clone()) };
-            FrozenPool { record, copysets, memos, domains: pool.domains.clone(), records: pool.records().clone() }
+            FrozenPool {
+                record,
+                copysets,
+                planner_states,
+                domains: pool.domains.clone(),
+                records: pool.records().clone(),
+            }
         });
         Self {
             revision: state.revision,
@@ -120,14 +126,16 @@ impl FrozenPool {
                 )
             })
         };
-        let memos =
-            self.memos.iter().map(move |(key, words)| edit_event(pool, Edit::Memo { key, words: words.clone() }));
+        let planner_states = self
+            .planner_states
+            .iter()
+            .map(move |(key, words)| edit_event(pool, Edit::PlannerState { key, values: words.clone() }));
         let objects = self.records.iter_from(0).map(|object| self.object_event(object));
         let (nodes, domains): (Vec<_>, _) =
             self.domains.iter().filter(|(_, domain)| **domain > 0).map(|(node, &domain)| (node.0, domain)).unzip();
         let domains = (!nodes.is_empty()).then(|| Kind::DomainsSet(Box::new(DomainsSet { pool, nodes, domains })));
         // A retired copyset exists only while it has objects, so it comes after them.
-        let contents = copysets(true).chain(memos).chain(objects).chain(copysets(false));
+        let contents = copysets(true).chain(planner_states).chain(objects).chain(copysets(false));
         [Kind::PoolSet(Box::new(self.record.clone()))].into_iter().chain(domains).chain(contents)
     }
 

@@ -7,4 +7,5 @@ mod liveness;
 mod load;
 mod moves;
 mod properties;
+mod slices;
 mod storage;

@@ -6,7 +6,7 @@ use crate::{
     cluster::{
         context::Millis,
         error::Error,
-        labels::{self, Doubt},
+        labels::{self, LabelWarning},
         spec,
         state::{NodeTable, Records, State},
     },
@@ -18,7 +18,7 @@ use crate::{
 const EXAMPLES: usize = 100;
 
 /// Where a pool's replicas are at one revision. Analysing it needs no lock.
-pub struct Census {
+pub struct PlacementSnapshot {
     spec: PoolSpec,
     policy: Policy,
     nodes: NodeTable,
@@ -33,9 +33,9 @@ pub struct Census {
     now: Millis,
 }
 
-impl Census {
-    /// `doubts` are those about the pool's failure domains.
-    pub fn of(state: &State, pool: &str, doubts: &[Doubt], now: Millis) -> Result<Self, Error> {
+impl PlacementSnapshot {
+    /// `label_warnings` are those about the pool's failure domains.
+    pub fn of(state: &State, pool: &str, label_warnings: &[LabelWarning], now: Millis) -> Result<Self, Error> {
         let pool = state.pool_named(pool)?;
         let (rules, placements) = (pool.rules(state.nodes()), || pool.records().placements());
         let size = |cohort| pool.cohorts().slots(cohort).len() as u32;
@@ -47,7 +47,7 @@ impl Census {
             cohorts: placements().map(|(cohort, each)| (size(cohort), rules.wanted(each.copyset) as u8)).collect(),
             layers: placements().map_while(|(_, each)| pool.policy().layer_of(pool.table(), each.copyset)).collect(),
             domain_label: labels::outermost(state, pool.spec()).unwrap_or_default().to_owned(),
-            warnings: doubts.iter().map(Doubt::to_string).collect(),
+            warnings: label_warnings.iter().map(LabelWarning::to_string).collect(),
             now,
         })
     }

@@ -7,7 +7,7 @@ use crate::{
     cluster::{
         commands::guard::{self, Guard},
         error::{Error, counted, quote, some_names},
-        labels::Doubt,
+        labels::LabelWarning,
         selection,
         state::{Node, Pool, State},
     },
@@ -15,7 +15,7 @@ use crate::{
     proto::{NodeState, Problem, Severity},
 };
 
-/// How many drains, failing moves and doubts about labels are named one by one.
+/// How many drains, failing moves and warnings about labels are named one by one.
 const NAMED: usize = 10;
 
 fn problem(severity: Severity, code: &str, summary: String, remedy: &str) -> Problem {
@@ -23,7 +23,7 @@ fn problem(severity: Severity, code: &str, summary: String, remedy: &str) -> Pro
 }
 
 /// The worst first.
-pub fn all(state: &State, guard: Option<&Guard>, doubts: &BTreeMap<String, Vec<Doubt>>) -> Vec<Problem> {
+pub fn all(state: &State, guard: Option<&Guard>, label_warnings: &BTreeMap<String, Vec<LabelWarning>>) -> Vec<Problem> {
     let mut problems = of_cluster(state, guard);
     problems.extend(of_nodes(state).chain(of_disks(state)).chain(of_drains(state)));
     problems.extend(state.pools().flat_map(of_pool).take(200));
@@ -31,8 +31,9 @@ pub fn all(state: &State, guard: Option<&Guard>, doubts: &BTreeMap<String, Vec<D
         "Bring back the nodes that are down, full or under maintenance, or use `copyset pool update --min-replicas`.";
     let starved = selection::starved_pools(state, |_| false, "must").into_iter().take(NAMED);
     problems.extend(starved.map(|summary| problem(Severity::Warning, "NEW_OBJECTS_REFUSED", summary, remedy)));
-    let of_labels = |doubt: &Doubt| problem(Severity::Warning, "DOMAIN_LABELS", doubt.summary.clone(), &doubt.remedy);
-    problems.extend(doubts.values().flatten().take(NAMED).map(of_labels));
+    let of_labels =
+        |warning: &LabelWarning| problem(Severity::Warning, "DOMAIN_LABELS", warning.summary.clone(), &warning.remedy);
+    problems.extend(label_warnings.values().flatten().take(NAMED).map(of_labels));
     problems.extend(of_moves(state));
     problems.sort_by_key(|problem| std::cmp::Reverse(problem.severity));
     problems

@@ -6,7 +6,7 @@ use super::{listing, problems};
 use crate::{
     cluster::{
         commands::liveness::Monitor,
-        labels::{self, Doubt},
+        labels::{self, LabelWarning},
         moves::Scheduler,
         planners::Planners,
         spec,
@@ -15,29 +15,29 @@ use crate::{
     proto::{GetStatusResponse, NodeCounts, NodeState},
 };
 
-type Doubts = Arc<BTreeMap<String, Vec<Doubt>>>;
+type LabelWarnings = Arc<BTreeMap<String, Vec<LabelWarning>>>;
 
-/// The doubts about labels at one layout version. Finding them reads every node, and the status is asked for often.
+/// The warnings about labels at one layout version. Finding them reads every node, and the status is asked for often.
 #[derive(Clone, Default)]
-pub struct DoubtCache(RefCell<Option<(u64, Doubts)>>);
+pub struct LabelWarningCache(RefCell<Option<(u64, LabelWarnings)>>);
 
-impl DoubtCache {
+impl LabelWarningCache {
     /// By pool name.
-    pub fn get(&self, state: &State) -> Doubts {
+    pub fn get(&self, state: &State) -> LabelWarnings {
         let mut cached = self.0.borrow_mut();
         cached.take_if(|(version, _)| *version != state.layout_version());
-        cached.get_or_insert_with(|| (state.layout_version(), Arc::new(standing_doubts(state)))).1.clone()
+        cached.get_or_insert_with(|| (state.layout_version(), Arc::new(lasting_label_warnings(state)))).1.clone()
     }
 }
 
-fn standing_doubts(state: &State) -> BTreeMap<String, Vec<Doubt>> {
+fn lasting_label_warnings(state: &State) -> BTreeMap<String, Vec<LabelWarning>> {
     let nodes = labels::active_nodes(state);
     // Where no node has any label, nobody has described a topology. The rule of a pool that was left with its
     // default then draws a warning when nodes are added, and is no standing problem.
     let has_topology = nodes.iter().any(|node| !node.labels.is_empty());
     let pools =
         state.pools().map(Pool::spec).filter(|pool| has_topology || pool.failure_domain != spec::DEFAULT_DOMAIN);
-    labels::doubts_by_pool(pools, &nodes)
+    labels::label_warnings_by_pool(pools, &nodes)
 }
 
 /// Without the daemon's own version and address.
@@ -46,7 +46,7 @@ pub fn status(
     planners: &Planners,
     monitor: &Monitor,
     scheduler: &Scheduler,
-    doubts: &DoubtCache,
+    label_warnings: &LabelWarningCache,
 ) -> GetStatusResponse {
     GetStatusResponse {
         cluster_id: state.record().id.clone(),
@@ -56,7 +56,7 @@ pub fn status(
         pools: listing::pools(state, planners, scheduler),
         moves: state.pools().map(Pool::moves_under_way).sum(),
         move_settings: Some(state.move_settings()),
-        problems: problems::all(state, monitor.guard(), &doubts.get(state)),
+        problems: problems::all(state, monitor.guard(), &label_warnings.get(state)),
         settled: scheduler.is_settled(state, monitor.guard().is_some()),
         drain_seconds_left: scheduler.longest_drain_seconds(),
         planned_copies: scheduler.planned_copies().0,

@@ -66,7 +66,8 @@ impl Kafka {
         }
     }
 
-    /// Returns the metadata too. Reassignments are listed before it and after, so that none is missed at its start or end.
+    /// Returns the metadata too. Reassignments are listed before it and after, so that none is missed at its start or
+    /// end.
     async fn read_states(&mut self) -> anyhow::Result<(MetadataResponse, BTreeMap<Partition, State>)> {
         self.admin.metadata(false).await?;
         let mut running = self.admin.reassignments().await?;

@@ -2,8 +2,6 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::line_after;
-
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum DecodeError {
     #[error("line {line}: byte 0x{byte:02X} is not UTF-8, and the file does not name its code page: save it as UTF-8")]
@@ -71,6 +69,10 @@ fn tidy(text: String) -> String {
         return text;
     }
     text.trim_end_matches('\u{1a}').replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n")
+}
+
+pub(super) fn line_after(bytes: &[u8]) -> usize {
+    1 + bytes.iter().filter(|&&byte| byte == b'\n').count()
 }
 
 #[cfg(test)]

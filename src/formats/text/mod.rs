@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 
+use self::decode::line_after;
 pub use rows::Row;
 
 /// The limits stop a device or an endless pipe from filling the memory.
@@ -109,10 +110,6 @@ impl Text {
     pub fn line_of(&self, offset: usize) -> usize {
         line_after(&self.content.as_bytes()[..offset.min(self.content.len())])
     }
-}
-
-fn line_after(bytes: &[u8]) -> usize {
-    1 + bytes.iter().filter(|&&byte| byte == b'\n').count()
 }
 
 /// Reduces a column's name to lower case with underscores, so that `Node ID` and `node-id` are both `node_id`.

@@ -1,19 +1,20 @@
 //! Chooses the copyset of a new object, so that load stays even. `docs/balance.md` describes it.
 
 mod choose;
-mod ledger;
+mod sampler;
 mod substitute;
-mod urn;
+mod tracker;
 
 pub use choose::{better, is_whole, replicas_wanted};
-pub use ledger::{Ledger, Rank};
-pub use urn::{Urn, rotated};
+pub use sampler::{WeightedSampler, rotated};
+pub use tracker::{LoadTracker, Rank};
 
 use std::sync::Arc;
 
 use self::choose::Assigner;
 use super::{
-    BadMemo, Change, Choice, Edit, Group, Planner, Policy, Refusal, Rng, Seating, TuningGoal, View, Wish, tuning,
+    BadPlannerState, Change, Choice, Edit, Group, PlacementRequest, Planner, Policy, Refusal, Rng, Seating, TuningGoal,
+    View, tuning,
 };
 
 pub fn plan<S: Seating>(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
@@ -21,7 +22,7 @@ pub fn plan<S: Seating>(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<d
     (Box::new(planner), edits)
 }
 
-pub fn restore<S: Seating>(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadMemo> {
+pub fn restore<S: Seating>(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadPlannerState> {
     Ok(Box::new(Balanced::<S>::restore(policy, view)?))
 }
 
@@ -40,7 +41,7 @@ impl<S: Seating> Balanced<S> {
         (Self::over(seating, policy), edits)
     }
 
-    pub fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadMemo> {
+    pub fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadPlannerState> {
         Ok(Self::over(S::restore(policy, view)?, policy))
     }
 
@@ -66,8 +67,8 @@ impl<S: Seating> Planner for Balanced<S> {
         self.seating.reseat_micros(view, changed)
     }
 
-    fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
-        self.assigner.place(view, wish, rng)
+    fn place(&mut self, view: View<'_>, request: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
+        self.assigner.place(view, request, rng)
     }
 
     fn mend(&mut self, view: View<'_>, rng: &mut Rng) -> Vec<Edit> {

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::layout::{CopysetId, Edit, NodeIx, NodeMap, Nodes, Table};
 
-pub struct Draft<'a> {
+pub struct EditedBlocks<'a> {
     pub table: &'a Table,
     changed: BTreeMap<CopysetId, Nodes>,
     gained: NodeMap<i64>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> EditedBlocks<'a> {
     pub fn new(table: &'a Table) -> Self {
         Self { table, changed: BTreeMap::new(), gained: NodeMap::default() }
     }

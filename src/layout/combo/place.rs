@@ -5,32 +5,41 @@ use std::cmp::Reverse;
 use itertools::{Either, Itertools};
 use rand::RngExt;
 
-use super::live::Live;
-use super::memo;
-use super::packing::Request;
-use crate::layout::{Choice, CopysetId, Edit, NodeIx, Nodes, Refusal, Rng, Table, View, Wish};
+use super::active::ActivePlan;
+use super::planner_state;
+use super::request::BlockRequest;
+use crate::layout::{Choice, CopysetId, Edit, NodeIx, Nodes, PlacementRequest, Refusal, Rng, Table, View};
 
 /// Freed blocks compared, and copysets looked through for them.
 const FREED: usize = 16;
 const LOOKED_AT: usize = 512;
-/// The copysets of its kin that a spreading object keeps away from.
-const KIN: usize = 16;
+/// The copysets of its affinity peers that a spreading object keeps away from.
+const AFFINITY_PEERS: usize = 16;
 
-impl Live {
-    pub fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
+impl ActivePlan {
+    pub fn place(&mut self, view: View<'_>, object: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
         let View { roster, table } = view;
         if !self.has_accepting_domains(view) {
             return Err(Refusal::NoRoom);
         }
         if self.roster_version.replace(roster.version()).is_some_and(|seen| seen != roster.version()) {
-            self.packings.iter_mut().flat_map(|packing| &mut packing.dealer).for_each(|dealer| dealer.rewind());
+            self.packings
+                .iter_mut()
+                .flat_map(|packing| &mut packing.block_iterator)
+                .for_each(|block_iterator| block_iterator.rewind());
         }
-        let preferred = wish.preferred.filter(|&node| roster.accepts(node));
-        let kin = kin_nodes(table, wish);
-        let (near, away) = if wish.spread { (&[][..], &kin[..]) } else { (&kin[..], &[][..]) };
-        let near = if wish.holders.is_empty() { near } else { wish.holders };
+        let preferred = object.preferred.filter(|&node| roster.accepts(node));
+        let affinity_peers = nodes_of_affinity_peers(table, object);
+        let (near, away) = if object.spread { (&[][..], &affinity_peers[..]) } else { (&affinity_peers[..], &[][..]) };
+        let near = if object.holders.is_empty() { near } else { object.holders };
         let allows = |node| roster.accepts(node);
-        let request = Request { fixed: preferred.as_slice(), allows: &allows, near, away, coming: table.homeless() };
+        let request = BlockRequest {
+            fixed: preferred.as_slice(),
+            allows: &allows,
+            near,
+            away,
+            coming: table.objects_in_retired(),
+        };
 
         let (copyset, edits) = match self.freed(table, &request, rng) {
             Some(id) => (id, Vec::new()),
@@ -41,12 +50,13 @@ impl Live {
 
     /// Saves a search that would have to try everything before it failed.
     fn has_accepting_domains(&self, view: View<'_>) -> bool {
-        let accepting = self.terrain.domains.iter().filter(|nodes| nodes.iter().any(|&node| view.roster.accepts(node)));
-        accepting.take(self.terrain.replicas).count() == self.terrain.replicas
+        let accepting =
+            self.topology.domains.iter().filter(|nodes| nodes.iter().any(|&node| view.roster.accepts(node)));
+        accepting.take(self.topology.replicas).count() == self.topology.replicas
     }
 
     /// Of a few unused copysets that meet the request, the one with the emptiest nodes.
-    fn freed(&self, table: &Table, request: &Request<'_>, rng: &mut Rng) -> Option<CopysetId> {
+    fn freed(&self, table: &Table, request: &BlockRequest<'_>, rng: &mut Rng) -> Option<CopysetId> {
         let unused = table.unused();
         let start = rng.random_range(unused.first()?.0..=unused.last()?.0);
         let candidates = match request.fixed {
@@ -56,30 +66,31 @@ impl Live {
             _ => Either::Right(unused.range(CopysetId(start)..).chain(unused.range(..CopysetId(start))).copied()),
         };
         let suits = |nodes: &[NodeIx]| {
-            nodes.len() == self.terrain.replicas
-                && self.terrain.is_block(nodes)
+            nodes.len() == self.topology.replicas
+                && self.topology.is_block(nodes)
                 && nodes.iter().all(|&node| (request.allows)(node))
                 && request.fixed.iter().all(|node| nodes.contains(node))
         };
-        let fill = |&node: &NodeIx| (table.load(node) as f64 + 0.5) / self.terrain.share(node);
+        let fill = |&node: &NodeIx| (table.load(node) as f64 + 0.5) / self.topology.share(node);
         let rank = |nodes: &[NodeIx]| (request.distance(nodes), nodes.iter().map(fill).sum::<f64>().to_bits());
         let suitable = candidates.take(LOOKED_AT).filter(|&id| suits(table.nodes(id))).take(FREED);
         suitable.min_by_key(|&id| rank(table.nodes(id)))
     }
 
     /// A new block. In a full plan it takes the room of a freed one that did not suit.
-    fn make(&mut self, table: &Table, request: &Request<'_>) -> Option<(CopysetId, Nodes, Vec<Edit>)> {
+    fn make(&mut self, table: &Table, request: &BlockRequest<'_>) -> Option<(CopysetId, Nodes, Vec<Edit>)> {
         let is_full = table.open_count() as u64 >= self.planned_objects();
         let replaced = table.unused().first().copied().filter(|_| is_full);
         let layer = replaced.map_or_else(|| self.open_layer(), |id| self.layer_of(table, id));
         let packing = &mut self.packings[layer];
-        replaced.inspect(|&id| packing.tally.remove(table.nodes(id)));
+        replaced.inspect(|&id| packing.stats.remove(table.nodes(id)));
         let Some(nodes) = packing.next(request) else {
             replaced.inspect(|&id| packing.add(table.nodes(id)));
             return None;
         };
         let id = replaced.unwrap_or_else(|| self.vacant_id(table));
-        let edits = [Edit::set(id, nodes.clone())].into_iter().chain(memo::set_layer(table, id, layer)).collect();
+        let edits =
+            [Edit::set(id, nodes.clone())].into_iter().chain(planner_state::set_layer(table, id, layer)).collect();
         Some((id, nodes, edits))
     }
 
@@ -91,10 +102,12 @@ impl Live {
     }
 }
 
-/// The nodes to join, which are those of the copyset with most kin, or the nodes to keep away from.
-fn kin_nodes(table: &Table, wish: &Wish<'_>) -> Vec<NodeIx> {
-    let open = wish.kin.iter().filter(|&&(id, _)| !table.nodes(id).is_empty());
-    let chosen = open.k_smallest_by_key(if wish.spread { KIN } else { 1 }, |&&(id, kin)| (Reverse(kin), Reverse(id)));
+/// The nodes to join, which are those of the copyset with most affinity peers, or the nodes to keep away from.
+fn nodes_of_affinity_peers(table: &Table, object: &PlacementRequest<'_>) -> Vec<NodeIx> {
+    let open = object.affinity_peers.iter().filter(|&&(id, _)| !table.nodes(id).is_empty());
+    let chosen = open.k_smallest_by_key(if object.spread { AFFINITY_PEERS } else { 1 }, |&&(id, affinity_peers)| {
+        (Reverse(affinity_peers), Reverse(id))
+    });
     chosen.flat_map(|&(id, _)| table.nodes(id)).copied().collect()
 }
 

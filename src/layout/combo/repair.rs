@@ -8,19 +8,19 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::active::{ActivePlan, Step};
 use super::allocate::least_lambda;
-use super::draft::{Draft, without};
-use super::live::{Live, Step};
-use super::packing::Request;
-use super::terrain::Terrain;
+use super::draft::{EditedBlocks, without};
+use super::request::BlockRequest;
+use super::topology::TopologyCache;
 use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Roster, Table, View};
 
-impl Live {
+impl ActivePlan {
     pub fn repair(&mut self, view: View<'_>, change: &Change) -> Vec<Edit> {
         if !change.is_empty() {
             self.begin_repair(view, change);
         }
-        let (mut draft, mut left) = (Draft::new(view.table), change.limit.unwrap_or(usize::MAX));
+        let (mut draft, mut left) = (EditedBlocks::new(view.table), change.limit.unwrap_or(usize::MAX));
         while left > 0
             && let Some(step) = self.unfinished.pop_front()
         {
@@ -32,7 +32,7 @@ impl Live {
             self.packings.iter_mut().for_each(|packing| packing.settle());
             self.vacant = 0;
         }
-        draft.into_edits().into_iter().chain(self.recipe.edit(view.table)).collect()
+        draft.into_edits().into_iter().chain(self.plan.edit(view.table)).collect()
     }
 
     /// The copysets that wait for a repair. A new node's share counts as one.
@@ -45,9 +45,9 @@ impl Live {
     }
 
     fn begin_repair(&mut self, view: View<'_>, change: &Change) {
-        let were_short = self.terrain.block_len() < self.terrain.replicas;
-        self.terrain = Arc::new(Terrain::new(view.roster, self.terrain.replicas));
-        self.packings.iter_mut().for_each(|packing| packing.tally.set_terrain(self.terrain.clone()));
+        let were_short = self.topology.block_len() < self.topology.replicas;
+        self.topology = Arc::new(TopologyCache::new(view.roster, self.topology.replicas));
+        self.packings.iter_mut().for_each(|packing| packing.stats.set_topology(self.topology.clone()));
         self.outdate();
         self.make_room();
 
@@ -60,14 +60,20 @@ impl Live {
         let mend = (!ids.is_empty()).then(|| Step::Mend(Arc::new(change.clone()), ids));
         let give_back =
             change.returning.iter().map(|(node, ids)| Step::GiveBack(*node, ids.iter().rev().copied().collect()));
-        let heir = change.successor.map(|(_, heir)| heir);
-        let joined = change.joined.iter().copied().filter(|&node| Some(node) != heir).collect_vec();
+        let successor = change.successor.map(|(_, successor)| successor);
+        let joined = change.joined.iter().copied().filter(|&node| Some(node) != successor).collect_vec();
         let fill_up = (!joined.is_empty()).then_some(Step::FillUp(joined));
         self.unfinished.extend(mend.into_iter().chain(give_back).chain(fill_up));
     }
 
     /// Takes the copysets that it looks at off `left`, and returns what remains of the step.
-    fn take_step(&mut self, draft: &mut Draft<'_>, roster: &Roster, mut step: Step, left: &mut usize) -> Option<Step> {
+    fn take_step(
+        &mut self,
+        draft: &mut EditedBlocks<'_>,
+        roster: &Roster,
+        mut step: Step,
+        left: &mut usize,
+    ) -> Option<Step> {
         let mut next = |ids: &mut Vec<CopysetId>| ids.pop_if(|_| *left > 0).inspect(|_| *left -= 1);
         let is_done = match &mut step {
             Step::Mend(change, ids) => {
@@ -95,42 +101,45 @@ impl Live {
     fn make_room(&mut self) {
         for layer in 0..self.packings.len() {
             let packing = &self.packings[layer];
-            if self.terrain.block_len() == self.terrain.replicas && !(packing.is_full() && self.terrain.equal_weights) {
-                let room = self.terrain.room(packing.portion.size);
+            if self.topology.block_len() == self.topology.replicas
+                && !(packing.is_full() && self.topology.equal_weights)
+            {
+                let room = self.topology.room(packing.portion.size);
                 let needed = least_lambda(packing.portion.objects, |lambda| room.expected(lambda));
-                self.recipe.estimated = true;
-                self.set_lambda(layer, needed.max(packing.tally.ledger().peak().into()));
+                self.plan.estimated = true;
+                self.set_lambda(layer, needed.max(packing.stats.counter().peak().into()));
             }
         }
     }
 
     /// Replaces the members that are gone or now share a domain, and adds any that are missing.
-    fn mend(&mut self, draft: &mut Draft<'_>, id: CopysetId, roster: &Roster, change: &Change) {
+    fn mend(&mut self, draft: &mut EditedBlocks<'_>, id: CopysetId, roster: &Roster, change: &Change) {
         let old = Nodes::from_slice(draft.nodes(id));
-        let heir = change.successor.filter(|(gone, _)| old.contains(gone)).map(|(_, heir)| heir);
+        let successor = change.successor.filter(|(gone, _)| old.contains(gone)).map(|(_, successor)| successor);
         let is_altered = |node: &&NodeIx| change.altered.iter().any(|(altered, _)| altered == *node);
-        let by_claim = old.iter().filter(|node| !is_altered(node)).chain(old.iter().filter(is_altered)).chain(&heir);
-        let kept = self.terrain.distinct(by_claim.copied());
-        let is_sound = kept.len() == old.len() && kept.len() == self.terrain.block_len();
-        if old.is_empty() || (is_sound && heir.is_none()) {
+        let by_claim =
+            old.iter().filter(|node| !is_altered(node)).chain(old.iter().filter(is_altered)).chain(&successor);
+        let kept = self.topology.distinct(by_claim.copied());
+        let is_sound = kept.len() == old.len() && kept.len() == self.topology.block_len();
+        if old.is_empty() || (is_sound && successor.is_none()) {
             return;
         }
         let layer = self.layer_of(draft.table, id);
         let packing = &mut self.packings[layer];
-        packing.tally.remove(&old);
-        if draft.objects(id) == 0 || self.terrain.nodes.is_empty() {
+        packing.stats.remove(&old);
+        if draft.objects(id) == 0 || self.topology.nodes.is_empty() {
             return draft.set(id, Nodes::new());
         }
         let accepts = |node| roster.accepts(node);
-        let any = Request { fixed: &kept, ..Request::ANY };
-        let block = packing.next(&Request { allows: &accepts, ..any }).or_else(|| packing.next(&any));
+        let any = BlockRequest { fixed: &kept, ..BlockRequest::ANY };
+        let block = packing.next(&BlockRequest { allows: &accepts, ..any }).or_else(|| packing.next(&any));
         draft.set(id, block.unwrap_or_default());
     }
 
     /// Puts a node that still has the object in the place of its stand-in, if the plan has room.
-    fn give_back(&mut self, draft: &mut Draft<'_>, id: CopysetId, node: NodeIx) {
+    fn give_back(&mut self, draft: &mut EditedBlocks<'_>, id: CopysetId, node: NodeIx) {
         let nodes = draft.nodes(id);
-        let rival = nodes.iter().find(|&&other| !self.terrain.fits(node, &[other])).or(nodes.last());
+        let rival = nodes.iter().find(|&&other| !self.topology.fits(node, &[other])).or(nodes.last());
         if let Some(&rival) = rival.filter(|&&rival| rival != node && self.overlap(draft, id, rival, node).is_some()) {
             self.substitute(draft, id, rival, node);
         }
@@ -151,14 +160,14 @@ impl Live {
             (id, table.nodes(id).iter().map(rename).collect::<Nodes>())
         };
         let blocks: BTreeMap<_, _> = table.copysets_of(a).iter().chain(table.copysets_of(b)).map(renamed).collect();
-        if self.is_dealing() || !blocks.values().all(|nodes| self.terrain.is_block(nodes)) {
+        if self.has_design_blocks_left() || !blocks.values().all(|nodes| self.topology.is_block(nodes)) {
             return None;
         }
         for &id in blocks.keys() {
             let layer = self.layer_of(table, id);
-            self.packings[layer].tally.remove(table.nodes(id));
+            self.packings[layer].stats.remove(table.nodes(id));
         }
-        let mut draft = Draft::new(table);
+        let mut draft = EditedBlocks::new(table);
         for (id, nodes) in blocks {
             let layer = self.layer_of(table, id);
             self.packings[layer].add(&nodes);
@@ -168,20 +177,26 @@ impl Live {
     }
 
     /// What `taker` would overlap in the place of `giver`, or `None` if a domain or the bound forbids it.
-    pub fn overlap(&self, draft: &Draft<'_>, id: CopysetId, giver: NodeIx, taker: NodeIx) -> Option<impl Ord + use<>> {
+    pub fn overlap(
+        &self,
+        draft: &EditedBlocks<'_>,
+        id: CopysetId,
+        giver: NodeIx,
+        taker: NodeIx,
+    ) -> Option<impl Ord + use<>> {
         let rest = without(draft.nodes(id), giver);
-        if rest.len() == draft.nodes(id).len() || !self.terrain.fits(taker, &rest) {
+        if rest.len() == draft.nodes(id).len() || !self.topology.fits(taker, &rest) {
             return None;
         }
         let packing = &self.packings[self.layer_of(draft.table, id)];
-        packing.tally.overlap(&packing.tally.stems(&rest), taker, packing.ceiling())
+        packing.stats.overlap(&packing.stats.stems(&rest), taker, packing.ceiling())
     }
 
-    pub fn substitute(&mut self, draft: &mut Draft<'_>, id: CopysetId, giver: NodeIx, taker: NodeIx) {
+    pub fn substitute(&mut self, draft: &mut EditedBlocks<'_>, id: CopysetId, giver: NodeIx, taker: NodeIx) {
         let layer = self.layer_of(draft.table, id);
         let mut nodes = without(draft.nodes(id), giver);
         nodes.push(taker);
-        self.packings[layer].tally.remove(draft.nodes(id));
+        self.packings[layer].stats.remove(draft.nodes(id));
         self.packings[layer].add(&nodes);
         draft.set(id, nodes);
     }

@@ -1,30 +1,30 @@
 //! Tells what a plan guarantees, and what it had to give up.
 
 use super::Portion;
+use super::active::ActivePlan;
 use super::allocate::{Supply, allocate};
-use super::live::Live;
 use super::packing::Packing;
-use super::terrain::{Room, Terrain};
+use super::topology::{Room, TopologyCache};
 use crate::layout::{Allocation, AllocationLayer, NodeIx, Table};
 
 /// Load should be within this part of even, on nodes that hold at least so many replicas.
 const EVEN: f64 = 0.05;
 const EVEN_FROM: f64 = 100.0;
 
-pub fn is_uneven(terrain: &Terrain, load: impl Fn(NodeIx) -> u64) -> bool {
-    terrain.unevenness(EVEN_FROM, load) > EVEN
+pub fn is_uneven(topology: &TopologyCache, load: impl Fn(NodeIx) -> u64) -> bool {
+    topology.unevenness(EVEN_FROM, load) > EVEN
 }
 
-impl Live {
+impl ActivePlan {
     /// The worst case once the planned objects are placed, or now if that is worse.
     pub fn bound(&self) -> u64 {
-        self.recipe.goal.threat.bound(self.packings.iter().map(portion))
+        self.plan.goal.threat.bound(self.packings.iter().map(portion))
     }
 
     /// Whether the nodes are the plan's, and the blocks within its numbers.
     pub fn is_as_planned(&self) -> bool {
         let holds = |packing: &Packing| {
-            packing.tally.blocks <= packing.portion.objects && portion(packing).lambda <= packing.portion.lambda
+            packing.stats.blocks <= packing.portion.objects && portion(packing).lambda <= packing.portion.lambda
         };
         self.is_current() && self.packings.iter().all(holds)
     }
@@ -32,7 +32,7 @@ impl Live {
     pub fn allocation(&self, table: &Table) -> Allocation {
         let layer = |packing: &Packing| {
             let Portion { size, lambda, objects } = portion(packing);
-            let design = packing.dealer.as_ref().map(|dealer| dealer.design.to_string());
+            let design = packing.block_iterator.as_ref().map(|block_iterator| block_iterator.design.to_string());
             AllocationLayer { overlap: size - 1, lambda, objects, design: design.unwrap_or("greedy search".into()) }
         };
         let notes =
@@ -42,7 +42,7 @@ impl Live {
     }
 
     fn drift(&self, table: &Table) -> Option<String> {
-        let (needed, found) = (self.terrain.replicas, self.terrain.domains.len());
+        let (needed, found) = (self.topology.replicas, self.topology.domains.len());
         if found < needed {
             return Some(format!(
                 "{needed} failure domains are needed and {found} are there. Until more join, objects are short of \
@@ -54,8 +54,8 @@ impl Live {
             () if !self.is_current() => "Nodes have changed since the plan was made, and it was repaired locally",
             () => "The objects have outgrown the plan",
         };
-        let objects = self.recipe.goal.objects.max(table.objects());
-        let (bound, best) = (self.bound(), self.ideal_bound(objects, |size| self.terrain.room(size)));
+        let objects = self.plan.goal.objects.max(table.objects());
+        let (bound, best) = (self.bound(), self.ideal_bound(objects, |size| self.topology.room(size)));
         Some(match bound.saturating_sub(best) {
             0 => format!("{cause}. A fresh plan would do no better."),
             gap => format!(
@@ -66,7 +66,7 @@ impl Live {
     }
 
     fn overflow(&self, table: &Table) -> Option<String> {
-        let (objects, projected) = (table.objects(), self.recipe.goal.objects);
+        let (objects, projected) = (table.objects(), self.plan.goal.objects);
         (objects > projected).then(|| {
             format!(
                 "The pool has {objects} objects, more than the {projected} projected. The plan was extended; \
@@ -76,24 +76,24 @@ impl Live {
     }
 
     fn cost_of_roster(&self) -> Option<String> {
-        let terrain = &self.terrain;
-        let causes = match (terrain.domains.len() < terrain.nodes.len(), !terrain.equal_weights) {
-            _ if terrain.domains.len() < terrain.replicas => return None,
+        let topology = &self.topology;
+        let causes = match (topology.domains.len() < topology.nodes.len(), !topology.equal_weights) {
+            _ if topology.domains.len() < topology.replicas => return None,
             (true, true) => "failure domains and with equal weights",
             (true, false) => "failure domains",
             (false, true) => "unequal weights",
             (false, false) => return None,
         };
-        let plain = |size| Room::plain(terrain.nodes.len(), terrain.replicas, size);
+        let plain = |size| Room::plain(topology.nodes.len(), topology.replicas, size);
         let free = self.ideal_bound(self.planned_objects(), plain);
-        let bound = self.ideal_bound(self.planned_objects(), |size| terrain.room(size));
+        let bound = self.ideal_bound(self.planned_objects(), |size| topology.room(size));
         (free < bound)
             .then(|| format!("Without {causes}, the best bound in theory would be {free} instead of {bound}."))
     }
 
     fn imbalance(&self, table: &Table) -> Option<String> {
-        let now = self.terrain.unevenness(EVEN_FROM, |node| table.load(node));
-        if self.recipe.uneven && (now > EVEN || self.is_dealing()) {
+        let now = self.topology.unevenness(EVEN_FROM, |node| table.load(node));
+        if self.plan.uneven && (now > EVEN || self.has_design_blocks_left()) {
             Some("Load can be more than 5% from even, because an even load would cost the bound.".into())
         } else {
             let percent = now * 100.0;
@@ -105,12 +105,12 @@ impl Live {
 
     fn estimate(&self) -> Option<String> {
         let is_open = self.packings.iter().any(|packing| !packing.is_full());
-        (self.recipe.estimated && is_open).then(|| "The lambdas are estimates until all the objects are placed.".into())
+        (self.plan.estimated && is_open).then(|| "The lambdas are estimates until all the objects are placed.".into())
     }
 
     /// The bound if perfect packings existed, which no plan beats by more than rounding.
     fn ideal_bound(&self, objects: u64, room: impl Fn(usize) -> Room) -> u64 {
-        let threat = self.recipe.goal.threat;
+        let threat = self.plan.goal.threat;
         let ideal = Ideal((1..=threat.fatal_replicas).map(|size| room(size).ideal).collect());
         threat.bound(allocate(threat, objects, &ideal))
     }
@@ -119,8 +119,8 @@ impl Live {
 /// A packing's portion with its measured numbers, or the planned ones while they are yet to be reached.
 fn portion(packing: &Packing) -> Portion {
     let planned = if packing.is_full() { 1 } else { packing.portion.lambda };
-    let lambda = planned.max(packing.tally.ledger().peak().into());
-    Portion { lambda, objects: packing.portion.objects.max(packing.tally.blocks), ..packing.portion }
+    let lambda = planned.max(packing.stats.counter().peak().into());
+    Portion { lambda, objects: packing.portion.objects.max(packing.stats.blocks), ..packing.portion }
 }
 
 struct Ideal(Vec<f64>);

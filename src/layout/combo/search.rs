@@ -2,18 +2,18 @@
 
 use smallvec::SmallVec;
 
-use super::tally::{Overlap, Tally};
+use super::stats::{BlockStats, Overlap};
 use crate::layout::{NodeIx, Nodes};
 
 /// Nodes compared for each place in a block.
 const CHOICES: usize = 8;
 /// First nodes tried before the search gives up.
 const STARTS: usize = 4;
-/// The work of looking a node up in the ledgers, where passing one over is 1.
+/// The work of looking a node up in the counters, where passing one over is 1.
 const LOOKUP: u64 = 4;
 
 pub struct Search<'a> {
-    pub tally: &'a Tally,
+    pub stats: &'a BlockStats,
     /// Whether a node may be added.
     pub allows: &'a dyn Fn(NodeIx) -> bool,
     /// No count may pass this.
@@ -30,11 +30,11 @@ impl Search<'_> {
     pub fn complete(&mut self, fixed: &[NodeIx]) -> Option<Nodes> {
         let mut block = Nodes::from_slice(fixed);
         if !fixed.is_empty() {
-            let fits = self.tally.ledger().admits(fixed, self.ceiling);
+            let fits = self.stats.counter().admits(fixed, self.ceiling);
             return (fits && self.extend(&mut block, self.work + self.effort)).then_some(block);
         }
         let (allows, (least, most)) = (self.allows, self.fills);
-        let starts = self.tally.emptiest().take_while(|&(fill, _)| fill <= most).filter(|&(_, node)| allows(node));
+        let starts = self.stats.emptiest().take_while(|&(fill, _)| fill <= most).filter(|&(_, node)| allows(node));
         for (fill, node) in starts.take(STARTS) {
             if let Some(block) = self.complete(&[node]) {
                 return Some(block);
@@ -47,12 +47,12 @@ impl Search<'_> {
     }
 
     fn extend(&mut self, block: &mut Nodes, deadline: u64) -> bool {
-        let tally = self.tally;
-        if block.len() >= tally.terrain.block_len() {
+        let stats = self.stats;
+        if block.len() >= stats.topology.block_len() {
             return true;
         }
         let most = self.fills.1;
-        let mut rest = tally.emptiest().take_while(|&(fill, _)| fill <= most).map(|(_, node)| node).fuse();
+        let mut rest = stats.emptiest().take_while(|&(fill, _)| fill <= most).map(|(_, node)| node).fuse();
         loop {
             let choices = self.choices(block, &mut rest);
             if choices.is_empty() {
@@ -77,15 +77,15 @@ impl Search<'_> {
         block: &[NodeIx],
         rest: impl Iterator<Item = NodeIx>,
     ) -> SmallVec<[(Overlap, NodeIx); CHOICES]> {
-        let stems = self.tally.stems(block);
+        let stems = self.stats.stems(block);
         let mut choices = SmallVec::<[_; CHOICES]>::new();
         for node in rest {
             self.work += 1;
-            if !self.tally.terrain.fits(node, block) || !(self.allows)(node) {
+            if !self.stats.topology.fits(node, block) || !(self.allows)(node) {
                 continue;
             }
             self.work += LOOKUP;
-            let Some(overlap) = self.tally.overlap(&stems, node, self.ceiling) else { continue };
+            let Some(overlap) = self.stats.overlap(&stems, node, self.ceiling) else { continue };
             choices.push((overlap, node));
             if overlap == Overlap::default() || choices.len() == CHOICES {
                 break;

@@ -1,4 +1,4 @@
-//! A seat of its own for each node that lacks one: scenario 0, and new groups.
+//! Gives a seat to each node that lacks one: a free seat in a group (the paper's scenario 0), or one in a new group.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -8,14 +8,14 @@ use rand::RngExt;
 
 use super::pattern::Pattern;
 use super::quota::coarse;
-use super::seats::{Offer, Seat, Seats, Sitter, State};
+use super::seats::{Occupant, Offer, Seat, Seats, State};
 use crate::layout::{DomainIx, NodeIx, Rng};
 
 /// Groups of each kind, and seats of a column, that are compared.
 const TRIED: usize = 8;
 
 /// A free seat that suits a node, outside the groups in which it has one of its own.
-pub fn find_seat(seats: &Seats, who: Sitter) -> Option<Seat> {
+pub fn find_seat(seats: &Seats, who: Occupant) -> Option<Seat> {
     if let Some(seat) = seats.lent_to(who.node).find(|seat| !seats.owns_in(seat.group, who.node)) {
         return Some(seat);
     }
@@ -26,17 +26,17 @@ pub fn find_seat(seats: &Seats, who: Sitter) -> Option<Seat> {
     let Opening { group, column, .. } = best.min()?;
     let free = seats.pattern.column(column).map(|index| Seat { group, index });
     let free = free.filter(|&seat| !seats.get(seat).is_owned()).sorted_by_key(|&seat| !seats.get(seat).is_vacant());
-    // Next to other owners it opens fewer copysets, and puts less load on guests.
+    // A seat next to other owners is better: its copysets are open already, and guests take less of its load.
     free.take(TRIED).min_by_key(|&seat| {
         (!seats.get(seat).is_vacant(), Reverse(seats.neighbours(seat).filter(|state| state.is_owned()).count()))
     })
 }
 
-/// A column with a free seat. The least is the best.
+/// A column with a free seat. The fields are in order of importance, and the least value is the best.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Opening {
     displaces_guest: bool,
-    /// Filling the fullest group leaves the thinnest easy to dismiss.
+    /// The fullest group is filled first, so that the group with the fewest owners stays easy to dismiss.
     group_owners: Reverse<usize>,
     /// Every column carries the same load, so they should have as many owners.
     column_owners: usize,
@@ -44,7 +44,7 @@ struct Opening {
     column: usize,
 }
 
-fn openings(seats: &Seats, group: u32, who: Sitter) -> impl Iterator<Item = Opening> {
+fn openings(seats: &Seats, group: u32, who: Occupant) -> impl Iterator<Item = Opening> {
     let columns = seats.column_of(group, who.domain).map_or(0..seats.pattern.columns, |column| column..column + 1);
     let opening = move |column| Opening {
         displaces_guest: !seats.column(group, column).iter().any(|state| state.is_vacant()),
@@ -56,14 +56,14 @@ fn openings(seats: &Seats, group: u32, who: Sitter) -> impl Iterator<Item = Open
     columns.map(opening).filter(|opening| opening.column_owners < seats.pattern.depth)
 }
 
-/// A node that waits for seats in new groups. The greatest goes first.
+/// A node that waits for seats in new groups. The fields are in order of importance, and the greatest value goes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Waiting {
     seats: usize,
     /// Nodes of like weight make a group whose columns match.
     weight_per_seat: u64,
-    /// Random until its last seat, so that it gets new neighbours each time.
-    lot: u32,
+    /// A tie-breaker. It is drawn again for each seat but the node's last, so that the node gets different neighbours.
+    tie_breaker: u32,
     node: Reverse<NodeIx>,
 }
 
@@ -74,27 +74,28 @@ struct Line {
     seats: usize,
 }
 
-/// The nodes that found no free seat, to be dealt into new groups.
+/// The nodes that found no free seat, and from which new groups are formed.
 #[derive(Default)]
 pub struct Queue {
     lines: BTreeMap<DomainIx, Line>,
 }
 
 impl Queue {
-    pub fn push(&mut self, who: Sitter, seats: usize, weight_per_seat: f64, rng: &mut Rng) {
-        let waiting = Waiting { seats, weight_per_seat: coarse(weight_per_seat), lot: 0, node: Reverse(who.node) };
+    pub fn push(&mut self, who: Occupant, seats: usize, weight_per_seat: f64, rng: &mut Rng) {
+        let waiting =
+            Waiting { seats, weight_per_seat: coarse(weight_per_seat), tie_breaker: 0, node: Reverse(who.node) };
         self.enter(who.domain, waiting, rng);
     }
 
     fn enter(&mut self, domain: DomainIx, waiting: Waiting, rng: &mut Rng) {
         let line = self.lines.entry(domain).or_default();
         line.seats += waiting.seats;
-        line.nodes.push(Waiting { lot: if waiting.seats > 1 { rng.random() } else { 0 }, ..waiting });
+        line.nodes.push(Waiting { tie_breaker: if waiting.seats > 1 { rng.random() } else { 0 }, ..waiting });
     }
 
-    /// The seats of the new groups. Each column takes from the longest line that
-    /// no other column has, so that the lines run out together and few groups are incomplete.
-    pub fn deal(mut self, pattern: Pattern, rng: &mut Rng) -> Vec<Vec<State>> {
+    /// The seats of the new groups. Each column takes from the domain with the most waiting nodes that no other column
+    /// uses, so that the domains run out together and few groups are incomplete.
+    pub fn form_groups(mut self, pattern: Pattern, rng: &mut Rng) -> Vec<Vec<State>> {
         let mut longest: BinaryHeap<_> = self.lines.keys().filter_map(|&domain| self.rank(domain)).collect();
         let mut groups = Vec::new();
         while !longest.is_empty() {
@@ -105,7 +106,8 @@ impl Queue {
                 let next = sources[column].and_then(|domain| self.pop(domain)).or_else(|| self.pop(longest.pop()?.2));
                 let Some((domain, waiting)) = next else { continue };
                 sources[column] = Some(domain);
-                states[pattern.column(column).start + position] = State::Owner(Sitter { node: waiting.node.0, domain });
+                states[pattern.column(column).start + position] =
+                    State::Owner(Occupant { node: waiting.node.0, domain });
                 dealt.push((domain, Waiting { seats: waiting.seats - 1, ..waiting }));
             }
             for &(domain, waiting) in dealt.iter().filter(|(_, waiting)| waiting.seats > 0) {

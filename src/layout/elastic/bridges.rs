@@ -6,11 +6,11 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::blocks::Blocks;
-use super::draft::Draft;
+use super::draft::EditedTable;
 use super::guests::{candidates, spare};
-use super::handover::sitter;
-use super::memo;
-use super::seats::{Seats, Sitter};
+use super::handover::occupant;
+use super::planner_state;
+use super::seats::{Occupant, Seats};
 use crate::layout::{CopysetId, NodeIx, Nodes, Rng, Roster};
 
 /// Their members are in the table and nowhere else.
@@ -24,30 +24,30 @@ impl Bridges {
         self.blocks.contains(&blocks.locate(id).0)
     }
 
-    pub fn open(&self, blocks: &Blocks, draft: &Draft<'_>) -> Vec<CopysetId> {
+    pub fn open(&self, blocks: &Blocks, draft: &EditedTable<'_>) -> Vec<CopysetId> {
         self.blocks.iter().flat_map(|&block| blocks.ids(block)).filter(|&id| !draft.nodes(id).is_empty()).collect()
     }
 
     /// The bridges that a node was in before the draft.
-    pub fn of(&self, blocks: &Blocks, draft: &Draft<'_>, node: NodeIx) -> Vec<CopysetId> {
+    pub fn of(&self, blocks: &Blocks, draft: &EditedTable<'_>, node: NodeIx) -> Vec<CopysetId> {
         draft.table.copysets_of(node).iter().copied().filter(|&id| self.contains(blocks, id)).collect()
     }
 
-    pub fn add(&mut self, blocks: &mut Blocks, draft: &mut Draft<'_>, copysets: Vec<Nodes>) {
+    pub fn add(&mut self, blocks: &mut Blocks, draft: &mut EditedTable<'_>, copysets: Vec<Nodes>) {
         let ids = self.blocks.iter().flat_map(|&block| blocks.ids(block));
         let unused = ids.filter(|&id| draft.table.get(id).is_none() && draft.nodes(id).is_empty());
         let mut ids: Vec<_> = unused.take(copysets.len()).collect();
         while ids.len() < copysets.len() {
             let block = blocks.take(draft.table);
             self.blocks.insert(block);
-            draft.memo(memo::key(block), vec![memo::BRIDGES]);
+            draft.planner_state(planner_state::key(block), vec![planner_state::BRIDGES]);
             ids.extend(blocks.ids(block));
         }
         ids.into_iter().zip(copysets).for_each(|(id, nodes)| draft.set(id, nodes));
     }
 
     /// Retires each bridge that has the same members as another copyset.
-    pub fn retire_duplicates(&self, blocks: &Blocks, draft: &mut Draft<'_>) {
+    pub fn retire_duplicates(&self, blocks: &Blocks, draft: &mut EditedTable<'_>) {
         let members = |nodes: &[NodeIx]| nodes.iter().copied().sorted_unstable().collect::<Nodes>();
         let open = self.open(blocks, draft);
         if open.is_empty() {
@@ -63,12 +63,12 @@ impl Bridges {
     }
 
     /// Gives up the blocks in which no bridge is open.
-    pub fn shrink(&mut self, blocks: &mut Blocks, draft: &mut Draft<'_>) {
+    pub fn shrink(&mut self, blocks: &mut Blocks, draft: &mut EditedTable<'_>) {
         self.blocks.retain(|&block| {
             let used = blocks.ids(block).any(|id| !draft.nodes(id).is_empty());
             if !used {
                 blocks.release(block);
-                draft.memo(memo::key(block), Vec::new());
+                draft.planner_state(planner_state::key(block), Vec::new());
             }
             used
         });
@@ -77,8 +77,8 @@ impl Bridges {
 
 /// A bridge's members with those that left or now share a domain replaced, as far as domains allow.
 pub fn repair(seats: &Seats, roster: &Roster, nodes: impl Iterator<Item = NodeIx>, rng: &mut Rng) -> Nodes {
-    let mut members: Vec<Sitter> = Vec::new();
-    for who in nodes.filter_map(|node| sitter(roster, node)).take(seats.pattern.columns) {
+    let mut members: Vec<Occupant> = Vec::new();
+    for who in nodes.filter_map(|node| occupant(roster, node)).take(seats.pattern.columns) {
         if members.iter().all(|other| other.domain != who.domain) {
             members.push(who);
         }

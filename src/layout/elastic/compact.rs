@@ -1,11 +1,13 @@
-//! Keeping the groups few: scenario 2, and dismissal.
+//! Keeps the groups few, by moving owners into vacancies (the paper's scenario 2) and by dismissing groups.
+//!
+//! A group is *thin* if few of its seats have an owner.
 
 use std::cmp::Reverse;
 
 use itertools::Itertools;
 
 use super::admit::find_seat;
-use super::seats::{Offer, Seat, Seats, Sitter, State};
+use super::seats::{Occupant, Offer, Seat, Seats, State};
 
 /// The thinnest groups that are tried for dismissal.
 const TRIED: usize = 3;
@@ -23,7 +25,7 @@ pub fn dismiss(seats: &mut Seats) {
 fn try_dismiss(seats: &mut Seats, group: u32) -> bool {
     let mut undo = Vec::new();
     // Most tries fail, so the owners least likely to find a seat go first.
-    let has_offer = |who: Sitter| seats.offering(Offer::Lent(who.domain)).any(|other| other != group);
+    let has_offer = |who: Occupant| seats.offering(Offer::Lent(who.domain)).any(|other| other != group);
     for (_, who) in owners(seats, group).sorted_by_cached_key(|&(_, who)| has_offer(who)) {
         let Some(seat) = find_seat(seats, who) else {
             for (seat, was) in undo {
@@ -62,8 +64,8 @@ pub fn gather(seats: &mut Seats) {
 fn promote(seats: &mut Seats, from: u32, to: Seat) -> bool {
     let pattern = seats.pattern;
     let sizes = (0..pattern.columns).map(|column| seats.owners_in(from, column)).collect_vec();
-    let is_there = |who: Sitter| seats.get(to).node() == Some(who.node);
-    let suits = |who: Sitter| is_there(who) || (seats.suits(to, who.domain) && !seats.sits_in(to.group, who.node));
+    let is_there = |who: Occupant| seats.get(to).node() == Some(who.node);
+    let suits = |who: Occupant| is_there(who) || (seats.suits(to, who.domain) && !seats.sits_in(to.group, who.node));
     let mut ranked = owners(seats, from).sorted_by_key(|&(seat, who)| {
         (!is_there(who), Reverse(sizes[pattern.column_of(seat.index)]), seats.lent_count(who.node), Reverse(seat))
     });
@@ -73,7 +75,7 @@ fn promote(seats: &mut Seats, from: u32, to: Seat) -> bool {
     true
 }
 
-fn owners(seats: &Seats, group: u32) -> impl Iterator<Item = (Seat, Sitter)> {
+fn owners(seats: &Seats, group: u32) -> impl Iterator<Item = (Seat, Occupant)> {
     seats.states(group).iter().enumerate().filter_map(move |(index, state)| match *state {
         State::Owner(who) => Some((Seat { group, index }, who)),
         _ => None,

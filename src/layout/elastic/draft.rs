@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use crate::layout::{CopysetId, Edit, NodeIx, Nodes, Table};
 
-pub struct Draft<'a> {
+pub struct EditedTable<'a> {
     pub table: &'a Table,
     copysets: BTreeMap<CopysetId, Nodes>,
-    memos: BTreeMap<u32, Vec<u64>>,
+    planner_states: BTreeMap<u32, Vec<u64>>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> EditedTable<'a> {
     pub fn new(table: &'a Table) -> Self {
-        Self { table, copysets: BTreeMap::new(), memos: BTreeMap::new() }
+        Self { table, copysets: BTreeMap::new(), planner_states: BTreeMap::new() }
     }
 
     pub fn nodes(&self, id: CopysetId) -> &[NodeIx] {
@@ -47,13 +47,14 @@ impl<'a> Draft<'a> {
         self.set(id, Nodes::new());
     }
 
-    pub fn memo(&mut self, key: u32, words: Vec<u64>) {
-        self.memos.insert(key, words);
+    pub fn planner_state(&mut self, key: u32, values: Vec<u64>) {
+        self.planner_states.insert(key, values);
     }
 
     pub fn into_edits(self) -> Vec<Edit> {
-        let memos = self.memos.into_iter().filter(|(key, words)| self.table.memo(*key) != words);
+        let planner_states =
+            self.planner_states.into_iter().filter(|(key, values)| self.table.planner_state(*key) != values);
         let copysets = self.copysets.into_iter().map(|(id, nodes)| Edit::Set { id, nodes, replicas: 0 });
-        copysets.chain(memos.map(|(key, words)| Edit::Memo { key, words })).collect()
+        copysets.chain(planner_states.map(|(key, values)| Edit::PlannerState { key, values })).collect()
     }
 }

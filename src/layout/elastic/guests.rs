@@ -1,4 +1,4 @@
-//! Guests for the seats that have no owner: scenario 1, and second seats.
+//! Lends each seat that has no owner to a guest, which is a node that owns a seat elsewhere (the paper's scenario 1).
 
 use std::cmp::Reverse;
 
@@ -6,9 +6,9 @@ use itertools::Itertools;
 use rand::RngExt;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::handover::sitter;
+use super::handover::occupant;
 use super::quota::coarse;
-use super::seats::{Seat, Seats, Sitter, State};
+use super::seats::{Occupant, Seat, Seats, State};
 use crate::layout::{DomainIx, NodeIx, Rng, Roster, View};
 
 /// Candidates drawn from the pool, and again from its heaviest domains. A fixed
@@ -62,7 +62,7 @@ fn seat_guest(seats: &mut Seats, view: View<'_>, seat: Seat, rng: &mut Rng) -> b
 }
 
 /// The suitable node with the least load, and then the least overlap.
-fn choose(seats: &Seats, view: View<'_>, seat: Seat, rng: &mut Rng) -> Option<Sitter> {
+fn choose(seats: &Seats, view: View<'_>, seat: Seat, rng: &mut Rng) -> Option<Occupant> {
     let roster = view.roster;
     let own_column = seats.pattern.column(seats.pattern.column_of(seat.index));
     let states = seats.states(seat.group);
@@ -96,13 +96,13 @@ fn neighbours(seats: &Seats, seat: Seat) -> FxHashMap<NodeIx, bool> {
     members.collect()
 }
 
-/// A node's weight for each seat, if it took one more.
-pub fn spare(seats: &Seats, roster: &Roster, who: Sitter) -> u64 {
+/// The weight that a node would have for each of its seats, if it took one more.
+pub fn spare(seats: &Seats, roster: &Roster, who: Occupant) -> u64 {
     roster.get(who.node).map_or(0, |member| coarse(member.weight / (seats.count(who.node) + 1) as f64))
 }
 
-/// The owners in a node's home column that sit nowhere else. A guest carries less
-/// at home, and its column feels that least when it has many of these.
+/// How many owners in the column of a node's own seat have no second seat. A node that becomes a guest takes less load
+/// in its own column, and these are the nodes that can make up for that.
 fn sole_seats_at_home(seats: &Seats, node: NodeIx) -> usize {
     let Some(home) = seats.owned_by(node).next() else { return 0 };
     let column = seats.column(home.group, seats.pattern.column_of(home.index));
@@ -117,7 +117,7 @@ pub fn candidates(
     suits: &dyn Fn(DomainIx) -> bool,
     preferred: &dyn Fn(NodeIx) -> bool,
     rng: &mut Rng,
-) -> Vec<Sitter> {
+) -> Vec<Occupant> {
     let domains =
         roster.domains().map(|(domain, _)| domain).filter(|&domain| suits(domain)).take(DOMAINS + 1).collect_vec();
     let mut nodes = Vec::new();
@@ -130,7 +130,7 @@ pub fn candidates(
         nodes.extend(draw(members.len(), count, |first| members.range(first..).copied(), rng));
         nodes.extend(members.iter().copied().find(|&node| preferred(node)));
     }
-    nodes.into_iter().filter_map(|node| sitter(roster, node)).filter(|who| suits(who.domain)).collect()
+    nodes.into_iter().filter_map(|node| occupant(roster, node)).filter(|who| suits(who.domain)).collect()
 }
 
 /// `count` nodes of an ordered set, or all of a set that is not much larger.

@@ -1,28 +1,28 @@
-//! Seats that pass from one named node to another, or to nobody.
+//! Passes seats from one node to another: to a successor, to a node that returns, or in a swap.
 
 use itertools::Itertools;
 
 use super::blocks::Blocks;
-use super::seats::{Seat, Seats, Sitter, State};
+use super::seats::{Occupant, Seat, Seats, State};
 use crate::layout::{Change, CopysetId, NodeIx, Roster};
 
-pub fn sitter(roster: &Roster, node: NodeIx) -> Option<Sitter> {
-    roster.get(node).map(|member| Sitter { node, domain: member.domain })
+pub fn occupant(roster: &Roster, node: NodeIx) -> Option<Occupant> {
+    roster.get(node).map(|member| Occupant { node, domain: member.domain })
 }
 
 /// Unseats the nodes that left or changed domain. Then the latter, and a
 /// successor, get those of the seats that suit them.
 pub fn unseat(seats: &mut Seats, roster: &Roster, change: &Change) {
-    let heir_of = |node| change.successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
+    let successor_of = |node| change.successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
     let moved =
         change.altered.iter().filter(|(node, old)| roster.get(*node).is_none_or(|new| new.domain != old.domain));
     let mut claims = Vec::new();
     for &(node, old) in change.left.iter().chain(moved) {
-        let heir = sitter(roster, heir_of(node));
+        let successor = occupant(roster, successor_of(node));
         let vacancy = State::Vacant(Some(old.domain).filter(|&domain| !roster.nodes_in(domain).is_empty()));
         for seat in seats.held_by(node) {
             let was = seats.set(seat, vacancy);
-            claims.extend(heir.map(|heir| (seat, heir.domain, was.handed_to(heir))));
+            claims.extend(successor.map(|successor| (seat, successor.domain, was.handed_to(successor))));
         }
     }
     for (seat, domain, state) in claims {
@@ -34,7 +34,7 @@ pub fn unseat(seats: &mut Seats, roster: &Roster, change: &Change) {
 
 /// Gives a returning node up to `quota` of the seats whose copysets it still
 /// has data of. Returns the owners that it displaced.
-pub fn give_back(seats: &mut Seats, blocks: &Blocks, who: Sitter, held: &[CopysetId], quota: usize) -> Vec<NodeIx> {
+pub fn give_back(seats: &mut Seats, blocks: &Blocks, who: Occupant, held: &[CopysetId], quota: usize) -> Vec<NodeIx> {
     let mut displaced = Vec::new();
     for seat in likely_seats(seats, blocks, who, held) {
         if seats.owned_by(who.node).count() < quota
@@ -48,7 +48,7 @@ pub fn give_back(seats: &mut Seats, blocks: &Blocks, who: Sitter, held: &[Copyse
 }
 
 /// The suitable seats that are in most of these copysets, the likeliest first.
-fn likely_seats(seats: &Seats, blocks: &Blocks, who: Sitter, held: &[CopysetId]) -> Vec<Seat> {
+fn likely_seats(seats: &Seats, blocks: &Blocks, who: Occupant, held: &[CopysetId]) -> Vec<Seat> {
     let slots = held.iter().map(|&id| blocks.locate(id)).filter(|&(group, _)| !seats.states(group).is_empty());
     let named = slots.flat_map(|(group, slot)| seats.pattern.seats_of(slot).map(move |index| Seat { group, index }));
     // An owner with no other seat, in just one of the copysets, is more likely a neighbour than the replacement.
@@ -59,12 +59,14 @@ fn likely_seats(seats: &Seats, blocks: &Blocks, who: Sitter, held: &[CopysetId])
 }
 
 /// Exchanges all seats of two nodes. Changes nothing if one does not suit.
-pub fn exchange(seats: &mut Seats, a: Sitter, b: Sitter) -> bool {
-    let heirs = [(a, b), (b, a)].map(|(from, to)| seats.held_by(from.node).into_iter().map(move |seat| (seat, to)));
-    let claims = heirs.into_iter().flatten().map(|(seat, heir)| (seat, heir, seats.vacate(seat))).collect_vec();
-    let done = claims.iter().all(|&(seat, heir, was)| {
-        let suits = seats.suits(seat, heir.domain);
-        seats.set(seat, was.handed_to(heir));
+pub fn exchange(seats: &mut Seats, a: Occupant, b: Occupant) -> bool {
+    let successors =
+        [(a, b), (b, a)].map(|(from, to)| seats.held_by(from.node).into_iter().map(move |seat| (seat, to)));
+    let claims =
+        successors.into_iter().flatten().map(|(seat, successor)| (seat, successor, seats.vacate(seat))).collect_vec();
+    let done = claims.iter().all(|&(seat, successor, was)| {
+        let suits = seats.suits(seat, successor.domain);
+        seats.set(seat, was.handed_to(successor));
         suits
     });
     if !done {

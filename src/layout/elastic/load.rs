@@ -16,7 +16,8 @@ pub const ENOUGH: f64 = 0.035;
 pub const LEAST_GAIN: f64 = 0.01;
 /// Members of copysets that a fit may visit before no more is tried: a few tenths of a second.
 const WORK: usize = 40_000_000;
-/// Each step goes this far past its own best, which gets the whole there sooner.
+/// Each step is this multiple of the one that would be best for its copyset alone (successive over-relaxation), which
+/// makes the fit converge sooner.
 const OVERSHOOT: f64 = 1.5;
 /// A fit stops after this many passes, or once a pass moves no node by more than `SETTLED`.
 const PASSES: usize = 300;

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use itertools::Itertools;
 
 use super::Elastic;
-use super::draft::Draft;
-use super::handover::sitter;
+use super::draft::EditedTable;
+use super::handover::occupant;
 use super::load::{ENOUGH, Fit, LEAST_GAIN};
 use super::scatter::Scatter;
-use super::seats::Sitter;
+use super::seats::Occupant;
 use super::slots::is_crowded;
 use crate::layout::{CopysetId, NodeIx, Nodes, Roster};
 
@@ -21,7 +21,7 @@ type Optional = Vec<(usize, Option<CopysetId>)>;
 
 impl Elastic {
     /// Retires the bridges that are not needed, and adds up to `room` that are. It reads the whole pool.
-    pub(super) fn choose_bridges(&mut self, roster: &Roster, draft: &mut Draft<'_>, room: usize) {
+    pub(super) fn choose_bridges(&mut self, roster: &Roster, draft: &mut EditedTable<'_>, room: usize) {
         let (for_load, widening) = self.widen(roster, draft, room);
         let room = room - widening.len();
         self.bridges.add(&mut self.blocks, draft, widening);
@@ -41,10 +41,10 @@ impl Elastic {
     }
 
     /// The bridges that scatter width does not need, and the new ones that it does.
-    fn widen(&self, roster: &Roster, draft: &Draft<'_>, room: usize) -> (BTreeSet<CopysetId>, Vec<Nodes>) {
+    fn widen(&self, roster: &Roster, draft: &EditedTable<'_>, room: usize) -> (BTreeSet<CopysetId>, Vec<Nodes>) {
         let crowded: BTreeSet<_> =
             self.seats.incomplete().filter(|&group| is_crowded(self.seats.states(group))).collect();
-        let nodes = roster.iter().filter_map(|(node, _)| sitter(roster, node));
+        let nodes = roster.iter().filter_map(|(node, _)| occupant(roster, node));
         let watched = nodes.filter(|who| self.seats.owned_by(who.node).all(|seat| crowded.contains(&seat.group)));
         let mut scatter = Scatter::new(roster, self.scatter_width, watched.collect());
         draft
@@ -94,19 +94,21 @@ impl Elastic {
         copysets
     }
 
-    /// One for each group's worth of nodes that are too far from their shares.
+    /// How many copysets to add in one round: as many as the nodes that are too far from their shares would fill
+    /// groups.
     pub(super) fn remedies_per_round(&self, roster: &Roster, fit: &Fit) -> usize {
         let far = roster.iter().filter(|&(node, _)| fit.error(node).abs() > ENOUGH).count();
         (far / self.seats.pattern.seats()).max(1)
     }
 
     /// All nodes, from the furthest under its share.
-    pub(super) fn emptiest(&self, roster: &Roster, fit: &Fit) -> Vec<Sitter> {
-        let nodes = roster.iter().filter_map(|(node, _)| sitter(roster, node));
+    pub(super) fn emptiest(&self, roster: &Roster, fit: &Fit) -> Vec<Occupant> {
+        let nodes = roster.iter().filter_map(|(node, _)| occupant(roster, node));
         nodes.sorted_by(|a, b| fit.error(a.node).total_cmp(&fit.error(b.node))).collect()
     }
 
-    /// A node's group and column. Load passes freely within a column, so it needs one remedy a round.
+    /// The group and column of a node's own seat. Load can shift freely among the nodes of a column, so a round adds at
+    /// most one copyset for each column.
     pub(super) fn home(&self, node: NodeIx) -> Option<(u32, usize)> {
         self.seats.owned_by(node).next().map(|seat| (seat.group, self.seats.pattern.column_of(seat.index)))
     }

@@ -1,9 +1,8 @@
 //! ElasticCopyset: groups of seats under a fixed pattern of copysets.
 //!
-//! Every node *owns* a seat, or several if it is heavy. A seat without an owner
-//! is lent to a *guest*, and a copyset is open while it has an owner. In the
-//! paper's words the owners in an incomplete group are Extra, and its guests
-//! Supplementary. `docs/elastic.md` has the rules.
+//! A *seat* is a position in a group. Every node *owns* one, or several if it is heavy. A seat without an owner is lent
+//! to a *guest*, and a copyset is open while it has an owner. In the paper's words the owners in an incomplete group
+//! are Extra, and its guests Supplementary. `docs/elastic.md` has the rules.
 
 mod admit;
 mod blocks;
@@ -13,9 +12,9 @@ mod draft;
 mod guests;
 mod handover;
 mod load;
-mod memo;
 mod mend;
 mod pattern;
+mod planner_state;
 mod quota;
 mod relief;
 mod reseat;
@@ -30,13 +29,15 @@ use itertools::{EitherOrBoth, Itertools};
 
 use self::blocks::Blocks;
 use self::bridges::Bridges;
-use self::draft::Draft;
-use self::handover::sitter;
-use self::memo::Stored;
+use self::draft::EditedTable;
+use self::handover::occupant;
 use self::pattern::Pattern;
+use self::planner_state::Stored;
 use self::quota::{Scale, Weights};
 use self::seats::{Seats, State};
-use super::{BadMemo, Change, CopysetId, Edit, Group, NodeIx, Nodes, Policy, Rng, Roster, Seating, Strategy, View};
+use super::{
+    BadPlannerState, Change, CopysetId, Edit, Group, NodeIx, Nodes, Policy, Rng, Roster, Seating, Strategy, View,
+};
 use crate::model::Shares;
 
 /// Two nodes may change places if their shares differ by no more than this fraction.
@@ -68,9 +69,11 @@ impl Seating for Elastic {
             Ok(elastic) => (elastic, Vec::new()),
             Err(_) => (Self::load(policy, view).0, view.roster.iter().map(|(node, _)| node).collect()),
         };
-        let mut draft = Draft::new(view.table);
-        for (key, _) in view.table.memos().filter(|&(key, _)| key != memo::HEADER && !elastic.uses(key - 1)) {
-            draft.memo(key, Vec::new());
+        let mut draft = EditedTable::new(view.table);
+        for (key, _) in
+            view.table.planner_states().filter(|&(key, _)| key != planner_state::HEADER && !elastic.uses(key - 1))
+        {
+            draft.planner_state(key, Vec::new());
         }
         view.table
             .open()
@@ -85,7 +88,7 @@ impl Seating for Elastic {
         (elastic, draft.into_edits())
     }
 
-    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadMemo> {
+    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadPlannerState> {
         let (mut elastic, fault) = Self::load(policy, view);
         elastic.seats.take_touched();
         fault.map_or_else(|| elastic.check(view), Err)?;
@@ -96,7 +99,7 @@ impl Seating for Elastic {
         if change.is_empty() {
             return Vec::new();
         }
-        let mut draft = Draft::new(view.table);
+        let mut draft = EditedTable::new(view.table);
         self.weights.follow(view.roster, change);
         let unsettled = self.hand_over(view.roster, change);
         self.settle(view, unsettled, rng);
@@ -114,7 +117,7 @@ impl Seating for Elastic {
     }
 
     fn mend(&mut self, view: View<'_>, _: &mut Rng) -> Vec<Edit> {
-        let mut draft = Draft::new(view.table);
+        let mut draft = EditedTable::new(view.table);
         if self.mends_left > 0 && view.roster.domain_count() >= self.seats.pattern.columns {
             self.mend_fully(view.roster, &mut draft);
             self.mends_left = if draft.is_unchanged() { 0 } else { self.mends_left - 1 };
@@ -129,7 +132,7 @@ impl Seating for Elastic {
         if a == b || !same_seats || (ratio - 1.0).abs() > SAME_SHARE {
             return None;
         }
-        let mut draft = Draft::new(view.table);
+        let mut draft = EditedTable::new(view.table);
         let other = |&node: &NodeIx| {
             if node == a {
                 b
@@ -142,9 +145,9 @@ impl Seating for Elastic {
         let ids = view.table.copysets_of(a).iter().chain(view.table.copysets_of(b));
         let swapped: Vec<(_, Nodes)> = ids.map(|&id| (id, view.table.nodes(id).iter().map(other).collect())).collect();
         let allowed = swapped.iter().all(|(_, nodes)| is_safe(view.roster, nodes))
-            && handover::exchange(&mut self.seats, sitter(view.roster, a)?, sitter(view.roster, b)?);
+            && handover::exchange(&mut self.seats, occupant(view.roster, a)?, occupant(view.roster, b)?);
         for group in self.seats.take_touched().into_keys() {
-            draft.memo(memo::key(group), memo::group(self.seats.states(group)));
+            draft.planner_state(planner_state::key(group), planner_state::group(self.seats.states(group)));
         }
         swapped.into_iter().for_each(|(id, nodes)| draft.set(id, nodes));
         allowed.then(|| draft.into_edits())
@@ -156,8 +159,8 @@ impl Seating for Elastic {
 }
 
 impl Elastic {
-    /// Reads what is valid in the memos, with the first thing that is not. Every group counts as touched.
-    fn load(policy: Policy, view: View<'_>) -> (Self, Option<BadMemo>) {
+    /// Reads what is valid in the planner state, with the first thing that is not. Every group counts as touched.
+    fn load(policy: Policy, view: View<'_>) -> (Self, Option<BadPlannerState>) {
         let scatter_width = if let Strategy::Elastic { scatter_width } = policy.strategy { scatter_width } else { 1 };
         let pattern = Pattern::new(policy.replicas, scatter_width);
         let Stored { scale, groups, bridge_blocks, fault } = Stored::read(pattern, view);
@@ -187,13 +190,13 @@ impl Elastic {
     }
 
     /// Whether the seats, the roster and the copysets agree.
-    fn check(&self, view: View<'_>) -> Result<(), BadMemo> {
+    fn check(&self, view: View<'_>) -> Result<(), BadPlannerState> {
         if view.roster.iter().any(|(node, _)| self.seats.owned_by(node).next().is_none()) {
-            return Err(BadMemo { key: memo::HEADER, why: "a node of the pool has no seat" });
+            return Err(BadPlannerState { key: planner_state::HEADER, why: "a node of the pool has no seat" });
         }
         match view.table.open().find(|&(id, copyset)| !self.explains(view.roster, id, &copyset.nodes)) {
-            Some((id, _)) => Err(BadMemo {
-                key: memo::key(self.blocks.locate(id).0.min(u32::MAX - 1)),
+            Some((id, _)) => Err(BadPlannerState {
+                key: planner_state::key(self.blocks.locate(id).0.min(u32::MAX - 1)),
                 why: "a copyset does not match its seats",
             }),
             None => Ok(()),

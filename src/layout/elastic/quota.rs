@@ -8,7 +8,7 @@ use crate::layout::{Change, Roster};
 /// No node owns more seats, however heavy it is.
 pub const MOST_SEATS: usize = 8;
 
-/// A weight's exponent and its first four bits, so that weights within about 6% are often one grade.
+/// A weight rounded down to its exponent and four more bits, so that weights within about 6% often count as equal.
 pub type Grade = u16;
 
 fn grade(weight: f64) -> Grade {
@@ -60,7 +60,7 @@ impl Weights {
         self.counts.len() <= 1
     }
 
-    /// A unit among the lighter nodes, which a few tiny ones do not set.
+    /// Takes the weight for one seat from among the lighter nodes, but not the very lightest, which may be outliers.
     pub fn scale(&self, old: Scale, pattern: Pattern, nodes: usize) -> Scale {
         let percentile = |percent: usize| self.nth(nodes * percent / 100).unwrap_or(old.unit);
         let unit = if (percentile(5)..=percentile(35)).contains(&old.unit) { old.unit } else { percentile(20) };

@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use itertools::Itertools;
 use rand::RngExt;
 
-use super::handover::sitter;
-use super::seats::{Offer, Seat, Seats, Sitter, State};
+use super::handover::occupant;
+use super::seats::{Occupant, Offer, Seat, Seats, State};
 use crate::layout::{DomainIx, NodeIx, Rng, Roster};
 use crate::model::Shares;
 
@@ -18,7 +18,7 @@ const DRAWS: usize = 6;
 
 /// Each of these nodes takes seats from guests that have more than their part, until it has its own.
 pub fn relieve(seats: &mut Seats, roster: &Roster, nodes: &[NodeIx], rng: &mut Rng) {
-    let domains = nodes.iter().filter_map(|&node| sitter(roster, node)).map(|who| who.domain);
+    let domains = nodes.iter().filter_map(|&node| occupant(roster, node)).map(|who| who.domain);
     for (arrivals, domain) in domains.sorted_unstable().dedup_with_count() {
         if roster.nodes_in(domain).len() < seats.pattern.depth + arrivals {
             let groups = seats.offering(Offer::Lent(domain)).collect_vec();
@@ -29,7 +29,7 @@ pub fn relieve(seats: &mut Seats, roster: &Roster, nodes: &[NodeIx], rng: &mut R
     let column = (seats.group_count() * seats.pattern.depth) as f64;
     // Rounding must not make a whole number of seats one fewer.
     let part = |node| roster.get(node).map_or(0, |member| (shares.of(member) * column + 1e-6) as usize);
-    for who in nodes.iter().filter_map(|&node| sitter(roster, node)) {
+    for who in nodes.iter().filter_map(|&node| occupant(roster, node)) {
         for _ in seats.count(who.node)..part(who.node) {
             let Some(seat) = find_surplus(seats, who, &part, rng) else { break };
             seats.set(seat, State::Guest(who));
@@ -37,7 +37,8 @@ pub fn relieve(seats: &mut Seats, roster: &Roster, nodes: &[NodeIx], rng: &mut R
     }
 }
 
-/// Where a domain was too small to fill its column, its nodes sat twice. Those seats go to nodes that are not there yet.
+/// Where a domain was too small to fill its column, its nodes sat twice. Those seats go to nodes that are not there
+/// yet.
 fn uncrowd(seats: &mut Seats, roster: &Roster, group: u32, domain: DomainIx) {
     let mut held = seats.states(group).iter().filter_map(|state| state.node()).counts();
     let absent = roster.nodes_in(domain).iter().copied().filter(|node| !held.contains_key(node));
@@ -48,13 +49,13 @@ fn uncrowd(seats: &mut Seats, roster: &Roster, group: u32, domain: DomainIx) {
             && let Some(node) = absent.pop()
         {
             *count -= 1;
-            seats.set(seat, State::Guest(Sitter { node, domain }));
+            seats.set(seat, State::Guest(Occupant { node, domain }));
         }
     }
 }
 
 /// A suitable seat of the guest that is furthest over its part, where `who` sits least.
-fn find_surplus(seats: &Seats, who: Sitter, part: &dyn Fn(NodeIx) -> usize, rng: &mut Rng) -> Option<Seat> {
+fn find_surplus(seats: &Seats, who: Occupant, part: &dyn Fn(NodeIx) -> usize, rng: &mut Rng) -> Option<Seat> {
     let last = seats.groups_from(0).next_back()?;
     let drawn = (0..DRAWS).filter_map(|_| seats.groups_from(rng.random_range(0..=last)).next());
     let offers = drawn.chain(seats.incomplete().next()).unique().flat_map(|group| {

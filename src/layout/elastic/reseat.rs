@@ -3,11 +3,11 @@
 use itertools::Itertools;
 
 use super::admit::{Queue, find_seat};
-use super::draft::Draft;
-use super::handover::{self, sitter};
+use super::draft::EditedTable;
+use super::handover::{self, occupant};
 use super::seats::State;
 use super::slots::Slots;
-use super::{Elastic, MENDS, bridges, compact, guests, memo, relief};
+use super::{Elastic, MENDS, bridges, compact, guests, planner_state, relief};
 use crate::layout::{Change, NodeIx, Rng, Roster, View};
 
 /// A change mends the pool if that means reading no more than this many members of
@@ -15,14 +15,14 @@ use crate::layout::{Change, NodeIx, Rng, Roster, View};
 const PLACES_PER_NODE: usize = 3600;
 
 impl Elastic {
-    /// Unseats the nodes that went, and honours claims to particular seats.
-    /// Returns the nodes that may now own too few or too many.
+    /// Unseats the nodes that left, and gives successors and returning nodes their seats. Returns the nodes that may
+    /// now own too few seats or too many.
     pub(super) fn hand_over(&mut self, roster: &Roster, change: &Change) -> Vec<NodeIx> {
         handover::unseat(&mut self.seats, roster, change);
         let mut unsettled =
             change.joined.iter().chain(change.altered.iter().map(|(node, _)| node)).copied().collect_vec();
         for (node, held) in &change.returning {
-            let Some((who, member)) = sitter(roster, *node).zip(roster.get(*node)) else { continue };
+            let Some((who, member)) = occupant(roster, *node).zip(roster.get(*node)) else { continue };
             let quota = self.scale.seats(member.weight);
             unsettled.extend(handover::give_back(&mut self.seats, &self.blocks, who, held, quota));
         }
@@ -36,7 +36,7 @@ impl Elastic {
         self.scale = self.weights.scale(old, self.seats.pattern, roster.len());
         let nodes = if self.scale == old { arrivals.clone() } else { roster.iter().map(|(node, _)| node).collect() };
         nodes.iter().for_each(|&node| self.give_up_surplus(roster, node));
-        // A plain join frees no seat, and so does not pay for a dismissal.
+        // A join alone frees no seat, so no group could be dismissed, and trying would only cost time.
         let freed = self.seats.touched().next().is_some() || self.domains < columns;
         // A pool that has just lost its domain rule may have more groups than it needs now.
         let loose = roster.domain_count() == roster.len()
@@ -60,7 +60,7 @@ impl Elastic {
     }
 
     fn give_up_surplus(&mut self, roster: &Roster, node: NodeIx) {
-        let Some((who, member)) = sitter(roster, node).zip(roster.get(node)) else { return };
+        let Some((who, member)) = occupant(roster, node).zip(roster.get(node)) else { return };
         let fullest_first = self.seats.owned_by(node).sorted_by_key(|seat| self.seats.fill(seat.group)).rev();
         for seat in fullest_first.skip(self.scale.seats(member.weight)) {
             self.seats.set(seat, State::Guest(who));
@@ -69,7 +69,7 @@ impl Elastic {
 
     fn admit(&mut self, view: View<'_>, nodes: &[NodeIx], rng: &mut Rng) {
         let mut queue = Queue::default();
-        for (who, member) in nodes.iter().filter_map(|&node| sitter(view.roster, node).zip(view.roster.get(node))) {
+        for (who, member) in nodes.iter().filter_map(|&node| occupant(view.roster, node).zip(view.roster.get(node))) {
             let quota = self.scale.seats(member.weight);
             for owned in self.seats.owned_by(who.node).count()..quota {
                 let Some(seat) = find_seat(&self.seats, who) else {
@@ -79,7 +79,7 @@ impl Elastic {
                 self.seats.set(seat, State::Owner(who));
             }
         }
-        for states in queue.deal(self.seats.pattern, rng) {
+        for states in queue.form_groups(self.seats.pattern, rng) {
             self.seats.open(self.blocks.take(view.table), states);
         }
     }
@@ -97,14 +97,14 @@ impl Elastic {
         groups.into_iter().for_each(|group| guests::invite(&mut self.seats, view, group, rng));
     }
 
-    /// Writes the copysets and memos of the groups that were touched.
-    pub(super) fn write_groups(&mut self, roster: &Roster, change: &Change, draft: &mut Draft<'_>) {
-        draft.memo(memo::HEADER, memo::header(self.seats.pattern, self.scale));
+    /// Writes the copysets and planner state of the groups that were touched.
+    pub(super) fn write_groups(&mut self, roster: &Roster, change: &Change, draft: &mut EditedTable<'_>) {
+        draft.planner_state(planner_state::HEADER, planner_state::header(self.seats.pattern, self.scale));
         let mut moved = change.left.iter().chain(&change.altered).map(|&(node, _)| node).collect_vec();
         for (group, before) in self.seats.take_touched() {
             let states = self.seats.states(group);
             Slots { before: &before, ..self.slots(roster, group) }.write(draft);
-            draft.memo(memo::key(group), memo::group(states));
+            draft.planner_state(planner_state::key(group), planner_state::group(states));
             moved.extend(
                 states
                     .iter()
@@ -135,7 +135,7 @@ impl Elastic {
         &mut self,
         roster: &Roster,
         change: Option<&Change>,
-        draft: &mut Draft<'_>,
+        draft: &mut EditedTable<'_>,
         rng: &mut Rng,
     ) {
         let refills = self.domains < self.seats.pattern.columns.min(roster.domain_count());
@@ -151,16 +151,16 @@ impl Elastic {
             _ => self.bridges.open(&self.blocks, draft),
         };
         let successor = change.and_then(|change| change.successor);
-        let heir_of = |&node: &NodeIx| successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
+        let successor_of = |&node: &NodeIx| successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
         for id in affected {
-            let nodes = bridges::repair(&self.seats, roster, draft.nodes(id).iter().map(heir_of), rng);
+            let nodes = bridges::repair(&self.seats, roster, draft.nodes(id).iter().map(successor_of), rng);
             draft.set(id, nodes);
         }
     }
 
     /// Mends the pool at once where that is cheap for a change of `changed`
     /// nodes, and breaks no promise about it. The rest waits until the rebalancer asks.
-    pub(super) fn review(&mut self, roster: &Roster, changed: usize, draft: &mut Draft<'_>) {
+    pub(super) fn review(&mut self, roster: &Roster, changed: usize, draft: &mut EditedTable<'_>) {
         let pattern = self.seats.pattern;
         self.mends_left = MENDS;
         if roster.domain_count() < pattern.columns {
@@ -188,7 +188,7 @@ impl Elastic {
     }
 
     /// Does all that it can for even load, within the promised number of copysets.
-    pub(super) fn mend_fully(&mut self, roster: &Roster, draft: &mut Draft<'_>) {
+    pub(super) fn mend_fully(&mut self, roster: &Roster, draft: &mut EditedTable<'_>) {
         if !(self.is_regular(roster) && self.choose_stand_ins(roster, draft)) {
             let room = self.room_for_bridges(roster, draft);
             self.choose_bridges(roster, draft, room);
@@ -203,7 +203,7 @@ impl Elastic {
     }
 
     /// How many more bridges keep the promised number of copysets. Retires any that are too many.
-    fn room_for_bridges(&self, roster: &Roster, draft: &mut Draft<'_>) -> usize {
+    fn room_for_bridges(&self, roster: &Roster, draft: &mut EditedTable<'_>) -> usize {
         if !self.is_regular(roster) || self.is_coded {
             return usize::MAX;
         }

@@ -5,25 +5,25 @@ use std::cmp::Reverse;
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
-use super::handover::sitter;
-use super::seats::Sitter;
+use super::handover::occupant;
+use super::seats::Occupant;
 use crate::layout::{NodeIx, NodeMap, Nodes, Roster};
 
-/// Strangers that are compared for each place in a new copyset.
+/// The candidates that are compared for each place in a new copyset.
 const COMPARED: usize = 32;
 
 /// Who shares a copyset with whom, as far as it concerns the watched nodes.
 pub struct Scatter<'a> {
     roster: &'a Roster,
     width: usize,
-    watched: Vec<Sitter>,
+    watched: Vec<Occupant>,
     /// `None` for a node that is not watched.
     partners: NodeMap<Option<FxHashSet<NodeIx>>>,
     copysets: NodeMap<usize>,
 }
 
 impl<'a> Scatter<'a> {
-    pub fn new(roster: &'a Roster, width: usize, watched: Vec<Sitter>) -> Self {
+    pub fn new(roster: &'a Roster, width: usize, watched: Vec<Occupant>) -> Self {
         let mut partners = NodeMap::default();
         watched.iter().for_each(|who| partners[who.node] = Some(FxHashSet::default()));
         Self { roster, width, watched, partners, copysets: NodeMap::default() }
@@ -48,13 +48,13 @@ impl<'a> Scatter<'a> {
     pub fn widen(mut self, replicas: usize, most: usize) -> Vec<Nodes> {
         let mut added = Vec::new();
         for who in std::mem::take(&mut self.watched) {
-            let mut strangers = Vec::new();
+            let mut non_partners = Vec::new();
             while self.lack(who.node) > 0 && added.len() < most {
-                if strangers.is_empty() {
-                    strangers = self.strangers(who);
+                if non_partners.is_empty() {
+                    non_partners = self.non_partners(who);
                 }
-                let copyset = self.compose(who, &strangers, replicas);
-                strangers.retain(|other| !copyset.contains(&other.node));
+                let copyset = self.compose(who, &non_partners, replicas);
+                non_partners.retain(|other| !copyset.contains(&other.node));
                 self.count(&copyset);
                 added.push(copyset);
             }
@@ -72,31 +72,33 @@ impl<'a> Scatter<'a> {
         self.partners[node].as_ref().is_some_and(|partners| partners.contains(&other))
     }
 
-    /// Some nodes of other domains that a node has not met, those that lack most first.
-    fn strangers(&self, who: Sitter) -> Vec<Sitter> {
+    /// Some nodes of other domains that share no copyset with this one. Those that lack the most partners come first.
+    fn non_partners(&self, who: Occupant) -> Vec<Occupant> {
         let enough = self.width + COMPARED;
         let others = self.roster.domains().filter(|&(domain, _)| domain != who.domain).take(2 * enough);
-        let strangers = others.flat_map(|(domain, _)| {
+        let non_partners = others.flat_map(|(domain, _)| {
             let unmet = self.roster.nodes_in(domain).iter().filter(|&&node| !self.have_met(who.node, node));
-            unmet.take(enough).map(move |&node| Sitter { node, domain })
+            unmet.take(enough).map(move |&node| Occupant { node, domain })
         });
-        strangers.sorted_by_cached_key(|other| (Reverse(self.lack(other.node)), self.copysets[other.node])).collect()
+        non_partners.sorted_by_cached_key(|other| (Reverse(self.lack(other.node)), self.copysets[other.node])).collect()
     }
 
     /// A copyset around one node, each further member being the one that brings most.
-    fn compose(&self, who: Sitter, strangers: &[Sitter], replicas: usize) -> Nodes {
+    fn compose(&self, who: Occupant, non_partners: &[Occupant], replicas: usize) -> Nodes {
         let mut members = vec![who];
         while members.len() < replicas {
-            let suits = |other: &Sitter| members.iter().all(|member| member.domain != other.domain);
-            let rank = |other: &Sitter| {
+            let suits = |other: &Occupant| members.iter().all(|member| member.domain != other.domain);
+            let rank = |other: &Occupant| {
                 let new = members.iter().filter(|member| !self.have_met(other.node, member.node)).count();
                 (Reverse(new.min(self.lack(other.node))), self.copysets[other.node])
             };
             let anyone =
                 self.roster.domains().flat_map(|(domain, _)| self.roster.nodes_in(domain).iter().take(COMPARED));
-            let anyone = anyone.filter_map(|&node| sitter(self.roster, node));
-            let stranger = strangers.iter().copied().filter(suits).take(COMPARED).min_by_key(rank);
-            let Some(next) = stranger.or_else(|| anyone.filter(suits).take(COMPARED).min_by_key(rank)) else { break };
+            let anyone = anyone.filter_map(|&node| occupant(self.roster, node));
+            let non_partner = non_partners.iter().copied().filter(suits).take(COMPARED).min_by_key(rank);
+            let Some(next) = non_partner.or_else(|| anyone.filter(suits).take(COMPARED).min_by_key(rank)) else {
+                break;
+            };
             members.push(next);
         }
         members.iter().map(|member| member.node).collect()

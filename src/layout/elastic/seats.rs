@@ -20,34 +20,34 @@ impl Seat {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sitter {
+pub struct Occupant {
     pub node: NodeIx,
     pub domain: DomainIx,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// With the domain that sat here a moment ago, which is likely to suit it.
+    /// With the domain of its last occupant. Another node of that domain is likely to suit it.
     Vacant(Option<DomainIx>),
     /// A node that has its own seat elsewhere, and yields this one to any that needs it.
-    Guest(Sitter),
-    Owner(Sitter),
+    Guest(Occupant),
+    Owner(Occupant),
 }
 
 impl State {
-    pub fn sitter(self) -> Option<Sitter> {
+    pub fn occupant(self) -> Option<Occupant> {
         match self {
             Self::Vacant(_) => None,
-            Self::Guest(sitter) | Self::Owner(sitter) => Some(sitter),
+            Self::Guest(occupant) | Self::Owner(occupant) => Some(occupant),
         }
     }
 
     pub fn node(self) -> Option<NodeIx> {
-        self.sitter().map(|sitter| sitter.node)
+        self.occupant().map(|occupant| occupant.node)
     }
 
     pub fn domain(self) -> Option<DomainIx> {
-        self.sitter().map(|sitter| sitter.domain)
+        self.occupant().map(|occupant| occupant.domain)
     }
 
     pub fn is_owned(self) -> bool {
@@ -58,13 +58,13 @@ impl State {
         matches!(self, Self::Vacant(_))
     }
 
-    /// The same tenure for another sitter.
-    pub fn handed_to(self, sitter: Sitter) -> Self {
-        if self.is_owned() { Self::Owner(sitter) } else { Self::Guest(sitter) }
+    /// The same state, as owner or as guest, for another occupant.
+    pub fn handed_to(self, occupant: Occupant) -> Self {
+        if self.is_owned() { Self::Owner(occupant) } else { Self::Guest(occupant) }
     }
 }
 
-/// What kind of free seat is on offer, and to which domain.
+/// A key by which groups are indexed: which kind of free seat they have, and which domain it suits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Offer {
     Vacant(Option<DomainIx>),
@@ -177,7 +177,7 @@ impl Seats {
         self.owners.range(first..).copied()
     }
 
-    /// The groups that make an offer, each once.
+    /// The groups that have such a free seat, each once.
     pub fn offering(&self, offer: Offer) -> impl Iterator<Item = u32> {
         let from = move |group| {
             let mut rest = self.offers.range((offer, Seat { group, index: 0 })..=(offer, Seat::LAST));
@@ -290,15 +290,15 @@ impl Seats {
     fn index(&mut self, seat: Seat, state: State) {
         match state {
             State::Vacant(domain) => self.offers.insert((Offer::Vacant(domain), seat)),
-            State::Owner(sitter) => {
-                self.owned[sitter.node].push(seat);
-                self.owned[sitter.node].sort_unstable();
-                self.owners.insert(sitter.node)
+            State::Owner(occupant) => {
+                self.owned[occupant.node].push(seat);
+                self.owned[occupant.node].sort_unstable();
+                self.owners.insert(occupant.node)
             }
-            State::Guest(sitter) => {
-                self.lent_count[sitter.node] += 1;
-                self.lent.insert((sitter.node, seat));
-                self.offers.insert((Offer::Lent(sitter.domain), seat))
+            State::Guest(occupant) => {
+                self.lent_count[occupant.node] += 1;
+                self.lent.insert((occupant.node, seat));
+                self.offers.insert((Offer::Lent(occupant.domain), seat))
             }
         };
     }
@@ -306,14 +306,14 @@ impl Seats {
     fn unindex(&mut self, seat: Seat, state: State) {
         match state {
             State::Vacant(domain) => self.offers.remove(&(Offer::Vacant(domain), seat)),
-            State::Owner(sitter) => {
-                self.owned[sitter.node].retain(|own| *own != seat);
-                self.owned[sitter.node].is_empty() && self.owners.remove(&sitter.node)
+            State::Owner(occupant) => {
+                self.owned[occupant.node].retain(|own| *own != seat);
+                self.owned[occupant.node].is_empty() && self.owners.remove(&occupant.node)
             }
-            State::Guest(sitter) => {
-                self.lent_count[sitter.node] -= 1;
-                self.lent.remove(&(sitter.node, seat));
-                self.offers.remove(&(Offer::Lent(sitter.domain), seat))
+            State::Guest(occupant) => {
+                self.lent_count[occupant.node] -= 1;
+                self.lent.remove(&(occupant.node, seat));
+                self.offers.remove(&(Offer::Lent(occupant.domain), seat))
             }
         };
     }

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::blocks::Blocks;
-use super::draft::Draft;
+use super::draft::EditedTable;
 use super::is_safe;
 use super::pattern::Pattern;
 use super::seats::State;
@@ -26,7 +26,7 @@ pub struct Slots<'a> {
 
 impl Slots<'_> {
     /// Brings the copysets in line with the seats.
-    pub fn write(&self, draft: &mut Draft<'_>) {
+    pub fn write(&self, draft: &mut EditedTable<'_>) {
         let before = self.before;
         if self.states.is_empty() {
             self.blocks.ids(self.group).for_each(|id| draft.retire(id));
@@ -44,7 +44,7 @@ impl Slots<'_> {
 
     /// Where nodes sit twice, a slot that brings no two nodes together for the
     /// first time would add to the chance of loss and nothing to scatter width.
-    fn write_crowded(&self, draft: &mut Draft<'_>) {
+    fn write_crowded(&self, draft: &mut EditedTable<'_>) {
         let all = 0..self.pattern.slots();
         let is_open = |slot| !draft.table.nodes(self.id(slot)).is_empty();
         let owned = all.clone().filter(|&slot| self.owners(slot) > 0);
@@ -74,12 +74,12 @@ impl Slots<'_> {
         slots.filter(adds_pair).collect()
     }
 
-    pub fn write_slot(&self, slot: usize, open: bool, draft: &mut Draft<'_>) {
+    pub fn write_slot(&self, slot: usize, open: bool, draft: &mut EditedTable<'_>) {
         let nodes = if open { self.with_stand_ins(slot, draft.nodes(self.id(slot))) } else { Nodes::new() };
         draft.set(self.id(slot), nodes);
     }
 
-    /// A slot's sitters, except where one of its `old` members may go on standing in for a guest.
+    /// A slot's occupants, except where one of its `old` members may go on standing in for a guest.
     fn with_stand_ins(&self, slot: usize, old: &[NodeIx]) -> Nodes {
         let seated = self.members(slot);
         if old.len() != self.pattern.columns || seated.len() != old.len() || seated[..] == *old {
@@ -92,7 +92,7 @@ impl Slots<'_> {
                 && self.states.iter().all(|state| state.node() != Some(node))
         };
         let places = itertools::izip!(self.pattern.seats_of(slot), old, &seated);
-        let kept: Nodes = places.map(|(seat, &old, &sitter)| if stays(seat, old) { old } else { sitter }).collect();
+        let kept: Nodes = places.map(|(seat, &old, &occupant)| if stays(seat, old) { old } else { occupant }).collect();
         if is_safe(self.roster, &kept) { kept } else { seated }
     }
 

@@ -8,15 +8,15 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::Elastic;
-use super::draft::Draft;
+use super::draft::EditedTable;
 use super::load::{ENOUGH, Fit, LEAST_GAIN};
-use super::seats::{Seat, Sitter, State};
+use super::seats::{Occupant, Seat, State};
 use crate::layout::{CopysetId, DomainIx, NodeIx, Roster};
 
 /// Rounds without a gain after which the search ends.
 const PATIENCE: usize = 6;
-/// What it counts against a place that its holder has its whole share there, in the units of [`Fit::error`].
-const UPHEAVAL: f64 = 0.1;
+/// The penalty for taking a place from a node that has its whole share there, in the units of [`Fit::error`].
+const DISPLACEMENT_PENALTY: f64 = 0.1;
 
 /// A guest's place in one open copyset.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ struct Place {
 
 impl Elastic {
     /// For a pool with no domains, or one for each column. Returns whether load can now be even.
-    pub(super) fn choose_stand_ins(&self, roster: &Roster, draft: &mut Draft<'_>) -> bool {
+    pub(super) fn choose_stand_ins(&self, roster: &Roster, draft: &mut EditedTable<'_>) -> bool {
         let ids = draft.open().map(|(id, _)| id).collect_vec();
         let mut fit = Fit::new(roster, self.seats.pattern.columns, ids.iter().map(|&id| draft.nodes(id)));
         let mut places = self.places(roster, &ids);
@@ -97,7 +97,8 @@ impl Elastic {
         };
         let cost = |place: &Place| {
             let best = waiting.get(&place.domain).and_then(|line| line.first());
-            best.map_or(0.0, |who| error_with(place, who.node)) + UPHEAVAL * fit.part(place.copyset, place.column)
+            best.map_or(0.0, |who| error_with(place, who.node))
+                + DISPLACEMENT_PENALTY * fit.part(place.copyset, place.column)
         };
         let mut ranked = places.iter().map(|place| (cost(place), *place)).collect_vec();
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -127,6 +128,6 @@ impl Elastic {
     }
 }
 
-fn class(roster: &Roster, who: &Sitter) -> Option<DomainIx> {
+fn class(roster: &Roster, who: &Occupant) -> Option<DomainIx> {
     (roster.domain_count() < roster.len()).then_some(who.domain)
 }

@@ -4,7 +4,7 @@
 //! rest can still be loaded evenly. Then the rest are covered exactly: each
 //! further copyset takes load until a member or a domain has no more to give.
 
-use super::demand::{DUST, Demand, WHOLE};
+use super::demand::{Demand, ROUNDING_ERROR, WHOLE};
 use crate::layout::{Member, NodeIx, Nodes, Roster};
 use crate::model::Shares;
 
@@ -88,7 +88,7 @@ impl Cover {
                 (excess, capped) = (excess + load - most, capped + load);
             }
         }
-        excess <= (total - capped) * SLACK + DUST as f64
+        excess <= (total - capped) * SLACK + ROUNDING_ERROR as f64
     }
 
     /// Shares what is left among the nodes that are left, so that it can be covered exactly.
@@ -106,7 +106,7 @@ impl Cover {
         let outside = self.demand.domains().find(|&(_, node)| !self.demand.clashes(&nodes, node));
         let room = (self.demand.total() / self.width as u64).saturating_sub(outside.map_or(0, |(load, _)| load));
         let load = nodes.iter().map(|&node| self.demand.of(node)).fold(room, u64::min);
-        if load < DUST {
+        if load < ROUNDING_ERROR {
             return false;
         }
         nodes.iter().for_each(|&node| self.demand.meet(node, load));

@@ -10,13 +10,14 @@ use crate::layout::{DomainIx, NodeIx, NodeMap, Nodes};
 pub const WHOLE: u64 = 1 << 48;
 
 /// Load this small is rounding error.
-pub const DUST: u64 = 1 << 20;
+pub const ROUNDING_ERROR: u64 = 1 << 20;
 
 #[derive(Debug, Default)]
 pub struct Demand {
     nodes: NodeMap<Option<(u64, DomainIx)>>,
     domains: FxHashMap<DomainIx, Domain>,
-    /// Each domain's load, with its neediest node to break ties: domains' own numbers are not stable.
+    /// The load that each domain still needs. Its neediest node breaks ties, because the numbers of domains differ
+    /// after a restart.
     ranking: BTreeSet<(u64, NodeIx)>,
     total: u64,
 }
@@ -58,7 +59,7 @@ impl Demand {
 
     /// A node must stay in one domain.
     pub fn set(&mut self, node: NodeIx, domain: DomainIx, load: u64) {
-        let (was, load) = (self.of(node), if load < DUST { 0 } else { load });
+        let (was, load) = (self.of(node), if load < ROUNDING_ERROR { 0 } else { load });
         let entry = self.domains.entry(domain).or_default();
         if let Some(rank) = entry.rank() {
             self.ranking.remove(&rank);

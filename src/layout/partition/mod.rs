@@ -11,14 +11,16 @@ mod writer;
 
 use self::seats::Seats;
 use super::assign::{Balanced, replicas_wanted};
-use super::{BadMemo, Change, Choice, Edit, Group, Planner, Policy, Refusal, Rng, TuningGoal, View, Wish};
+use super::{
+    BadPlannerState, Change, Choice, Edit, Group, PlacementRequest, Planner, Policy, Refusal, Rng, TuningGoal, View,
+};
 
 pub fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
     let (planner, edits) = Balanced::plan(policy, view, rng);
     (Box::new(Partition(planner)), edits)
 }
 
-pub fn restore(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadMemo> {
+pub fn restore(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadPlannerState> {
     Ok(Box::new(Partition(Balanced::restore(policy, view)?)))
 }
 
@@ -39,17 +41,17 @@ impl Planner for Partition {
         self.0.reseat_micros(view, changed)
     }
 
-    fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
+    fn place(&mut self, view: View<'_>, request: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
         let seats = &self.0.seating;
-        let edits = seats.offer(view, replicas_wanted(wish.replicas, seats.replicas));
+        let edits = seats.offer(view, replicas_wanted(request.replicas, seats.replicas));
         if edits.is_empty() {
-            return self.0.place(view, wish, rng);
+            return self.0.place(view, request, rng);
         }
-        // This happens once for each number of replicas. A copy of the planner
-        // chooses, so that a refusal leaves no trace of a table that never was.
+        // This happens once for each number of replicas. A copy of the planner chooses, because after a refusal the
+        // edits are not applied, and the planner must not have cached anything from them.
         let mut table = view.table.clone();
         edits.iter().for_each(|edit| table.apply(edit));
-        Ok(Choice { edits, ..self.0.clone().place(View { table: &table, ..view }, wish, rng)? })
+        Ok(Choice { edits, ..self.0.clone().place(View { table: &table, ..view }, request, rng)? })
     }
 
     fn tune(&mut self, view: View<'_>, goal: &TuningGoal<'_>, rng: &mut Rng) -> Option<Vec<Edit>> {
@@ -109,7 +111,7 @@ mod tests {
     fn objects_get_the_replicas_that_they_ask_for_and_keep_them() {
         let mut pool = pool(Strategy::Partition, &[4, 4, 4], 0);
         for replicas in (1..=3).cycle().take(3_000) {
-            let choice = pool.place(&Wish { replicas, ..Wish::default() }).unwrap();
+            let choice = pool.place(&PlacementRequest { replicas, ..PlacementRequest::default() }).unwrap();
             assert_eq!(pool.table.nodes(choice.copyset).len(), usize::from(replicas));
         }
         assert_even(&pool);
@@ -123,19 +125,25 @@ mod tests {
     }
 
     #[test]
-    fn kin_with_more_replicas_include_the_nodes_of_kin_with_fewer() {
+    fn affinity_peers_with_more_replicas_include_the_nodes_of_affinity_peers_with_fewer() {
         let mut pool = pool(Strategy::Partition, &[9, 9, 9], 2_000);
-        let first = pool.place(&Wish { replicas: 1, ..Wish::default() }).unwrap();
+        let first = pool.place(&PlacementRequest { replicas: 1, ..PlacementRequest::default() }).unwrap();
         for replicas in [2, 3] {
-            let choice = pool.place(&Wish { replicas, kin: &[(first.copyset, 1)], ..Wish::default() }).unwrap();
+            let choice = pool
+                .place(&PlacementRequest {
+                    replicas,
+                    affinity_peers: &[(first.copyset, 1)],
+                    ..PlacementRequest::default()
+                })
+                .unwrap();
             assert!(pool.table.nodes(choice.copyset).contains(&pool.table.nodes(first.copyset)[0]));
         }
     }
 
     #[test]
-    fn a_damaged_memo_is_refused() {
+    fn a_damaged_planner_state_is_refused() {
         let mut pool = pool(Strategy::Partition, &[1, 1, 1], 1);
-        pool.apply(&[Edit::Memo { key: 0, words: vec![1] }]);
+        pool.apply(&[Edit::PlannerState { key: 0, values: vec![1] }]);
         assert_eq!(pool.policy.restore(pool.view()).err().map(|bad| bad.key), Some(0));
     }
 }

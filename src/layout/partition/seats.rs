@@ -1,7 +1,7 @@
 //! Keeps a partition pool's table in step with its nodes.
 //!
-//! Memo 0 holds the numbers of replicas in use, as bits, and a digest of the
-//! roster that was laid out. Memo `id + 1` holds a copyset's age: covering takes
+//! Planner state 0 holds the numbers of replicas in use, as bits, and a digest of the
+//! roster that was laid out. Planner state `id + 1` holds a copyset's age: covering takes
 //! the oldest first, so that it comes to the same copysets again.
 
 use std::cmp::Reverse;
@@ -13,7 +13,7 @@ use super::cover::{Block, cover};
 use super::groups::Groups;
 use super::writer::{Old, SUMMARY, Writer, age, free_ids};
 use crate::layout::assign::replicas_wanted;
-use crate::layout::{BadMemo, Change, Edit, Group, NodeIx, Nodes, Policy, Rng, Seating, View};
+use crate::layout::{BadPlannerState, Change, Edit, Group, NodeIx, Nodes, Policy, Rng, Seating, View};
 use crate::model::Shares;
 
 #[derive(Clone, Debug)]
@@ -25,14 +25,14 @@ pub struct Seats {
 impl Seating for Seats {
     fn plan(policy: Policy, view: View<'_>, _: &mut Rng) -> (Self, Vec<Edit>) {
         let mut seats = Self::read(policy, view);
-        let laid_out = view.table.memo(SUMMARY).get(1) == Some(&digest(view, policy.replicas));
+        let laid_out = view.table.planner_state(SUMMARY).get(1) == Some(&digest(view, policy.replicas));
         let edits = if laid_out { Vec::new() } else { seats.lay_out(view, &Change::default()) };
         (seats, edits)
     }
 
-    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadMemo> {
-        match view.table.memos().find(|&(key, words)| words.len() != if key == SUMMARY { 2 } else { 1 }) {
-            Some((key, _)) => Err(BadMemo { key, why: "it has the wrong length for a partition pool" }),
+    fn restore(policy: Policy, view: View<'_>) -> Result<Self, BadPlannerState> {
+        match view.table.planner_states().find(|&(key, values)| values.len() != if key == SUMMARY { 2 } else { 1 }) {
+            Some((key, _)) => Err(BadPlannerState { key, why: "it has the wrong length for a partition pool" }),
             None => Ok(Self::read(policy, view)),
         }
     }
@@ -69,7 +69,7 @@ impl Seats {
 
     /// The edits that make copysets of `size` nodes, if there are none yet.
     pub fn offer(&self, view: View<'_>, size: usize) -> Vec<Edit> {
-        let &[sizes, digest] = view.table.memo(SUMMARY) else { return Vec::new() };
+        let &[sizes, digest] = view.table.planner_state(SUMMARY) else { return Vec::new() };
         if size == self.replicas || sizes & 1 << size != 0 {
             return Vec::new();
         }
@@ -77,7 +77,7 @@ impl Seats {
         let blocks = full.map(|(_, copyset)| Block { nodes: copyset.nodes.clone(), part: 0.0 }).collect_vec();
         let made = parts(&blocks, size).into_iter().zip(free_ids(view.table));
         let sets = made.map(|(block, id)| Edit::Set { id, nodes: block.nodes, replicas: size as u8 });
-        sets.chain([Edit::Memo { key: SUMMARY, words: vec![sizes | 1 << size, digest] }]).collect()
+        sets.chain([Edit::PlannerState { key: SUMMARY, values: vec![sizes | 1 << size, digest] }]).collect()
     }
 
     fn lay_out(&mut self, view: View<'_>, change: &Change) -> Vec<Edit> {
@@ -95,16 +95,16 @@ impl Seats {
 
         let mut writer = Writer { table, free: free_ids(table), edits: Vec::new() };
         let full = writer.replace(&old[self.replicas], blocks, self.replicas, 0);
-        writer.date(&full);
+        writer.record_ages(&full);
         self.groups = Groups::new(full.iter().map(|written| (written.id, &written.block.nodes[..])));
         let blocks = full.into_iter().map(|written| written.block).collect_vec();
-        let in_use = table.memo(SUMMARY).first().unwrap_or(&0);
+        let in_use = table.planner_state(SUMMARY).first().unwrap_or(&0);
         let mut sizes = 0;
         for size in (1..self.replicas).filter(|&size| in_use & 1 << size != 0 || !old[size].is_empty()) {
             writer.replace(&old[size], parts(&blocks, size), size, size as u8);
             sizes |= 1 << size;
         }
-        writer.edits.push(Edit::Memo { key: SUMMARY, words: vec![sizes, digest(view, self.replicas)] });
+        writer.edits.push(Edit::PlannerState { key: SUMMARY, values: vec![sizes, digest(view, self.replicas)] });
         writer.edits
     }
 }
@@ -125,9 +125,9 @@ fn parts(blocks: &[Block], size: usize) -> Vec<Block> {
 
 /// Tells a roster from another. A domain is named by its first node, since its own number is not stable.
 fn digest(view: View<'_>, replicas: usize) -> u64 {
-    let words = view.roster.iter().flat_map(|(node, member)| {
+    let values = view.roster.iter().flat_map(|(node, member)| {
         let first = view.roster.nodes_in(member.domain).first().unwrap_or(&node);
         [u64::from(node.0) << 32 | u64::from(first.0), member.weight.to_bits()]
     });
-    words.fold(replicas as u64, |digest, word| (digest ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29))
+    values.fold(replicas as u64, |digest, value| (digest ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29))
 }

@@ -6,7 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::cover::Block;
 use crate::layout::{CopysetId, Edit, Nodes, Table};
 
-/// The key of the one memo that is not a copyset's age.
+/// The key of the one entry of planner state that is not a copyset's age.
 pub const SUMMARY: u32 = 0;
 
 pub fn free_ids(table: &Table) -> impl Iterator<Item = CopysetId> {
@@ -14,7 +14,7 @@ pub fn free_ids(table: &Table) -> impl Iterator<Item = CopysetId> {
 }
 
 pub fn age(table: &Table, id: CopysetId) -> Option<u64> {
-    table.memo(id.0.saturating_add(1)).first().copied()
+    table.planner_state(id.0.saturating_add(1)).first().copied()
 }
 
 /// A copyset of the table, with the members that it can keep.
@@ -51,7 +51,8 @@ impl<I: Iterator<Item = CopysetId>> Writer<'_, I> {
         let objects: f64 = old.iter().map(|old| f64::from(old.objects)).sum();
         let mut written = Vec::new();
         for (mut block, same) in blocks.into_iter().zip(matches) {
-            // No object can be placed while copysets are short, so then none may be turned out.
+            // While copysets are short of nodes, the objects of a retired one would have nowhere to go, so none is
+            // retired.
             let fits =
                 |old: &&Old| block.nodes.len() < size || f64::from(old.objects) <= block.part * objects * 1.1 + 1.0;
             let shared = |old: &Old| old.nodes.iter().filter(|node| block.nodes.contains(node)).count();
@@ -74,17 +75,19 @@ impl<I: Iterator<Item = CopysetId>> Writer<'_, I> {
     }
 
     /// Gives new copysets their age, and forgets that of those that are gone.
-    pub fn date(&mut self, written: &[Written]) {
-        let ages = || self.table.memos().filter(|&(key, _)| key != SUMMARY);
-        let latest = ages().filter_map(|(_, words)| words.first().copied()).max().unwrap_or(0);
+    pub fn record_ages(&mut self, written: &[Written]) {
+        let ages = || self.table.planner_states().filter(|&(key, _)| key != SUMMARY);
+        let latest = ages().filter_map(|(_, values)| values.first().copied()).max().unwrap_or(0);
         let keys: FxHashSet<_> = written.iter().map(|written| written.id.0 + 1).collect();
         self.edits.extend(
-            ages().filter(|(key, _)| !keys.contains(key)).map(|(key, _)| Edit::Memo { key, words: Vec::new() }),
+            ages()
+                .filter(|(key, _)| !keys.contains(key))
+                .map(|(key, _)| Edit::PlannerState { key, values: Vec::new() }),
         );
         let young = written.iter().filter(|written| !written.kept || age(self.table, written.id).is_none());
-        let memos = young
+        let planner_states = young
             .zip(1..)
-            .map(|(new, later)| Edit::Memo { key: new.id.0 + 1, words: vec![latest.saturating_add(later)] });
-        self.edits.extend(memos);
+            .map(|(new, later)| Edit::PlannerState { key: new.id.0 + 1, values: vec![latest.saturating_add(later)] });
+        self.edits.extend(planner_states);
     }
 }

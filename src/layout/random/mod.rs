@@ -8,24 +8,24 @@ mod repair;
 
 use std::collections::VecDeque;
 
-use self::draw::{Drawer, Urns};
+use self::draw::{NodePicker, Samplers};
 use self::repair::Unfinished;
-use super::assign::Ledger;
+use super::assign::LoadTracker;
 use super::{
-    BadMemo, Change, Choice, CopysetId, Edit, NodeIx, Planner, Policy, Refusal, Rng, Table, TuningGoal, View, Wish,
-    tuning,
+    BadPlannerState, Change, Choice, CopysetId, Edit, NodeIx, PlacementRequest, Planner, Policy, Refusal, Rng, Table,
+    TuningGoal, View, tuning,
 };
 
 /// Keeps the copysets of an earlier policy, mended where they do not fit this one.
 pub fn plan(policy: Policy, view: View<'_>, rng: &mut Rng) -> (Box<dyn Planner>, Vec<Edit>) {
     let mut planner = Random::new(policy.replicas, view);
-    let edits = repair::mend(planner.drawer(view), view.table.open().map(|(id, _)| id), &Change::default(), rng);
+    let edits = repair::mend(planner.picker(view), view.table.open().map(|(id, _)| id), &Change::default(), rng);
     (Box::new(planner), edits)
 }
 
-pub fn restore(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadMemo> {
-    match view.table.memos().next() {
-        Some((key, _)) => Err(BadMemo { key, why: "a random pool has no memos" }),
+pub fn restore(policy: Policy, view: View<'_>) -> Result<Box<dyn Planner>, BadPlannerState> {
+    match view.table.planner_states().next() {
+        Some((key, _)) => Err(BadPlannerState { key, why: "a random pool has no planner state" }),
         None => Ok(Box::new(Random::new(policy.replicas, view))),
     }
 }
@@ -35,31 +35,31 @@ struct Random {
     replicas: usize,
     /// The domains that there were after the last change. With too few, copysets are short.
     domains: usize,
-    ledger: Ledger,
-    urns: Urns,
+    tracker: LoadTracker,
+    samplers: Samplers,
     unfinished: VecDeque<Unfinished>,
 }
 
 impl Random {
     fn new(replicas: usize, view: View<'_>) -> Self {
-        let ledger = Ledger::new(replicas);
+        let tracker = LoadTracker::new(replicas);
         Self {
             replicas,
             domains: view.roster.domain_count(),
-            ledger,
-            urns: Urns::default(),
+            tracker,
+            samplers: Samplers::default(),
             unfinished: VecDeque::new(),
         }
     }
 
     fn refresh(&mut self, view: View<'_>) {
-        self.ledger.refresh(view);
-        self.urns.refresh(view, self.ledger.shares());
+        self.tracker.refresh(view);
+        self.samplers.refresh(view, self.tracker.shares());
     }
 
-    fn drawer<'a>(&'a mut self, view: View<'a>) -> Drawer<'a> {
+    fn picker<'a>(&'a mut self, view: View<'a>) -> NodePicker<'a> {
         self.refresh(view);
-        Drawer::new(view, &self.ledger, &self.urns, self.replicas)
+        NodePicker::new(view, &self.tracker, &self.samplers, self.replicas)
     }
 }
 
@@ -75,8 +75,8 @@ impl Planner for Random {
 
     fn reseat(&mut self, view: View<'_>, change: &Change, rng: &mut Rng) -> Vec<Edit> {
         if !change.is_empty() {
-            self.ledger.follow(view, change);
-            self.urns.follow(view, change);
+            self.tracker.follow(view, change);
+            self.samplers.follow(view, change);
             let before = std::mem::replace(&mut self.domains, view.roster.domain_count());
             let were_short = before < self.replicas.min(self.domains);
             self.unfinished.push_back(Unfinished::new(view, change, were_short || change.check_all));
@@ -87,7 +87,7 @@ impl Planner for Random {
         {
             let slice = next.copysets.split_off(next.copysets.len().saturating_sub(left));
             left -= slice.len();
-            edits.extend(repair::mend(self.drawer(view), slice.into_iter().rev(), &next.change, rng));
+            edits.extend(repair::mend(self.picker(view), slice.into_iter().rev(), &next.change, rng));
             if !next.copysets.is_empty() {
                 self.unfinished.push_front(next);
             }
@@ -99,29 +99,29 @@ impl Planner for Random {
         self.unfinished.iter().map(|unfinished| unfinished.copysets.len()).sum()
     }
 
-    fn place(&mut self, view: View<'_>, wish: &Wish<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
+    fn place(&mut self, view: View<'_>, request: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {
         let replicas = self.replicas;
         if view.roster.domain_count() < replicas {
             return Err(Refusal::TooFewDomains { needed: replicas, found: view.roster.domain_count() });
         }
         self.refresh(view);
         let fits = |id| view.distinct(view.table.nodes(id).iter().copied(), replicas).len() == replicas;
-        if let Some(copyset) = self.ledger.join_kin(view, wish, fits) {
-            self.ledger.charge(view, wish, view.table.nodes(copyset));
+        if let Some(copyset) = self.tracker.join_affinity_peers(view, request, fits) {
+            self.tracker.record_assignment(view, request, view.table.nodes(copyset));
             return Ok(Choice { copyset, edits: Vec::new() });
         }
-        let wanted = wish.preferred.iter().chain(wish.holders).copied().filter(|&node| view.roster.accepts(node));
+        let wanted = request.preferred.iter().chain(request.holders).copied().filter(|&node| view.roster.accepts(node));
         let mut nodes = view.distinct(wanted, replicas);
-        let urns = &self.urns;
-        self.ledger.weighing(view, wish, |ledger| {
-            let mut drawer = Drawer::new(view, ledger, urns, replicas);
-            drawer.fullness = wish.fullness.as_ref();
-            drawer.fill(&mut nodes, rng);
+        let samplers = &self.samplers;
+        self.tracker.with_peers_counted(view, request, |tracker| {
+            let mut picker = NodePicker::new(view, tracker, samplers, replicas);
+            picker.fullness = request.fullness.as_ref();
+            picker.fill(&mut nodes, rng);
         });
         if nodes.len() < replicas {
             return Err(Refusal::NoRoom);
         }
-        self.ledger.charge(view, wish, &nodes);
+        self.tracker.record_assignment(view, request, &nodes);
         let copyset = free_id(view.table);
         Ok(Choice { copyset, edits: vec![Edit::set(copyset, nodes)] })
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::draw::Drawer;
+use super::draw::NodePicker;
 use crate::layout::{Change, CopysetId, Edit, NodeIx, Rng, View};
 
 /// A change, and the copysets that have yet to follow it.
@@ -31,26 +31,26 @@ impl Unfinished {
 
 /// The edits that give each of `copysets` as many nodes as it can have, in distinct domains.
 pub fn mend(
-    mut drawer: Drawer<'_>,
+    mut picker: NodePicker<'_>,
     copysets: impl Iterator<Item = CopysetId>,
     change: &Change,
     rng: &mut Rng,
 ) -> Vec<Edit> {
-    let view = drawer.view;
+    let view = picker.view;
     let succeed = |node: NodeIx| change.successor.filter(|&(old, _)| old == node).map_or(node, |(_, new)| new);
     let mut edits = Vec::new();
     for id in copysets {
         let Some(copyset) = view.table.get(id).filter(|copyset| copyset.is_open()) else { continue };
         // Newcomers are added last, so they are the first to give way to a node that returns.
         let back = change.returning.iter().filter(|(_, held)| held.binary_search(&id).is_ok()).map(|&(node, _)| node);
-        let mut nodes = view.distinct(back.chain(copyset.nodes.iter().copied().map(succeed)), drawer.replicas);
-        drawer.fill(&mut nodes, rng);
-        drawer.fill_regardless(&mut nodes);
+        let mut nodes = view.distinct(back.chain(copyset.nodes.iter().copied().map(succeed)), picker.replicas);
+        picker.fill(&mut nodes, rng);
+        picker.fill_regardless(&mut nodes);
         if nodes != copyset.nodes || copyset.replicas != 0 {
             nodes
                 .iter()
                 .filter(|node| !copyset.nodes.contains(node))
-                .for_each(|&node| drawer.promise(node, copyset.objects));
+                .for_each(|&node| picker.promise(node, copyset.objects));
             edits.push(Edit::set(id, nodes));
         }
     }

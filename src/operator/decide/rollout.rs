@@ -1,4 +1,5 @@
-//! Which pod to restart next after a change of the StatefulSet's template. Whether it may stop is the daemon's decision.
+//! Which pod to restart next after a change of the StatefulSet's template. Whether it may stop is the daemon's
+//! decision.
 
 use super::members::{Member, Members};
 use crate::operator::{

@@ -6,8 +6,8 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Operation;
-use crate::risk::census::{TABLE_NODES, tabulate};
 use crate::risk::chance::choose;
+use crate::risk::counting::{TABLE_NODES, tabulate};
 use crate::risk::exposure::{Component, Damage, Exposure};
 use crate::risk::meter::Meter;
 

@@ -3,28 +3,21 @@
 //! Each node fails independently with one probability. An object is available
 //! while any of its holders is, and the operation needs some number of its objects.
 
+mod baseline;
 mod exact;
 mod janson;
+mod placement;
 mod sampled;
 #[cfg(test)]
 mod tests;
-mod yardstick;
 
+pub use baseline::Baseline;
 pub use janson::Janson;
-pub use yardstick::Yardstick;
 
+pub use self::placement::Operation;
 use super::meter::{Meter, after};
 use super::{Exposure, Probability};
 use crate::layout::Rng;
-
-/// The objects that an operation asks for, on nodes that may fail.
-pub struct Operation {
-    /// Every set's fatal count is its size.
-    exposure: Exposure,
-    /// Whether some object has no holder at all.
-    has_lost: bool,
-    node_chance: f64,
-}
 
 impl Operation {
     /// Takes sets of distinct nodes with their objects. Those of an empty set are never available.

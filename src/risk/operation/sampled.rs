@@ -1,9 +1,8 @@
 //! Estimates that keep their relative precision when failure is rare.
 //!
-//! Two unbiased samplers suit two ways of failing: a few unlucky copysets, or
-//! very many nodes at once. A trial of both picks one, and fresh samples from
-//! that one give the answer. Each sample has a proven ceiling, so the range
-//! assumes nothing about their distribution.
+//! There are two unbiased samplers. One suits an operation that fails through a few copysets, and the other one that
+//! fails when very many nodes do. A short trial of both picks one, and fresh samples from that one give the answer.
+//! Each sample has a proven upper limit, so the range assumes nothing about their distribution.
 
 use itertools::Itertools;
 use rand::RngExt;
@@ -81,8 +80,8 @@ impl Trial {
     }
 }
 
-/// Fails nodes in a random order until the operation fails. The sample is the
-/// chance of at least that many failures, so it is never wasted on a quiet day.
+/// Fails nodes in a random order until the operation fails. The sample is the chance of at least that many failures, so
+/// every sample counts, even where failures are rare.
 struct Cascade<'a> {
     damage: Damage<'a>,
     fatal: u64,

@@ -43,7 +43,7 @@ fn scattered(nodes: usize, objects: usize, replicas: std::ops::RangeInclusive<us
 }
 
 #[test]
-fn footnotes_2_and_3_have_their_closed_forms() {
+fn two_pairs_and_a_ring_of_four_have_their_closed_forms() {
     let (alpha, beta) = (rings(&[2, 2]), rings(&[4]));
     for p in CHANCES {
         let (three_or_four, two) = (p.powi(4) + 4.0 * p.powi(3) * (1.0 - p), (p * (1.0 - p)).powi(2));
@@ -55,7 +55,7 @@ fn footnotes_2_and_3_have_their_closed_forms() {
 }
 
 #[test]
-fn rings_of_any_size_follow_lemma_3() {
+fn a_ring_of_any_size_has_its_closed_form() {
     for (p, size) in [0.01, 0.2, 0.5].into_iter().cartesian_product([2, 3, 4, 5, 12, 31, 100, 2001]) {
         let q = f64::sqrt((3.0 * p + 1.0) * (1.0 - p));
         let survival = ((1.0 - p + q) / 2.0).powi(size) + ((1.0 - p - q) / 2.0).powi(size);
@@ -64,7 +64,7 @@ fn rings_of_any_size_follow_lemma_3() {
 }
 
 #[test]
-fn rings_of_3_are_the_worst_and_rings_of_2_the_best_as_theorems_9_and_10_say() {
+fn rings_of_3_are_the_worst_and_rings_of_2_the_best() {
     for (objects, p) in [6, 12, 18].into_iter().cartesian_product([0.01, 0.2, 0.5]) {
         let chance = |sizes: Vec<u32>| (exactly(&rings(&sizes), p, objects), sizes);
         let all = ring_sizes(objects as u32, 2).into_iter().map(chance);
@@ -74,7 +74,7 @@ fn rings_of_3_are_the_worst_and_rings_of_2_the_best_as_theorems_9_and_10_say() {
 }
 
 #[test]
-fn only_each_groups_weakest_object_counts_as_theorem_13_says() {
+fn only_each_groups_weakest_object_counts() {
     let degrees = [1, 1, 1, 2, 3, 3, 3, 3, 4, 4, 5, 5, 5, 5];
     let groups = || degrees.chunks(3);
     let grouped: u32 = groups().map(|group| group[0]).sum();
@@ -95,7 +95,7 @@ fn only_each_groups_weakest_object_counts_as_theorem_13_says() {
 }
 
 #[test]
-fn the_area_under_the_availability_curve_is_constant_as_section_7_1_says() {
+fn the_area_under_the_availability_curve_is_constant() {
     let rng = &mut Rng::seed_from_u64(1);
     let placements = [rings(&[2; 12]), rings(&[3; 8]), rings(&[24]), scattered(14, 24, 2..=2, rng)];
     for (sets, p) in placements.iter().cartesian_product([0.05, 0.5]) {
@@ -151,17 +151,17 @@ fn sampling_finds_rare_failures_and_its_range_holds_them() {
 }
 
 #[test]
-fn the_yardsticks_match_real_placements() {
-    let yardstick = Yardstick { nodes: 6, replicas: 2, stored: 9, objects: 7, node_chance: 0.1 };
+fn the_baselines_match_real_placements() {
+    let baseline = Baseline { nodes: 6, replicas: 2, stored: 9, objects: 7, node_chance: 0.1 };
     let partition = (0..7).map(|object| vec![object / 3 * 2, object / 3 * 2 + 1]).collect_vec();
     for need in 1..=7 {
-        assert_close(yardstick.partition(need as u64), exactly(&partition, 0.1, need), 1e-9);
+        assert_close(baseline.partition(need as u64), exactly(&partition, 0.1, need), 1e-9);
     }
-    let yardstick = Yardstick { nodes: 4, replicas: 2, stored: 3, objects: 3, node_chance: 0.1 };
+    let baseline = Baseline { nodes: 4, replicas: 2, stored: 3, objects: 3, node_chance: 0.1 };
     let every_placement = (0..3).map(|_| (0..4).combinations(2)).multi_cartesian_product().collect_vec();
     for need in 1..=3 {
         let mean = every_placement.iter().map(|sets| exactly(sets, 0.1, need)).sum::<f64>() / 216.0;
-        assert_close(yardstick.random(need as u64), mean, 1e-9);
+        assert_close(baseline.random(need as u64), mean, 1e-9);
     }
 }
 

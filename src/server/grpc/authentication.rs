@@ -1,4 +1,5 @@
-//! The layer that finds out who makes a call. It decides from the headers, so nothing is read of a call that it refuses.
+//! The layer that finds out who makes a call. It decides from the headers, so nothing is read of a call that it
+//! refuses.
 
 use std::sync::Arc;
 
@@ -50,7 +51,7 @@ fn admit(daemon: &Daemon, request: &mut Request<Body>) -> Result<Option<Credenti
         header.clone()
     });
     let routes = daemon.front.routes.as_ref();
-    let forwarded_names = routes.map(|routes| routes.vouched_names(request.headers())).transpose()?.flatten();
+    let forwarded_names = routes.map(|routes| routes.forwarded_names(request.headers())).transpose()?.flatten();
     if let Some(names) = routes.and(connection.certificate_names()) {
         request.extensions_mut().insert(CertificateNames(names.to_vec()));
     }

@@ -20,8 +20,8 @@ use tonic::{Code, Status, body::Body};
 use tower::{Layer, Service, ServiceExt};
 
 use super::{
+    forwarded_identity::{self, FORWARDED},
     routes::{Peer, Route, Routes},
-    vouch::{self, FORWARDED},
 };
 use crate::{
     net::root_cause,
@@ -134,7 +134,7 @@ where
 }
 
 async fn send(peer: &Peer, mut request: Request<Body>) -> Result<Response<Body>, Status> {
-    vouch::sign(&mut request, &peer.claim.secret)?;
+    forwarded_identity::sign(&mut request, &peer.claim.secret)?;
     match peer.channel_for(request.uri().path()).oneshot(request).await {
         Ok(response) => Ok(response),
         Err(error) => {

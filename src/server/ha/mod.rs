@@ -1,9 +1,9 @@
 //! Several daemons on one etcd: one leads, and the others follow its log and forward calls to it.
 
 mod forward;
+mod forwarded_identity;
 mod routes;
 mod standby;
-mod vouch;
 
 use std::{
     convert::Infallible,
@@ -15,17 +15,16 @@ use anyhow::Context;
 use tokio::{task::spawn_blocking, time};
 use tokio_util::sync::CancellationToken;
 
+use self::routes::POLL;
 use self::standby::{Elected, Standby};
 pub use self::{
     forward::ForwardLayer,
+    forwarded_identity::CertificateNames,
     routes::{Authorities, Routes},
-    vouch::CertificateNames,
 };
 use super::{End, Front, Leader, Settings, tasks::Supervisor};
 use crate::store::etcd::{Etcd, EtcdLog};
 
-/// How often a standby reads the log and looks who leads.
-const POLL: Duration = Duration::from_millis(100);
 /// How long a leader that failed leaves the election to the others.
 const HOLD_BACK: Duration = Duration::from_secs(1);
 const COMPACTION_CHECK: Duration = Duration::from_secs(5);
@@ -73,7 +72,8 @@ async fn take_charge(
     spawn_blocking(start).await?.context("the store is damaged; restore it from a backup")
 }
 
-/// Finds out at once whether etcd would refuse to compact, and not only at the first snapshot. While it does, asks again.
+/// Finds out at once whether etcd would refuse to compact, and not only at the first snapshot. While it does, asks
+/// again.
 async fn follow_compaction(leader: &Leader, log: &Arc<EtcdLog>) -> Infallible {
     loop {
         if log.may_compact() != Some(true) {

@@ -13,7 +13,6 @@ use anyhow::Context;
 use tokio::{sync::watch, task::spawn_blocking, time::sleep};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
-use super::POLL;
 use crate::{
     net::{Reloading, tls},
     store::etcd::{Claim, Etcd},
@@ -25,7 +24,7 @@ const STREAM_CONNECTIONS: usize = 16;
 const STREAM_WINDOW_BYTES: u32 = 128 << 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Whom a standby trusts to vouch for the leader's certificate.
+/// The authorities that a standby trusts to have signed the leader's certificate.
 #[derive(Clone)]
 pub struct Authorities(Arc<Reloading<Certificate>>);
 
@@ -172,3 +171,6 @@ impl Routes {
         })
     }
 }
+
+/// How often a standby reads the log and looks who leads.
+pub(super) const POLL: Duration = Duration::from_millis(100);

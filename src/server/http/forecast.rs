@@ -109,10 +109,16 @@ async fn analyse(leader: Arc<Leader>, pool: &str) -> Option<Forecast> {
     let (revision, pools) = leader.run(|cluster| Ok((cluster.revision(), cluster.list_pools()))).await.ok()?;
     let described = pools.into_iter().find(|other| other.spec.as_ref().is_some_and(|spec| spec.name == pool));
     let settings = leader.settings.clone();
-    let analysis = leader.analyse(pool, TIME_LIMIT, move |census, used, rng| {
-        let risk = census.assess(&GetRiskRequest::default(), &risk::portion(used, 0.5), rng).ok()?;
+    let analysis = leader.analyse(pool, TIME_LIMIT, move |placement_snapshot, used, rng| {
+        let risk = placement_snapshot.assess(&GetRiskRequest::default(), &risk::portion(used, 0.5), rng).ok()?;
         let durability = described.and_then(|pool| durability(&pool, &risk, &settings));
-        Some(Forecast { risk, durability, curve: census.loss_curve(used, rng), made: Instant::now(), revision })
+        Some(Forecast {
+            risk,
+            durability,
+            curve: placement_snapshot.loss_curve(used, rng),
+            made: Instant::now(),
+            revision,
+        })
     });
     analysis.await.ok().flatten()
 }

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tonic::Code;
 
 use super::{
-    STORE_PATIENCE, Site,
+    STORE_PATIENCE, Shared,
     exposition::{
         Sheet,
         Value::{self, Counter, Gauge, Histogram},
@@ -57,13 +57,13 @@ const RISK_FIGURES: [Figure<GetRiskResponse, f64>; 4] = [
     }),
 ];
 
-pub async fn scrape(State(site): State<Arc<Site>>) -> Result<impl IntoResponse, StatusCode> {
-    let (daemon, mut sheet) = (&site.daemon, Sheet::default());
+pub async fn scrape(State(shared): State<Arc<Shared>>) -> Result<impl IntoResponse, StatusCode> {
+    let (daemon, mut sheet) = (&shared.daemon, Sheet::default());
     if let Ok(leader) = daemon.front.leader() {
         if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.run(|cluster| Ok(leader.status(cluster)))).await {
             cluster(&mut sheet, &status);
             problems(&mut sheet, &status);
-            pools(&mut sheet, &status, &site.forecasts);
+            pools(&mut sheet, &status, &shared.forecasts);
         }
         store(&mut sheet, &leader);
     }

@@ -14,7 +14,7 @@ use super::{
     writer::MEAN_SIZE,
 };
 use crate::{
-    cluster::{Cluster, Context, Error, Forecast},
+    cluster::{Cluster, Context, Error, Forecast, Job, SLICE},
     proto::{admin_service_server::AdminService, pool_spec::Strategy, *},
     server::Front,
 };
@@ -138,27 +138,36 @@ impl Admin<'_> {
         let Ok(leader) = self.daemon.front.leader() else { return };
         let (preview, context) =
             (self.world.context.chance(0.15) && !self.world.profile.is_large(), Context::daemon(leader.now()));
-        let mut mistake = None;
-        let change = leader.change(|cluster| {
+        let mistake = parking_lot::Mutex::new(None);
+        let change = leader.reseat(|cluster| {
             let revision = cluster.revision();
             let dry_run = Some(ChangeOptions { dry_run: true, if_layout_version: 0 });
             let previewed = preview.then(|| command(cluster, dry_run, context).map(Forecast::complete));
             let preview_left_a_trace = cluster.revision() != revision;
-            let done = command(cluster, None, context);
+            let mut done = command(cluster, None, context);
+            while preview && matches!(done, Err(Error::NeedsJobs)) {
+                let jobs = cluster.take_jobs();
+                cluster.deliver(jobs.into_iter().map(Job::run).collect());
+                done = command(cluster, None, context);
+            }
+            let outcome = done.as_ref().map(drop).map_err(Error::clone);
             let figures = |impact: Impact| Impact { layout_version: 0, ..impact };
-            mistake = if preview_left_a_trace {
+            *mistake.lock() = if preview_left_a_trace {
                 Some("a dry run changed something")
             } else if done.is_err() && cluster.revision() != revision {
                 Some("a refused change left something behind")
             } else {
-                previewed
-                    .filter(|previewed| previewed.clone().map(figures) != done.map(Forecast::complete).map(figures))
-                    .map(|_| "a dry run was wrong")
+                // A preview does all at once. Tiny slices make other random choices, and queue objects in another
+                // order.
+                let comparable = previewed.filter(|_| cluster.slice() == Some(SLICE));
+                let is_wrong = |previewed| previewed != done.map(Forecast::complete).map(figures);
+                comparable.is_some_and(|previewed| is_wrong(previewed.map(figures))).then_some("a dry run was wrong")
             };
-            Ok(())
+            leader.nudge();
+            outcome
         });
         self.daemon.serve(change).await.ok();
-        assert_eq!(mistake, None);
+        assert_eq!(mistake.into_inner(), None);
         self.fleet.follow_membership();
     }
 

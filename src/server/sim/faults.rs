@@ -92,10 +92,10 @@ impl<'a> Faults<'a> {
             Fault::CrashBeforeWrite => self.daemon.log().arm(Crash::BeforeWrite),
             Fault::CrashAfterWrite => self.daemon.log().arm(Crash::AfterWrite),
             Fault::StandbyCatchesUp => self.daemon.let_standby_catch_up(),
-            Fault::AllDisksVanish => self.strike_all(Fault::DiskVanishes),
-            Fault::AllDisksReturn => self.strike_all(Fault::DiskReturns),
+            Fault::AllDisksVanish => self.inject_all(Fault::DiskVanishes),
+            Fault::AllDisksReturn => self.inject_all(Fault::DiskReturns),
             _ => match self.world.context.pick(self.candidates(fault)) {
-                Some(id) => self.strike(fault, &id),
+                Some(id) => self.inject(fault, &id),
                 None => return,
             },
         }
@@ -106,22 +106,22 @@ impl<'a> Faults<'a> {
     pub fn heal(&self) {
         self.daemon.log().disarm();
         if self.world.context.chance(0.7) {
-            self.strike_all(Fault::DiskReturns);
+            self.inject_all(Fault::DiskReturns);
         }
         for machine in self.world.machines.lock().values_mut() {
             (machine.cut_off, machine.full, machine.copies) = (false, false, Copies::Work);
         }
-        self.strike_all(Fault::Start);
+        self.inject_all(Fault::Start);
     }
 
-    fn strike_all(&self, fault: Fault) {
+    fn inject_all(&self, fault: Fault) {
         // Otherwise the machines that have their own disks back would swap them for the stand-ins again.
         let is_on_stand_in = |id: &String| {
             let machine = &self.world.machines.lock()[id];
             machine.unmounted().is_some_and(|disk| disk < machine.mounted)
         };
         let ids = self.candidates(fault).into_iter();
-        ids.filter(|id| fault != Fault::DiskReturns || is_on_stand_in(id)).for_each(|id| self.strike(fault, &id));
+        ids.filter(|id| fault != Fault::DiskReturns || is_on_stand_in(id)).for_each(|id| self.inject(fault, &id));
     }
 
     /// The machines that a fault can happen to.
@@ -145,7 +145,7 @@ impl<'a> Faults<'a> {
         machines.iter().filter(|(id, machine)| applies(id, machine)).map(|(id, _)| id.clone()).collect()
     }
 
-    fn strike(&self, fault: Fault, id: &str) {
+    fn inject(&self, fault: Fault, id: &str) {
         self.world.context.trace(format_args!("{fault:?} on {id}"));
         let mut machines = self.world.machines.lock();
         let machine = machines.get_mut(id).expect("a candidate has a machine");

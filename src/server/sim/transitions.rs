@@ -116,7 +116,8 @@ impl Transition<'_> {
     }
 
     /// Enough holders to read the object must remain. Unless the replica was reported lost, they must also span as many
-    /// domains as the live ones did before, up to the number that the object should have. A shard must have another holder.
+    /// domains as the live ones did before, up to the number that the object should have. A shard must have another
+    /// holder.
     fn can_do_without(&self, id: &str) -> bool {
         if !is_readable_from(self.after, confirmed(self.after)) {
             return false;

@@ -36,8 +36,8 @@ pub async fn start(
 /// Reads the whole log and takes charge of it.
 async fn load(open: OpenLog, settings: Settings) -> anyhow::Result<Arc<Leader>> {
     let load = move || {
-        let (log, mut replica) = (open()?, Replica::new(settings.history_bytes));
-        let last_commit = log.replay(0, &mut |entry| replica.absorb(entry))?;
+        let log = open()?;
+        let (replica, last_commit) = Replica::load(log.as_ref(), settings.history_bytes)?;
         let started = Leader::start(replica, log, last_commit, Box::new(|| true), settings);
         started.context("the store is damaged; restore it from a backup")
     };

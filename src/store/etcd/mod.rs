@@ -5,6 +5,7 @@
 
 mod client;
 mod config;
+mod keys;
 mod lease;
 mod log;
 mod member;
@@ -16,13 +17,11 @@ use std::sync::Arc;
 
 use prost::Message;
 
+use self::keys::{HEAD, LEADER};
 use self::{client::Client, lease::Lease};
 pub use self::{config::Config, log::EtcdLog};
 use super::{Cause, Error};
 pub use crate::stored::Claim;
-
-const LEADER: &str = "leader";
-const HEAD: &str = "head";
 
 /// One cluster's keys in an etcd.
 #[derive(Clone)]

@@ -109,7 +109,7 @@ fn a_newer_store_is_refused_before_sled_touches_it() {
     let newer = Record { format: 99, ..Record::head(39) }.sealed();
     fs::write(dir.path().join(HEAD), directory::head_bytes(&newer)).unwrap();
     let before = files(dir.path());
-    assert_eq!(load(dir.path()), Err(Cause::Newer { found: 99 }));
+    assert_eq!(load(dir.path()), Err(Cause::Newer { found: 99, known: crate::store::format::FORMAT }));
     assert_eq!(files(dir.path()), before);
 }
 

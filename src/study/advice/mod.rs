@@ -3,6 +3,7 @@
 mod assign;
 mod fit;
 mod layout;
+mod moves;
 mod order;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,8 @@ use serde::Serialize;
 
 use self::layout::Layout;
 pub use self::layout::{Item, Problem};
+pub use self::moves::Move;
+use self::moves::{arrivals, cost};
 use crate::{
     cluster,
     layout::Rng,
@@ -32,14 +35,6 @@ pub struct Advice<'a> {
     shares: NodeMap<f64>,
 }
 
-#[derive(Clone, Debug)]
-pub struct Move {
-    /// A place in [`Problem::objects`].
-    pub object: usize,
-    /// A node that stays keeps its place in the list.
-    pub to: Nodes,
-}
-
 /// The placement after some of the steps.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Point {
@@ -53,15 +48,6 @@ pub struct Point {
     pub loss_probability: f64,
     /// The fullest node, over its share.
     pub fullest: f64,
-}
-
-/// The bytes that take an object to some nodes.
-fn cost(item: &Item, to: &[NodeIx]) -> f64 {
-    item.size * arrivals(item, to).count() as f64
-}
-
-fn arrivals<'a>(item: &'a Item, to: &'a [NodeIx]) -> impl Iterator<Item = NodeIx> + 'a {
-    to.iter().copied().filter(|node| !item.holders.contains(node))
 }
 
 impl<'a> Advice<'a> {

@@ -1,4 +1,4 @@
-//! Decides, in whole numbers, which accesses are accepted. Whatever is wished for, the result is consistent.
+//! Decides, in whole numbers, which accesses are accepted. Whatever it is asked to accept, the result is consistent.
 
 use std::ops::Range;
 
@@ -16,25 +16,27 @@ pub struct Admission {
 }
 
 impl Admission {
-    /// How many of each batch are accepted: first as much of `wish` as the rules allow, which is all of a
+    /// How many of each batch are accepted: first as much of `target` as the rules allow, which is all of a
     /// consistent one, and then whatever else fits in the partitions that have a replica.
-    pub fn admit(&self, graph: &Evolution, wish: &[u64], has_replica: impl Fn(usize) -> bool) -> Vec<u64> {
+    pub fn admit(&self, graph: &Evolution, target: &[u64], has_replica: impl Fn(usize) -> bool) -> Vec<u64> {
         let window = graph.batches_in(&self.window);
         let batches = &graph.batches[window.clone()];
         let extra = |at: usize| if has_replica(batches[at].partition) { batches[at].count } else { 0 };
         let Some(rules) = self.rules.as_ref().filter(|rules| !rules.limits.is_empty()) else {
             let allowed = |at: usize| self.rules.is_some() || is_always_safe(graph, &batches[at]);
-            return (0..batches.len()).map(|at| if allowed(at) { wish[at].max(extra(at)) } else { 0 }).collect();
+            return (0..batches.len()).map(|at| if allowed(at) { target[at].max(extra(at)) } else { 0 }).collect();
         };
-        let (order, _) = rules.best_order(|limit| excess(graph, window.start, limit, wish));
+        let (order, _) = rules.best_order(|limit| excess(graph, window.start, limit, target));
         let in_force = (0..rules.unconditional).chain(order.iter().flat_map(|&step| rules.steps[step].limits.clone()));
-        let mut ledger = Ledger::new(graph, window.clone(), in_force.map(|limit| &rules.limits[limit]).collect());
-        // Hubs come first, and elsewhere reads, which bind no one else.
+        let mut counts =
+            AcceptedCounts::new(graph, window.clone(), in_force.map(|limit| &rules.limits[limit]).collect());
+        // The hubs' batches come first. Elsewhere reads come before writes, because a read restricts no other
+        // partition.
         let rank = |&at: &usize| (!graph.is_hub(batches[at].partition), batches[at].is_write());
         let turns = (0..batches.len()).sorted_by_key(rank).collect_vec();
-        turns.iter().for_each(|&at| ledger.raise(at, wish[at]));
-        turns.iter().for_each(|&at| ledger.raise(at, extra(at)));
-        ledger.accepted
+        turns.iter().for_each(|&at| counts.raise(at, target[at]));
+        turns.iter().for_each(|&at| counts.raise(at, extra(at)));
+        counts.accepted
     }
 }
 
@@ -58,7 +60,7 @@ pub fn excess(graph: &Evolution, first: usize, limit: &Limit, accepted: &[u64]) 
     limit.writes.iter().map(|write| accepted[write]).sum::<u64>().saturating_sub(limit.most)
 }
 
-struct Ledger<'a> {
+struct AcceptedCounts<'a> {
     limits: Vec<&'a Limit>,
     accepted: Vec<u64>,
     /// For each limit, its accepted writes and whether it is in force.
@@ -69,7 +71,7 @@ struct Ledger<'a> {
     counted: Vec<Vec<u32>>,
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> AcceptedCounts<'a> {
     fn new(graph: &Evolution, batches: Range<usize>, limits: Vec<&'a Limit>) -> Self {
         let (mut triggered, mut counted) = (vec![Vec::new(); batches.len()], vec![Vec::new(); batches.len()]);
         for (index, limit) in (0..).zip(&limits) {

@@ -1,4 +1,4 @@
-//! What has been proved of all schedules. Rejections are counted without the stranded accesses.
+//! What has been proved of all schedules. Rejections are counted without the accesses whose client reaches no location.
 
 use super::piece::whole;
 

@@ -28,7 +28,7 @@ pub struct Evolution {
 pub struct Interval {
     pub during: Range<Millis>,
     pub partitions: Range<usize>,
-    /// Its partition on the path with the most accesses.
+    /// Its *hub*: the partition that lies on the path through the graph with the most accesses.
     pub hub: usize,
     /// The hub has seen all writes so far, and every later access is downstream of it. What is accepted before
     /// this interval then restricts nothing from it on. A connected network is the plain case.

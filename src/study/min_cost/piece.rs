@@ -1,4 +1,4 @@
-//! A sub-faultload, with all that is known of it so far: plans from above, bounds from below.
+//! A sub-faultload, with all that is known of its least cost so far: plans, which are upper bounds, and lower bounds.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -6,39 +6,10 @@ use std::time::Duration;
 use super::admission::Admission;
 use super::evolution::Evolution;
 use super::placement::{self, Lease};
+use super::plan::Plan;
 use super::program::{Objective, Program, most_candidates};
 use super::rules::Rules;
 use super::split::Candidates;
-
-/// A consistent choice of accesses and replicas for a window.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Plan {
-    /// For each batch of the window.
-    pub accepted: Vec<u64>,
-    pub leases: Vec<Lease>,
-    pub cost: f64,
-    /// Without the stranded accesses.
-    pub rejected: u64,
-}
-
-impl Plan {
-    fn new(graph: &Evolution, window: &Range<usize>, accepted: Vec<u64>, leases: Vec<Lease>) -> Self {
-        let rejected = graph.submitted(window) - accepted.iter().sum::<u64>();
-        Self { cost: placement::cost(graph, window, &leases), rejected, accepted, leases }
-    }
-
-    pub fn at(&self, price: f64) -> f64 {
-        self.cost + price * self.rejected as f64
-    }
-
-    /// Joins a list, cheapest first, of plans of which none beats another in both cost and rejections.
-    pub fn enter(self, front: &mut Vec<Self>) {
-        if !front.iter().any(|known| known.cost <= self.cost && known.rejected <= self.rejected) {
-            front.retain(|known| known.cost < self.cost || known.rejected < self.rejected);
-            front.insert(front.partition_point(|known| known.cost < self.cost), self);
-        }
-    }
-}
 
 pub struct Piece {
     admission: Admission,
@@ -125,23 +96,23 @@ impl Piece {
         Some(advice.bound)
     }
 
-    /// Keeps the consistent part of a wish, on these leases or, without any, on new ones.
-    fn learn(&mut self, graph: &Evolution, wish: &[u64], leases: Vec<Lease>) {
+    /// Keeps the consistent part of a target, on these leases or, without any, on new ones.
+    fn learn(&mut self, graph: &Evolution, target: &[u64], leases: Vec<Lease>) {
         let window = self.window();
-        let leases = if leases.is_empty() { placement::cover(graph, window, wish) } else { leases };
-        settle(graph, std::slice::from_ref(&self.admission), wish, leases).enter(&mut self.plans);
+        let leases = if leases.is_empty() { placement::cover(graph, window, target) } else { leases };
+        settle(graph, std::slice::from_ref(&self.admission), target, leases).enter(&mut self.plans);
     }
 }
 
-/// The plan that keeps these leases through consecutive windows, and accepts all that it can, `wish` first.
-pub fn settle(graph: &Evolution, parts: &[Admission], wish: &[u64], leases: Vec<Lease>) -> Plan {
+/// The plan that keeps these leases through consecutive windows, and accepts all that it can, `target` first.
+pub fn settle(graph: &Evolution, parts: &[Admission], target: &[u64], leases: Vec<Lease>) -> Plan {
     let window = parts[0].window.start..parts[parts.len() - 1].window.end;
     let leases = placement::tidy(graph, &window, leases);
     let (covered, first) = (placement::covered(graph, &leases), graph.batches_in(&window).start);
     let admit = |part: &Admission| {
-        let possible = |at: usize| if covered[graph.batches[at].partition] { wish[at - first] } else { 0 };
-        let wish: Vec<u64> = graph.batches_in(&part.window).map(possible).collect();
-        part.admit(graph, &wish, |partition| covered[partition])
+        let possible = |at: usize| if covered[graph.batches[at].partition] { target[at - first] } else { 0 };
+        let target: Vec<u64> = graph.batches_in(&part.window).map(possible).collect();
+        part.admit(graph, &target, |partition| covered[partition])
     };
     Plan::new(graph, &window, parts.iter().flat_map(admit).collect(), leases)
 }

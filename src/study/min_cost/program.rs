@@ -14,8 +14,8 @@ use itertools::Itertools;
 
 use super::admission::{excess, triggers};
 use super::evolution::Evolution;
-use super::piece::Plan;
 use super::placement::Lease;
+use super::plan::Plan;
 use super::rules::{Limit, Rules};
 use super::split::Candidates;
 

@@ -12,7 +12,8 @@ use itertools::Itertools;
 use super::admission::Admission;
 use super::bounds::Bounds;
 use super::evolution::Evolution;
-use super::piece::{Piece, Plan, settle, whole};
+use super::piece::{Piece, settle, whole};
+use super::plan::Plan;
 use super::program::Objective;
 use super::rules::Rules;
 use super::{Answer, CurvePoint, Effort, Ending, Error, Goal, Replica, Size, placement, split};
@@ -177,7 +178,8 @@ impl<'a> Search<'a> {
         self.join_for(goal);
     }
 
-    /// A price cannot tell apart plans that lie between two it likes. One program with the goal as a constraint can.
+    /// No price selects a plan that lies between two that are each the best at some price. One program with the goal as
+    /// a constraint can find it.
     fn solve_whole(&mut self, goal: Within) {
         let Some(start) = self.best().cloned() else { return };
         let (objective, gap) = match goal {
@@ -271,21 +273,21 @@ impl<'a> Search<'a> {
                 chosen[at] = plan;
             }
         }
-        let wish = chosen.iter().flat_map(|plan| plan.accepted.iter().copied()).collect_vec();
+        let target = chosen.iter().flat_map(|plan| plan.accepted.iter().copied()).collect_vec();
         let leases = chosen.iter().flat_map(|plan| plan.leases.iter().cloned()).collect();
-        self.schedule(&wish, Some(leases));
-        self.schedule(&wish, None)
+        self.schedule(&target, Some(leases));
+        self.schedule(&target, None)
     }
 
-    /// Makes a schedule of a wish for the whole faultload, on these leases or on new ones. Returns its cost and
+    /// Makes a schedule of a target for the whole faultload, on these leases or on new ones. Returns its cost and
     /// rejections.
-    fn schedule(&mut self, wish: &[u64], leases: Option<Vec<placement::Lease>>) -> (f64, u64) {
+    fn schedule(&mut self, target: &[u64], leases: Option<Vec<placement::Lease>>) -> (f64, u64) {
         let graph = self.graph;
         let leases = leases.unwrap_or_else(|| {
-            let admit = |part: &Admission| part.admit(graph, &wish[graph.batches_in(&part.window)], |_| false);
+            let admit = |part: &Admission| part.admit(graph, &target[graph.batches_in(&part.window)], |_| false);
             placement::cover(graph, &graph.all(), &self.episodes.iter().flat_map(admit).collect_vec())
         });
-        let plan = settle(graph, &self.episodes, wish, leases);
+        let plan = settle(graph, &self.episodes, target, leases);
         let outcome = (plan.cost, plan.rejected);
         plan.enter(&mut self.front);
         outcome

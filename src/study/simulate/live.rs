@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::score::{Failure, distinct};
 use super::{Error, Score, Shape};
 use crate::balance::model::{Model, Step, member};
-use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, Rng, Wish};
+use crate::layout::{Change, CopysetId, Edit, NodeIx, Nodes, PlacementRequest, Rng};
 
 /// A migration is looked at after each of this many equal parts.
 const PARTS: usize = 5;
@@ -47,7 +47,7 @@ impl Live {
 
     pub fn fill(&mut self, objects: u64) -> Result<(), Error> {
         for _ in 0..objects {
-            let id = self.model.place(&Wish::default())?.copyset;
+            let id = self.model.place(&PlacementRequest::default())?.copyset;
             self.holders.entry(id).or_default().push(self.model.table.nodes(id).into());
         }
         Ok(())
@@ -104,7 +104,8 @@ impl Live {
         let retired = self.holders.extract_if(.., |&id, _| self.model.table.nodes(id).is_empty()).collect_vec();
         for (id, all) in retired {
             for holders in all {
-                let to = self.model.place(&Wish { holders: &holders, ..Wish::default() })?.copyset;
+                let to =
+                    self.model.place(&PlacementRequest { holders: &holders, ..PlacementRequest::default() })?.copyset;
                 self.model.table.remove_object(id);
                 self.holders.entry(to).or_default().push(holders);
             }

@@ -3,14 +3,16 @@
 //! Nodes have equal weights and no failure domains, as they do there.
 
 mod cidon;
+mod estimate;
 mod live;
 mod random;
 mod score;
 mod sweep;
 mod trace;
 
+pub use estimate::Score;
 pub use live::Migration;
-pub use score::{Comparison, Score};
+pub use score::Comparison;
 pub use sweep::{Sweep, SweepPoint};
 pub use trace::{Moment, Trace};
 

@@ -3,20 +3,10 @@
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::estimate::Score;
 use super::{Shape, random};
 use crate::layout::{NodeIx, NodeMap, Nodes, Rng};
 use crate::risk::{self, Exposure};
-
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Score {
-    /// Distinct sets of nodes.
-    pub copysets: u64,
-    /// The chance that the failed nodes, drawn at random, include a whole copyset.
-    pub loss_probability: f64,
-    /// The ends of its 99% range.
-    pub loss_probability_low: f64,
-    pub loss_probability_high: f64,
-}
 
 /// The three schemes on the same nodes.
 #[derive(Clone, Copy, Debug, Serialize)]

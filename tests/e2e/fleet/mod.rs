@@ -99,7 +99,8 @@ pub trait Nodes: Sized {
         }
     }
 
-    /// Waits until nothing moves, and checks that this many objects have three replicas each, just where they are listed.
+    /// Waits until nothing moves, and checks that this many objects have three replicas each, just where they are
+    /// listed.
     async fn until_whole(&self, daemon: &Daemon, objects: usize) {
         let holders = eventually("the cluster is whole and the disks match it", async || {
             let (status, holders) = (daemon.status().await, listed(daemon).await);

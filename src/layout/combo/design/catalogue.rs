@@ -10,7 +10,7 @@ use super::field::{Field, prime_of};
 use super::stored::SYSTEMS;
 use super::{Design, Kind, cyclic};
 use crate::layout::combo::binomial;
-use crate::layout::combo::terrain::Terrain;
+use crate::layout::combo::topology::TopologyCache;
 use crate::layout::{NodeIx, Rng};
 
 /// Beyond this a search has room for any likely number of objects, and needs no tables.
@@ -25,39 +25,39 @@ pub enum Catalogue {
 }
 
 /// The best design in which no two blocks share `size` nodes. The same seed gives the same one.
-pub fn best(catalogue: Catalogue, terrain: &Terrain, size: usize, seed: u64) -> Option<Design> {
-    if size == 1 || !terrain.equal_weights || terrain.nodes.len() > MAX_NODES {
+pub fn best(catalogue: Catalogue, topology: &TopologyCache, size: usize, seed: u64) -> Option<Design> {
+    if size == 1 || !topology.equal_weights || topology.nodes.len() > MAX_NODES {
         return None;
     }
-    let (nodes, len) = (terrain.nodes.len() as u32, terrain.replicas);
-    let better = |a: &Design, b: &Design| expected_blocks(a, terrain).total_cmp(&expected_blocks(b, terrain));
+    let (nodes, len) = (topology.nodes.len() as u32, topology.replicas);
+    let better = |a: &Design, b: &Design| expected_blocks(a, topology).total_cmp(&expected_blocks(b, topology));
     let stored = stored_systems(nodes, len, size).filter(|_| catalogue == Catalogue::WithStoredSystems);
-    let known = stored.chain(constructions(nodes, len, size)).chain(transversals(terrain, size)).max_by(better);
-    let to_beat = known.as_ref().map_or(0.0, |design| expected_blocks(design, terrain));
-    let within_reach = (cyclic::most_base_blocks(nodes, len) * nodes as usize) as f64 * terrain.spread_fraction();
+    let known = stored.chain(constructions(nodes, len, size)).chain(transversals(topology, size)).max_by(better);
+    let to_beat = known.as_ref().map_or(0.0, |design| expected_blocks(design, topology));
+    let within_reach = (cyclic::most_base_blocks(nodes, len) * nodes as usize) as f64 * topology.spread_fraction();
     let searched = (size == 2 && len > 3 && within_reach > to_beat).then(|| {
         let base = cyclic::base_blocks(nodes, len, &mut Rng::seed_from_u64(seed));
         Design { points: nodes, len, size, kind: Kind::Cyclic(base) }
     });
-    searched.into_iter().chain(known).max_by(better).filter(|design| expected_blocks(design, terrain) >= 1.0)
+    searched.into_iter().chain(known).max_by(better).filter(|design| expected_blocks(design, topology) >= 1.0)
 }
 
 /// The blocks of one copy that the roster can use, when nodes take points at random.
-pub fn expected_blocks(design: &Design, terrain: &Terrain) -> f64 {
+pub fn expected_blocks(design: &Design, topology: &TopologyCache) -> f64 {
     let usable = if design.has_columns() {
         let rows = f64::from(design.column_len());
-        columns(terrain).iter().map(|column| (column.len() as f64 / rows).min(1.0)).product()
+        columns(topology).iter().map(|column| (column.len() as f64 / rows).min(1.0)).product()
     } else {
         let choices = |points: usize| binomial(points, design.len) as f64;
-        (choices(terrain.nodes.len()) / choices(design.points as usize)).min(1.0) * terrain.spread_fraction()
+        (choices(topology.nodes.len()) / choices(design.points as usize)).min(1.0) * topology.spread_fraction()
     };
     design.blocks() * usable
 }
 
-/// Deals whole domains into as many columns as there are replicas, as evenly as it can.
-pub fn columns(terrain: &Terrain) -> Vec<Vec<NodeIx>> {
-    let mut columns = vec![Vec::new(); terrain.replicas];
-    for domain in terrain.domains.iter().sorted_by_key(|nodes| std::cmp::Reverse(nodes.len())) {
+/// Splits the domains, each whole, into as many columns as there are replicas, as evenly as it can.
+pub fn columns(topology: &TopologyCache) -> Vec<Vec<NodeIx>> {
+    let mut columns = vec![Vec::new(); topology.replicas];
+    for domain in topology.domains.iter().sorted_by_key(|nodes| std::cmp::Reverse(nodes.len())) {
         if let Some(shortest) = columns.iter_mut().min_by_key(|column| column.len()) {
             shortest.extend(domain);
         }
@@ -101,13 +101,13 @@ pub(super) fn constructions(nodes: u32, len: usize, size: usize) -> Vec<Design> 
 }
 
 /// Each column gets a replica of every object, so the columns must be the domains or else be even.
-fn transversals(terrain: &Terrain, size: usize) -> Vec<Design> {
-    let len = terrain.replicas;
-    let Some((shortest, longest)) = columns(terrain).iter().map(|column| column.len() as u32).minmax().into_option()
+fn transversals(topology: &TopologyCache, size: usize) -> Vec<Design> {
+    let len = topology.replicas;
+    let Some((shortest, longest)) = columns(topology).iter().map(|column| column.len() as u32).minmax().into_option()
     else {
         return Vec::new();
     };
-    if terrain.domains.len() > len && (longest - shortest) * 25 > shortest {
+    if topology.domains.len() > len && (longest - shortest) * 25 > shortest {
         return Vec::new();
     }
     let below = (len as u32..longest).rev().find(|&rows| prime_of(rows).is_some());

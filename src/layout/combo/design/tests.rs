@@ -1,4 +1,4 @@
-//! Lists each design in full and counts its subsets, without a ledger.
+//! Lists each design in full and counts its subsets, without a counter.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -64,11 +64,12 @@ fn another_strategys_objects_stay_where_they_can() {
     for (strategy, most) in [(Strategy::Random, 250), (Strategy::Partition, 1900)] {
         let mut pool = Pool::new(roster(24, 24), Policy::replicated(3, strategy));
         pool.fill(1000);
-        let memos = pool.table.memos().map(|(key, _)| Edit::Memo { key, words: Vec::new() }).collect_vec();
-        pool.apply(&memos);
+        let planner_states =
+            pool.table.planner_states().map(|(key, _)| Edit::PlannerState { key, values: Vec::new() }).collect_vec();
+        pool.apply(&planner_states);
         let copied = pool.replan(combo(3, 3, 3, 1000));
         pool.check();
-        assert!(pool.table.homeless() == 0 && pool.allocation().bound == 1 && pool.unevenness() <= 0.05);
+        assert!(pool.table.objects_in_retired() == 0 && pool.allocation().bound == 1 && pool.unevenness() <= 0.05);
         assert!(copied < most, "{strategy:?} copied {copied} of 3000");
     }
 }
@@ -157,7 +158,7 @@ fn objects_that_crowded_into_a_copyset_during_planning_get_their_own() {
     let mut pool = Pool::filled(roster(9, 9), combo(3, 3, 3, 30));
     pool.table.add_object(CopysetId(4));
     pool.settle();
-    assert_eq!((pool.table.homeless(), pool.table.open_count()), (0, 31));
+    assert_eq!((pool.table.objects_in_retired(), pool.table.open_count()), (0, 31));
     pool.check();
 }
 
@@ -165,7 +166,7 @@ fn objects_that_crowded_into_a_copyset_during_planning_get_their_own() {
 fn copysets_go_short_while_domains_are_too_few() {
     let policy = combo(3, 2, 2, 40);
     let mut pool = Pool::new(roster(4, 2), policy);
-    assert_eq!(pool.place(&Wish::default()), Err(Refusal::TooFewDomains { needed: 3, found: 2 }));
+    assert_eq!(pool.place(&PlacementRequest::default()), Err(Refusal::TooFewDomains { needed: 3, found: 2 }));
     pool.set(4, member(2, 1.0));
     assert!(pool.planner.needs_plan(pool.view()));
     pool.fill(40);
@@ -203,7 +204,10 @@ fn the_rules_hold_whatever_happens() {
                 6 => _ = pool.settle(),
                 7 => (0..pool.objects.len() / 3).for_each(|_| pool.release_any()),
                 _ => (0..10).for_each(|turn| {
-                    _ = pool.place(&Wish { preferred: (turn == 0).then_some(NodeIx(node)), ..Wish::default() })
+                    _ = pool.place(&PlacementRequest {
+                        preferred: (turn == 0).then_some(NodeIx(node)),
+                        ..PlacementRequest::default()
+                    })
                 }),
             }
             pool.check();

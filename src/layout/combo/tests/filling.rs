@@ -94,7 +94,7 @@ fn freed_blocks_are_used_again() {
     let planned = pool.allocation();
     for _ in 0..20 {
         (0..100).for_each(|_| pool.release_any());
-        (0..100).for_each(|_| assert_eq!(pool.place(&Wish::default()).unwrap().edits, []));
+        (0..100).for_each(|_| assert_eq!(pool.place(&PlacementRequest::default()).unwrap().edits, []));
     }
     assert_eq!(pool.allocation(), planned);
 }
@@ -115,7 +115,8 @@ fn a_preferred_node_is_a_holder_and_nodes_that_are_down_get_nothing() {
     pool.set_accepts(4, false);
     for round in 0..200 {
         let preferred = NodeIx(round % 9);
-        let choice = pool.place(&Wish { preferred: Some(preferred), ..Wish::default() }).unwrap();
+        let choice =
+            pool.place(&PlacementRequest { preferred: Some(preferred), ..PlacementRequest::default() }).unwrap();
         assert_eq!(pool.table.nodes(choice.copyset).contains(&preferred), preferred != NodeIx(4));
         if round % 2 == 1 {
             pool.release_any();
@@ -124,23 +125,26 @@ fn a_preferred_node_is_a_holder_and_nodes_that_are_down_get_nothing() {
     pool.check();
     assert!(pool.table.open_count() <= 101);
     [1, 7].into_iter().for_each(|node| pool.set_accepts(node, false));
-    assert_eq!(pool.place(&Wish::default()), Err(Refusal::NoRoom));
+    assert_eq!(pool.place(&PlacementRequest::default()), Err(Refusal::NoRoom));
 }
 
 #[test]
-fn kin_join_or_avoid_each_other_within_the_bound() {
+fn affinity_peers_join_or_avoid_each_other_within_the_bound() {
     let nodes_used = |spread| {
         let mut pool = Pool::new(roster(30, 30), combo(3, 2, 2, 1500));
         let planned = pool.allocation().bound;
         pool.fill(300);
-        let mut kin = Vec::new();
+        let mut affinity_peers = Vec::new();
         for _ in 0..3 {
-            let id = pool.place(&Wish { kin: &kin, spread, ..Wish::default() }).unwrap().copyset;
-            kin.push((id, 1));
+            let id = pool
+                .place(&PlacementRequest { affinity_peers: &affinity_peers, spread, ..PlacementRequest::default() })
+                .unwrap()
+                .copyset;
+            affinity_peers.push((id, 1));
         }
         pool.fill(1197);
         assert!(pool.allocation().bound <= planned);
-        kin.iter().flat_map(|&(id, _)| pool.table.nodes(id)).unique().count()
+        affinity_peers.iter().flat_map(|&(id, _)| pool.table.nodes(id)).unique().count()
     };
     assert!(nodes_used(false) <= 4);
     assert_eq!(nodes_used(true), 9);
@@ -172,26 +176,26 @@ fn refusals_name_the_limit() {
         (combo(3, 3, usize::MAX, 10), "at most 100000 failures"),
         (combo(3, 3, 3, 0), "1 to 1000000000 objects"),
     ];
-    for (policy, words) in cases {
-        assert!(Goal::of(policy).unwrap_err().to_string().contains(words), "{words}");
+    for (policy, values) in cases {
+        assert!(Goal::of(policy).unwrap_err().to_string().contains(values), "{values}");
     }
 }
 
 #[test]
-fn no_damaged_memo_panics() {
+fn no_damaged_planner_state_panics() {
     let mut pool = Pool::filled(roster(9, 9), combo(3, 3, 5, 90));
-    let memos = pool.table.memos().map(|(key, words)| (key, words.to_vec())).collect_vec();
+    let planner_states = pool.table.planner_states().map(|(key, values)| (key, values.to_vec())).collect_vec();
     let mut refused = 0;
-    for (key, words) in memos.iter().chain([&(1, vec![0])]) {
-        for (at, word) in (0..words.len()).cartesian_product([0, 1, 2, 7, u32::MAX.into(), u64::MAX]) {
-            let changed = [&words[..at], &[word], &words[at + 1..]].concat();
-            for words in [changed, words[..at].to_vec()] {
+    for (key, values) in planner_states.iter().chain([&(1, vec![0])]) {
+        for (at, value) in (0..values.len()).cartesian_product([0, 1, 2, 7, u32::MAX.into(), u64::MAX]) {
+            let changed = [&values[..at], &[value], &values[at + 1..]].concat();
+            for values in [changed, values[..at].to_vec()] {
                 let mut table = pool.table.clone();
-                table.apply(&Edit::Memo { key: *key, words });
+                table.apply(&Edit::PlannerState { key: *key, values });
                 let view = View { roster: &pool.roster, table: &table };
                 let Ok(mut planner) = pool.policy.restore(view).inspect_err(|_| refused += 1) else { continue };
                 planner.allocation(view);
-                let placed = planner.place(view, &Wish::default(), &mut pool.rng);
+                let placed = planner.place(view, &PlacementRequest::default(), &mut pool.rng);
                 assert!(matches!(placed, Ok(_) | Err(Refusal::NeedsPlan)));
             }
         }

@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::balance::model::Model;
+use crate::layout::Strategy;
 use crate::layout::{CopysetId, DomainIx, Member, Nodes, Roster, Table};
 use crate::model::Shares;
 
@@ -63,8 +64,8 @@ impl Pool {
         self.planner.allocation(self.view()).unwrap()
     }
 
-    fn has_note(&self, words: &str) -> bool {
-        self.allocation().notes.iter().any(|note| note.contains(words))
+    fn has_note(&self, values: &str) -> bool {
+        self.allocation().notes.iter().any(|note| note.contains(values))
     }
 
     /// Gives the replicas that the edits copy.
@@ -80,11 +81,11 @@ impl Pool {
         copied
     }
 
-    fn choose(&mut self, wish: &Wish<'_>) -> Result<Choice, Refusal> {
+    fn choose(&mut self, request: &PlacementRequest<'_>) -> Result<Choice, Refusal> {
         if self.planner.needs_plan(self.view()) {
             self.replan(self.policy);
         }
-        let choice = self.planner.place(View { roster: &self.roster, table: &self.table }, wish, &mut self.rng)?;
+        let choice = self.planner.place(View { roster: &self.roster, table: &self.table }, request, &mut self.rng)?;
         self.apply(&choice.edits);
         self.table.add_object(choice.copyset);
         let nodes = self.table.nodes(choice.copyset);
@@ -93,12 +94,12 @@ impl Pool {
         Ok(choice)
     }
 
-    fn place(&mut self, wish: &Wish<'_>) -> Result<Choice, Refusal> {
-        self.choose(wish).inspect(|choice| self.objects.push(choice.copyset))
+    fn place(&mut self, request: &PlacementRequest<'_>) -> Result<Choice, Refusal> {
+        self.choose(request).inspect(|choice| self.objects.push(choice.copyset))
     }
 
     fn fill(&mut self, objects: u64) {
-        (0..objects).for_each(|_| drop(self.place(&Wish::default()).unwrap()));
+        (0..objects).for_each(|_| drop(self.place(&PlacementRequest::default()).unwrap()));
     }
 
     fn release_any(&mut self) {
@@ -114,7 +115,7 @@ impl Pool {
         let mut copied = self.apply(&edits);
         for (object, holders) in holders.iter().enumerate() {
             if self.table.nodes(self.objects[object]).is_empty()
-                && let Ok(choice) = self.choose(&Wish { holders, ..Wish::default() })
+                && let Ok(choice) = self.choose(&PlacementRequest { holders, ..PlacementRequest::default() })
             {
                 self.table.remove_object(std::mem::replace(&mut self.objects[object], choice.copyset));
                 copied += self.table.nodes(choice.copyset).iter().filter(|node| !holders.contains(node)).count() as u64;

@@ -17,7 +17,7 @@ fn census(pool: &Pool) -> [usize; 3] {
 fn a_join_opens_a_group_and_the_next_replaces_a_supplementary_node() {
     let mut pool = plain(63);
     assert_eq!((census(&pool), pool.table.open_count()), ([63, 0, 0], 105));
-    assert_eq!(pool.join(&[PLAIN]), Effect { opened: 5, memos: 1, ..Effect::default() });
+    assert_eq!(pool.join(&[PLAIN]), Effect { opened: 5, planner_states: 1, ..Effect::default() });
     assert_eq!(census(&pool), [43, 20, 1]);
     let effect = pool.join(&[PLAIN]);
     assert_eq!((census(&pool), effect.opened + effect.rewritten), ([44, 19, 2], 5));
@@ -51,7 +51,7 @@ fn a_supplementary_node_is_replaced_in_two_steps_or_by_a_successor() {
 
     let change = Change { successor: Some((leaver, successor)), ..Change::default() };
     let effect = pool.change(&[(leaver, None), (successor, Some(PLAIN))], change);
-    assert_eq!(effect, Effect { rewritten: copysets, copies: copysets, memos: 2, ..Effect::default() });
+    assert_eq!(effect, Effect { rewritten: copysets, copies: copysets, planner_states: 2, ..Effect::default() });
     assert_eq!(pool.seats_of(successor), seats);
 }
 
@@ -61,11 +61,11 @@ fn a_dismissed_groups_ids_are_reused_only_once_its_objects_have_left() {
     let id = pool.table.copysets_of(NodeIx(63))[0];
     pool.table.add_object(id);
     let effect = pool.leave(&pool.with_role(Role::Elementary)[..1]);
-    assert_eq!((census(&pool), effect.retired, pool.table.homeless()), ([63, 0, 0], 5, 1));
+    assert_eq!((census(&pool), effect.retired, pool.table.objects_in_retired()), ([63, 0, 0], 5, 1));
 
     let mut emptied = pool.clone();
     pool.join(&[PLAIN]);
-    assert_eq!((pool.groups()[3].id, pool.table.homeless()), (4, 1));
+    assert_eq!((pool.groups()[3].id, pool.table.objects_in_retired()), (4, 1));
     emptied.table.remove_object(id);
     emptied.join(&[PLAIN]);
     assert_eq!(emptied.groups()[3].id, 3);
@@ -74,7 +74,7 @@ fn a_dismissed_groups_ids_are_reused_only_once_its_objects_have_left() {
 #[test]
 fn a_leave_with_no_extra_node_makes_its_own_group_incomplete() {
     let mut pool = plain(63);
-    assert_eq!(pool.leave(&[NodeIx(5)]), Effect { rewritten: 5, copies: 5, memos: 1, ..Effect::default() });
+    assert_eq!(pool.leave(&[NodeIx(5)]), Effect { rewritten: 5, copies: 5, planner_states: 1, ..Effect::default() });
     assert_eq!(census(&pool), [41, 1, 20]);
 }
 
@@ -142,7 +142,7 @@ fn a_relabelled_node_keeps_the_seats_that_still_suit_it() {
 fn a_batch_fills_fresh_groups_and_a_mass_leave_dissolves_the_emptiest() {
     let mut pool = Pool::new(policy(3, 10), &zones(&[35; 3]), 1);
     let before = pool.copysets();
-    assert_eq!(pool.join(&zones(&[14; 3])), Effect { opened: 70, memos: 2, ..Effect::default() });
+    assert_eq!(pool.join(&zones(&[14; 3])), Effect { opened: 70, planner_states: 2, ..Effect::default() });
     pool.leave(&(105..147).map(NodeIx).collect_vec());
     assert_eq!(pool.copysets(), before);
 

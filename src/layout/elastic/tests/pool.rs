@@ -35,7 +35,7 @@ pub struct Effect {
     pub retired: usize,
     /// Members that rewritten copysets gained.
     pub copies: usize,
-    pub memos: usize,
+    pub planner_states: usize,
 }
 
 #[derive(Clone)]
@@ -143,7 +143,7 @@ impl Pool {
         let mut effect = Effect::default();
         for edit in edits {
             match edit {
-                Edit::Memo { .. } => effect.memos += 1,
+                Edit::PlannerState { .. } => effect.planner_states += 1,
                 Edit::Set { nodes, .. } if nodes.is_empty() => effect.retired += 1,
                 Edit::Set { id, .. } if self.table.nodes(*id).is_empty() => effect.opened += 1,
                 Edit::Set { id, nodes, .. } => {

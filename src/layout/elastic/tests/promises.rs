@@ -30,7 +30,7 @@ fn without_domains_the_papers_bounds_hold_after_every_step() {
             let context = format!("{pattern:?}, step {step}, {size} nodes: {effect:?}");
             if count == 1 && pool.groups().len() == groups {
                 assert!(effect.rewritten + effect.opened <= if joins { rows } else { 2 * rows }, "{context}");
-                assert!(effect.memos <= 3 && (!joins || effect.retired == 0), "{context}");
+                assert!(effect.planner_states <= 3 && (!joins || effect.retired == 0), "{context}");
             }
             assert!(pool.table.open_count() <= pattern.slots() * pool.roster.len().div_ceil(group), "{context}");
             assert!(replicas == 1 || pool.nodes().iter().all(|&node| pool.scatter_width(node) >= width), "{context}");

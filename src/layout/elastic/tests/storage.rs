@@ -1,4 +1,4 @@
-//! What `restore` makes of memos that were never written.
+//! What `restore` makes of planner state that were never written.
 
 use itertools::Itertools;
 use rand::RngExt;
@@ -7,27 +7,27 @@ use super::pool::{Pool, policy, zones};
 use crate::layout::elastic::Elastic;
 use crate::layout::{Edit, NodeIx, Seating};
 
-fn damaged(pool: &Pool, key: u32, words: Vec<u64>) -> Pool {
+fn damaged(pool: &Pool, key: u32, values: Vec<u64>) -> Pool {
     let mut pool = pool.clone();
-    pool.table.apply(&Edit::Memo { key, words });
+    pool.table.apply(&Edit::PlannerState { key, values });
     pool
 }
 
 #[test]
-fn the_stored_words_are_frozen() {
+fn the_stored_values_are_frozen() {
     let pool = Pool::new(policy(2, 2), &zones(&[2, 1]), 1);
-    let memos = pool.table.memos().collect_vec();
-    assert_eq!(memos, [(0, &[1, 2, 2, 0x3ff0, 1][..]), (1, &[2, 6, 10, 9][..])]);
+    let planner_states = pool.table.planner_states().collect_vec();
+    assert_eq!(planner_states, [(0, &[1, 2, 2, 0x3ff0, 1][..]), (1, &[2, 6, 10, 9][..])]);
 }
 
 #[test]
 fn each_kind_of_damage_is_refused_by_name() {
     let pool = Pool::new(policy(3, 10), &zones(&[8; 3]), 1);
-    let group = pool.table.memo(1).to_vec();
-    let with = |seat: usize, word| [&group[..seat], &[word], &group[seat + 1..]].concat();
+    let group = pool.table.planner_state(1).to_vec();
+    let with = |seat: usize, value| [&group[..seat], &[value], &group[seat + 1..]].concat();
     let mut exchanged = group.clone();
     exchanged.swap(0, 1);
-    for (key, words, why) in [
+    for (key, values, why) in [
         (0, vec![], "not the header"),
         (0, vec![2, 3, 5, 0x3ff0, 1], "not the header"),
         (1, group[1..].to_vec(), "number of seats"),
@@ -38,7 +38,7 @@ fn each_kind_of_damage_is_refused_by_name() {
         (1, exchanged, "does not match"),
         (200_000_000, vec![3], "out of range"),
     ] {
-        let fault = Elastic::restore(pool.policy, damaged(&pool, key, words).view()).unwrap_err();
+        let fault = Elastic::restore(pool.policy, damaged(&pool, key, values).view()).unwrap_err();
         assert!(fault.why.contains(why), "{fault} should say {why:?}");
     }
 }
@@ -49,11 +49,11 @@ fn a_damaged_table_is_refused_or_goes_on_working() {
     let (mut refused, mut accepted) = (0, 0);
     for _ in 0..400 {
         let key = sound.rng.random_range(0..5);
-        let mut words = sound.table.memo(sound.rng.random_range(0..=key)).to_vec();
-        if let Some(word) = words.get_mut(sound.rng.random_range(0..16)) {
-            *word = [0, *word ^ 3, sound.rng.random_range(0..80), sound.rng.random()][sound.rng.random_range(0..4)];
+        let mut values = sound.table.planner_state(sound.rng.random_range(0..=key)).to_vec();
+        if let Some(value) = values.get_mut(sound.rng.random_range(0..16)) {
+            *value = [0, *value ^ 3, sound.rng.random_range(0..80), sound.rng.random()][sound.rng.random_range(0..4)];
         }
-        let mut pool = damaged(&sound, key, words);
+        let mut pool = damaged(&sound, key, values);
         if let Ok(elastic) = Elastic::restore(pool.policy, pool.view()) {
             (pool.elastic, accepted) = (elastic, accepted + 1);
         } else {

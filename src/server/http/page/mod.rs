@@ -2,10 +2,7 @@
 
 mod views;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -15,12 +12,12 @@ use axum::{
 };
 use bytes::Bytes;
 use http::{StatusCode, header::CONTENT_TYPE};
-use serde::{Deserialize, Serialize};
-use tokio::{sync::Mutex, task::spawn_blocking, time::timeout};
+use serde::Deserialize;
+use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use super::{STORE_PATIENCE, Site};
-use crate::server::{Front, errors::internal};
+use super::{STORE_PATIENCE, Shared};
+use crate::server::Front;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const FILES: [(&str, &str, &str); 10] = [
@@ -36,17 +33,15 @@ const FILES: [(&str, &str, &str); 10] = [
     ("/page/groups.js", SCRIPT, include_str!("groups.js")),
 ];
 
-const FRESH_FOR: Duration = Duration::from_secs(1);
-
-pub(super) fn routes() -> Router<Arc<Site>> {
+pub(super) fn routes() -> Router<Arc<Shared>> {
     let documents = Router::new().route("/page/cluster.json", get(cluster)).route("/page/pool.json", get(pool));
     FILES.into_iter().fold(documents, |router, (path, kind, content)| {
         router.route(path, get(move || async move { ([(CONTENT_TYPE, kind)], content) }))
     })
 }
 
-async fn cluster(State(site): State<Arc<Site>>) -> Response {
-    respond(&site.daemon.front, site.cluster_view.get("", views::cluster(&site))).await
+async fn cluster(State(shared): State<Arc<Shared>>) -> Response {
+    respond(&shared.daemon.front, shared.cluster_view.get("", views::cluster(&shared))).await
 }
 
 #[derive(Deserialize)]
@@ -55,8 +50,8 @@ struct PoolQuery {
     name: String,
 }
 
-async fn pool(State(site): State<Arc<Site>>, Query(PoolQuery { name }): Query<PoolQuery>) -> Response {
-    respond(&site.daemon.front, site.pool_view.get(&name, views::pool(&site, &name))).await
+async fn pool(State(shared): State<Arc<Shared>>, Query(PoolQuery { name }): Query<PoolQuery>) -> Response {
+    respond(&shared.daemon.front, shared.pool_view.get(&name, views::pool(&shared, &name))).await
 }
 
 async fn respond(front: &Front, document: impl Future<Output = Result<Bytes, Status>>) -> Response {
@@ -75,24 +70,4 @@ async fn respond(front: &Front, document: impl Future<Output = Result<Bytes, Sta
         (Err(_), _) => "This daemon is too busy to answer in time.".to_owned(),
     };
     (StatusCode::SERVICE_UNAVAILABLE, why).into_response()
-}
-
-/// The last document made, so that many browsers cost little more than one.
-#[derive(Default)]
-pub(super) struct Recent(Mutex<Option<(String, Instant, Bytes)>>);
-
-impl Recent {
-    async fn get<T: Serialize + Send + 'static>(
-        &self,
-        key: &str,
-        view: impl Future<Output = Result<T, Status>>,
-    ) -> Result<Bytes, Status> {
-        let mut last = self.0.lock().await;
-        if let Some((_, _, json)) = last.as_ref().filter(|(own, made, _)| own == key && made.elapsed() < FRESH_FOR) {
-            return Ok(json.clone());
-        }
-        let view = view.await?;
-        let json = spawn_blocking(move || serde_json::to_vec(&view)).await.map_err(internal)?.map_err(internal)?;
-        Ok(last.insert((key.to_owned(), Instant::now(), json.into())).2.clone())
-    }
 }

@@ -12,7 +12,7 @@ use crate::{
     server::{
         Leader,
         http::{
-            Site,
+            Shared,
             forecast::{Audience, Forecast},
         },
     },
@@ -44,11 +44,11 @@ struct NodeView {
     waiting_for: String,
 }
 
-pub async fn cluster(site: &Site) -> Result<ClusterView, Status> {
-    let leader = site.daemon.front.leader()?;
+pub async fn cluster(shared: &Shared) -> Result<ClusterView, Status> {
+    let leader = shared.daemon.front.leader()?;
     let first_moves = ListMovesRequest { page_size: MOVES_SHOWN, ..Default::default() };
     let (status, moves) = leader.run(|cluster| Ok((leader.status(cluster), cluster.list_moves(&first_moves)?))).await?;
-    site.forecasts.keep_only(&status.pools);
+    shared.forecasts.keep_only(&status.pools);
     let nodes = all_pages(&leader, |cluster, page_token| {
         let page = cluster.list_nodes(&ListNodesRequest { page_size: 0, page_token }, leader.now())?;
         Ok((page.nodes, page.next_page_token))
@@ -68,15 +68,15 @@ pub async fn cluster(site: &Site) -> Result<ClusterView, Status> {
     Ok(ClusterView { summary, nodes })
 }
 
-pub async fn pool(site: &Site, name: &str) -> Result<Value, Status> {
-    let leader = site.daemon.front.leader()?;
+pub async fn pool(shared: &Shared, name: &str) -> Result<Value, Status> {
+    let leader = shared.daemon.front.leader()?;
     let groups = all_pages(&leader, |cluster, page_token| {
         let page = cluster.list_groups(&ListGroupsRequest { pool: name.to_owned(), page_size: 100, page_token })?;
         Ok((page.groups, page.next_page_token))
     });
     let groups = Vec::from_iter(groups.await?.iter().map(group));
     let revision = leader.run(|cluster| Ok(cluster.revision())).await?;
-    Ok(json!({ "groups": groups, "risk": site.forecasts.ask(name, revision, Audience::Person).as_deref().map(risk) }))
+    Ok(json!({ "groups": groups, "risk": shared.forecasts.ask(name, revision, Audience::Person).as_deref().map(risk) }))
 }
 
 /// Takes the lock for a page at a time, so that assignments go on between them.

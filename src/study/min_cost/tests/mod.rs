@@ -1,5 +1,7 @@
 mod exhaustive;
 
+use std::{ops::Range, time::Duration};
+
 use std::cell::Cell;
 
 use itertools::Itertools;
@@ -210,25 +212,25 @@ fn bounds_hold_wherever_time_runs_out() {
 }
 
 /// Figure 1, with client X at A and client Y at C, and then at A.
-fn figure_1(consistency: Consistency) -> Case {
+fn papers_example(consistency: Consistency) -> Case {
     Case::scripted(3, &[&[], &[2], &[1, 2]], &[(0, 0, 1, 1), (1, 0, 0, 2), (1, 2, 1, 1), (2, 0, 1, 0)], consistency)
 }
 
 #[test]
 fn the_papers_example_needs_a_second_replica_or_rejections() {
-    let answer = solve(&figure_1(Consistency::NONE).problem(Goal::Availability(1.0)), EXACT).unwrap();
+    let answer = solve(&papers_example(Consistency::NONE).problem(Goal::Availability(1.0)), EXACT).unwrap();
     let schedule =
         [Replica { location: 0, during: 0..3 * MINUTE }, Replica { location: 2, during: MINUTE..2 * MINUTE }];
     assert_eq!((answer.cost, answer.schedule), (14.0, schedule.to_vec()));
     for (consistency, fewest) in [(Consistency::SERIALIZABLE, 1), (Consistency::LINEARIZABLE, 2)] {
-        let refusal = solve(&figure_1(consistency).problem(Goal::Availability(1.0)), EXACT);
+        let refusal = solve(&papers_example(consistency).problem(Goal::Availability(1.0)), EXACT);
         assert_eq!(refusal, Err(Error::Unreachable { accesses: 7, fewest, found: fewest }));
     }
 }
 
 #[test]
 fn two_of_the_examples_24_orders_are_left() {
-    let case = figure_1(Consistency { order_error: Some(1), ..Consistency::NONE });
+    let case = papers_example(Consistency { order_error: Some(1), ..Consistency::NONE });
     let graph = Evolution::new(&case.problem(Goal::Availability(1.0))).unwrap();
     let steps = Rules::new(&graph, &graph.all()).unwrap().steps;
     let mut orders = vec![0; steps.len() + 1];
@@ -291,7 +293,7 @@ fn with_free_usage_the_cost_counts_the_replicas() {
 }
 
 #[test]
-fn generated_paths_fail_about_as_often_as_table_1_says() {
+fn generated_paths_fail_about_as_often_as_the_paper_measured() {
     for (rates, share) in [(FailureRates::TENTH_PERCENT, 0.001), (FailureRates::THREE_PERCENT, 0.03)] {
         let duration = (60.0 / share) as u64 * 5 * MINUTE;
         let faultload = generate::faultload(100, duration, rates, &mut Rng::seed_from_u64(3)).unwrap();

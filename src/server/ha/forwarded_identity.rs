@@ -35,8 +35,8 @@ pub fn sign<B>(request: &mut Request<B>, secret: &str) -> Result<(), Status> {
 }
 
 impl Routes {
-    /// The names that a standby vouches for, if it forwarded this call and its client had a certificate.
-    pub fn vouched_names(&self, headers: &HeaderMap) -> Result<Option<Vec<String>>, Status> {
+    /// The names in the client's certificate, if it had one and a standby forwarded this call.
+    pub fn forwarded_names(&self, headers: &HeaderMap) -> Result<Option<Vec<String>>, Status> {
         let Some(given) = headers.get(FORWARDED) else { return Ok(None) };
         match &*self.subscribe().borrow() {
             Route::Here { secret } if secret.as_bytes().ct_eq(given.as_bytes()).into() => {}

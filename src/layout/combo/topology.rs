@@ -10,7 +10,7 @@ use crate::model::Shares;
 const SAME_WEIGHT: f64 = 1.01;
 
 #[derive(Debug)]
-pub struct Terrain {
+pub struct TopologyCache {
     pub replicas: usize,
     pub nodes: Vec<NodeIx>,
     /// In order of their first node, which unlike their numbers survives a restart.
@@ -22,7 +22,7 @@ pub struct Terrain {
     members: NodeMap<Option<(u32, f64)>>,
 }
 
-impl Terrain {
+impl TopologyCache {
     pub fn new(roster: &Roster, replicas: usize) -> Self {
         let in_domain = |(domain, _)| roster.nodes_in(domain).iter().copied().collect_vec();
         let domains = roster.domains().map(in_domain).sorted_unstable().collect_vec();

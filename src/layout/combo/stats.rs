@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::ledger::{Keys, Ledger, key, subsets};
-use super::terrain::Terrain;
+use super::counter::{Keys, SubsetCounter};
+use super::topology::TopologyCache;
 use super::{binomial, scramble};
 use crate::layout::{NodeIx, NodeMap};
 
@@ -17,50 +17,52 @@ const CROWDED: u128 = 100_000;
 /// The counts that a node would add to, in order of what matters most. Lower is better.
 pub type Overlap = [u64; 3];
 
-/// For each ledger, the subsets of a partial block that one more node completes.
+/// For each counter, the subsets of a partial block that one more node completes.
 pub struct Stems([Keys; 3]);
 
 #[derive(Clone, Debug)]
-pub struct Tally {
-    pub terrain: Arc<Terrain>,
+pub struct BlockStats {
+    pub topology: Arc<TopologyCache>,
     pub blocks: u64,
-    /// The bound rests on one of these. The others are kept low as well, because the real worst case feels them.
-    ledgers: Vec<Ledger>,
+    /// The bound rests on one of these. The others are kept low as well, because they lower the real worst case.
+    counters: Vec<SubsetCounter>,
     bounding: usize,
-    /// Whether the first two ledgers count alike. With fatal subsets even, the worst failures are those whose
+    /// Whether the first two counters count alike. With fatal subsets even, the worst failures are those whose
     /// subsets are spread over the most objects, so the next size must be even too.
     is_blended: bool,
     loads: NodeMap<u32>,
-    /// The members in order of their [`Self::ticket`].
+    /// The members in order of their [`Self::entry`].
     queue: BTreeSet<(u64, NodeIx)>,
     seed: u64,
 }
 
-impl Tally {
-    pub fn new(terrain: Arc<Terrain>, size: usize, fatal_replicas: usize, seed: u64) -> Self {
-        let next_matters = size == 1 || binomial(terrain.nodes.len(), size + 1) <= CROWDED;
-        let next = (size < terrain.replicas && next_matters).then_some(size + 1);
+impl BlockStats {
+    pub fn new(topology: Arc<TopologyCache>, size: usize, fatal_replicas: usize, seed: u64) -> Self {
+        let next_matters = size == 1 || binomial(topology.nodes.len(), size + 1) <= CROWDED;
+        let next = (size < topology.replicas && next_matters).then_some(size + 1);
         let above = (fatal_replicas > size).then_some(fatal_replicas).or(next);
-        let ledgers = [above, Some(size), (size > 2).then_some(2)].into_iter().flatten().map(Ledger::new).collect();
+        let counters =
+            [above, Some(size), (size > 2).then_some(2)].into_iter().flatten().map(SubsetCounter::new).collect();
         let (bounding, loads, queue) = (usize::from(above.is_some()), NodeMap::default(), BTreeSet::new());
         let is_blended = above.is_some() && size == fatal_replicas && size > 1;
-        let mut tally = Self { terrain: terrain.clone(), blocks: 0, ledgers, bounding, is_blended, loads, queue, seed };
-        tally.set_terrain(terrain);
-        tally
+        let mut stats =
+            Self { topology: topology.clone(), blocks: 0, counters, bounding, is_blended, loads, queue, seed };
+        stats.set_topology(topology);
+        stats
     }
 
-    pub fn set_terrain(&mut self, terrain: Arc<Terrain>) {
-        self.terrain = terrain;
-        self.queue = self.terrain.nodes.iter().map(|&node| self.ticket(node)).collect();
+    pub fn set_topology(&mut self, topology: Arc<TopologyCache>) {
+        self.topology = topology;
+        self.queue = self.topology.nodes.iter().map(|&node| self.entry(node)).collect();
     }
 
-    /// The ledger that the bound rests on.
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledgers[self.bounding]
+    /// The counter that the bound rests on.
+    pub fn counter(&self) -> &SubsetCounter {
+        &self.counters[self.bounding]
     }
 
     pub fn settle(&mut self) {
-        self.ledgers[self.bounding].settle();
+        self.counters[self.bounding].settle();
     }
 
     pub fn load(&self, node: NodeIx) -> u64 {
@@ -69,7 +71,7 @@ impl Tally {
 
     /// A node's load, halfway to its next replica, as if it had the mean share.
     pub fn fill(&self, node: NodeIx) -> f64 {
-        (f64::from(self.loads[node]) + 0.5) / self.terrain.share(node)
+        (f64::from(self.loads[node]) + 0.5) / self.topology.share(node)
     }
 
     /// The members with their fills, give or take half a replica, the lowest first.
@@ -79,8 +81,8 @@ impl Tally {
 
     /// The fills between which load counts as even, once there are `coming` more blocks.
     pub fn even_fills(&self, coming: u64) -> (f64, f64) {
-        let replicas = (self.blocks + coming) as f64 * self.terrain.block_len() as f64;
-        let mean = replicas / self.terrain.nodes.len() as f64 + 0.5;
+        let replicas = (self.blocks + coming) as f64 * self.topology.block_len() as f64;
+        let mean = replicas / self.topology.nodes.len() as f64 + 0.5;
         let lead = if coming == 0 { LEAD.max(mean * LEAD_FRACTION) } else { 1.0 };
         let last = self.emptiest().next().map_or(mean, |(fill, _)| fill);
         (mean - lead, last.max(mean - lead).min(mean) + lead)
@@ -88,30 +90,29 @@ impl Tally {
 
     pub fn add(&mut self, block: &[NodeIx]) {
         self.blocks += 1;
-        self.ledgers.iter_mut().for_each(|ledger| ledger.add(block));
+        self.counters.iter_mut().for_each(|counter| counter.add(block));
         block.iter().for_each(|&node| self.shift_load(node, 1));
     }
 
     pub fn remove(&mut self, block: &[NodeIx]) {
         self.blocks = self.blocks.saturating_sub(1);
-        self.ledgers.iter_mut().for_each(|ledger| ledger.remove(block));
+        self.counters.iter_mut().for_each(|counter| counter.remove(block));
         block.iter().for_each(|&node| self.shift_load(node, -1));
     }
 
     pub fn stems(&self, partial: &[NodeIx]) -> Stems {
-        let stems = |ledger: &Ledger| subsets(partial, ledger.size() - 1);
-        Stems(std::array::from_fn(|at| self.ledgers.get(at).map(stems).unwrap_or_default()))
+        let stems = |counter: &SubsetCounter| counter.stems(partial);
+        Stems(std::array::from_fn(|at| self.counters.get(at).map(stems).unwrap_or_default()))
     }
 
     /// What adding `node` to a partial block overlaps, or `None` if a count would pass `ceiling`.
     pub fn overlap(&self, stems: &Stems, node: NodeIx, ceiling: u32) -> Option<Overlap> {
-        let own = key(node);
-        let counts = |at: usize| stems.0[at].iter().map(move |stem| self.ledgers[at].count(stem.wrapping_add(own)));
+        let counts = |at: usize| stems.0[at].iter().map(move |stem| self.counters[at].count_with(*stem, node));
         let mut overlap = Overlap::default();
         for count in counts(self.bounding) {
             overlap[self.bounding] += u64::from(Some(count).filter(|&count| count < ceiling)?);
         }
-        for at in (0..self.ledgers.len()).filter(|&at| at != self.bounding) {
+        for at in (0..self.counters.len()).filter(|&at| at != self.bounding) {
             overlap[at] = counts(at).map(u64::from).sum();
         }
         if self.is_blended {
@@ -122,17 +123,17 @@ impl Tally {
 
     /// The bits of a node's fill at a random point on the way to its next replica. That mixes the domains in
     /// the queue, where nodes with slightly larger shares would otherwise all stand in front of the others.
-    fn ticket(&self, node: NodeIx) -> (u64, NodeIx) {
+    fn entry(&self, node: NodeIx) -> (u64, NodeIx) {
         let load = self.loads[node];
         let way = scramble(self.seed, u64::from(node.0) << 32 | u64::from(load)) as f64 / u64::MAX as f64;
-        (((f64::from(load) + way) / self.terrain.share(node)).to_bits(), node)
+        (((f64::from(load) + way) / self.topology.share(node)).to_bits(), node)
     }
 
     fn shift_load(&mut self, node: NodeIx, by: i32) {
-        let is_member = self.queue.remove(&self.ticket(node));
+        let is_member = self.queue.remove(&self.entry(node));
         self.loads[node] = self.loads[node].saturating_add_signed(by);
         if is_member {
-            self.queue.insert(self.ticket(node));
+            self.queue.insert(self.entry(node));
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::risk::chance::{binomial_at_least, hit_exactly, ln_binomial_mass};
 
 /// An operation's surroundings, apart from where its replicas are.
 #[derive(Clone, Copy, Debug)]
-pub struct Yardstick {
+pub struct Baseline {
     /// At least `replicas`.
     pub nodes: usize,
     /// At least 1.
@@ -16,7 +16,7 @@ pub struct Yardstick {
     pub node_chance: f64,
 }
 
-impl Yardstick {
+impl Baseline {
     /// PTN: the objects fill as few disjoint copysets as an even load allows.
     pub fn partition(&self, need: u64) -> f64 {
         let each = self.stored.div_ceil((self.nodes / self.replicas) as u64);

@@ -1,0 +1,5 @@
+//! The keys beside the log.
+
+pub(super) const LEADER: &str = "leader";
+
+pub(super) const HEAD: &str = "head";
