@@ -1,5 +1,6 @@
 //! Seeded damage for the tests of whatever parses bytes from outside.
 
+use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 use rand::{RngExt, seq::IndexedRandom};
 
 use crate::layout::Rng;
@@ -25,4 +26,11 @@ pub fn mutate(sample: &str, words: &[&str], rng: &mut Rng) -> Vec<u8> {
         bytes.splice(start..end, insert);
     }
     bytes
+}
+
+/// For a property test that tries the same cases in each run, unless `PROPTEST_RNG_SEED` asks for others.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let defaults = ProptestConfig::default();
+    let rng_seed = if defaults.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { defaults.rng_seed };
+    ProptestConfig { cases, rng_seed, failure_persistence: None, ..defaults }
 }

@@ -125,9 +125,9 @@ async fn churn(daemon: &Daemon) {
     }
 }
 
-/// The footprints when freshly filled and after a snapshot, the assignments of 64 callers, and those of one during the
-/// snapshot.
-async fn with_objects(objects: usize) -> ([Footprint; 2], Sample, Sample) {
+/// The footprints when freshly filled and after a snapshot, the rate of 64 callers, and the assignments of one during
+/// the snapshot.
+async fn with_objects(objects: usize) -> ([Footprint; 2], f64, Sample) {
     let mut daemon = cluster(5_000, &[]).await;
     fill(&connect(&daemon.url()).await, objects).await;
     let filled = footprint(&mut daemon, "filled").await;
@@ -142,16 +142,16 @@ async fn with_objects(objects: usize) -> ([Footprint; 2], Sample, Sample) {
     };
     tokio::select! { () = churn(&daemon) => {}, () = keep_calling => {} }
     let churned = footprint(&mut daemon, "after a snapshot").await;
-    let assigns = drive(&connect(&daemon.url()).await, CALLERS, TURN * 2, assign).await;
-    println!(
-        "    one caller through the snapshot  {bystander}
-    64 callers                       {assigns}"
-    );
-    ([filled, churned], assigns, bystander)
+    let (channel, mut rates) = (connect(&daemon.url()).await, Vec::new());
+    for _ in 0..RUNS {
+        rates.push(drive(&channel, CALLERS, TURN, assign).await.rate());
+    }
+    println!("    one caller through the snapshot  {bystander}");
+    ([filled, churned], median("  assignments a second, 64 callers", rates), bystander)
 }
 
 pub async fn objects() {
-    let ((small, small_assigns, _), (large, large_assigns, bystander)) =
+    let ((small, small_rate, _), (large, large_rate, bystander)) =
         (with_objects(1_000_000).await, with_objects(10_000_000).await);
     for (when, (small, large)) in ["filled", "after a snapshot"].into_iter().zip(small.into_iter().zip(large)) {
         target(
@@ -164,7 +164,7 @@ pub async fn objects() {
         target(&format!("{when}, the growth of the store"), large.disk / small.disk, ..=10.0);
         target(&format!("{when}, the growth of a restart"), large.restart / small.restart, ..=10.0);
     }
-    target("the rate at 10 million over that at 1 million", large_assigns.rate() / small_assigns.rate(), 0.8..);
+    target("the rate at 10 million over that at 1 million", large_rate / small_rate, 0.8..);
     target("the longest stall, in ms", bystander.quantile(1.0), ..=50.0);
 }
 

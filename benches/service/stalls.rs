@@ -104,7 +104,12 @@ async fn measure(shape: &Shape) -> f64 {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     };
-    let tighter = Some(PoolSpec { tolerance: 0.03, ..spec });
+    let tighter = Some(PoolSpec { tolerance: 0.03, ..spec.clone() });
+    let strategy = match spec.strategy {
+        Some(pool_spec::Strategy::Random(_)) => pool_spec::Strategy::Elastic(ElasticStrategy::default()),
+        _ => pool_spec::Strategy::Random(RandomStrategy {}),
+    };
+    let other_strategy = Some(PoolSpec { strategy: Some(strategy), ..spec });
     let waits = [
         during(&daemon, "status", GetStatusRequest {}).await,
         during(&daemon, "list nodes", ListNodesRequest::default()).await,
@@ -119,6 +124,7 @@ async fn measure(shape: &Shape) -> f64 {
         during(&daemon, "update a pool", UpdatePoolRequest { pool: tighter, options: None }).await,
         during(&daemon, "remove by force", RemoveNodesRequest { node_ids: second, force: true, ..Default::default() })
             .await,
+        during(&daemon, "change the strategy", UpdatePoolRequest { pool: other_strategy, options: None }).await,
     ];
     waits.into_iter().fold(0.0, f64::max)
 }

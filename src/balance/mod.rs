@@ -4,7 +4,6 @@
 //! [`Snapshot`] is taken of the node sets that hold data, and a [`Search`] works out the [`Flow`]s that would mend it.
 //! The same search plans drains, and gives a preview its cost. `docs/balance.md` describes the phases.
 
-mod draft;
 mod gauge;
 pub mod model;
 mod ranking;
@@ -17,13 +16,14 @@ mod survey;
 mod testing;
 #[cfg(test)]
 pub mod tests;
+mod trial;
 mod trigger;
 
 pub use self::{
-    draft::Flow,
     search::{Plan, Search},
     slack::default_slack,
     snapshot::{Batch, Mobility, Snapshot},
     survey::{PoolView, Survey, targets},
+    trial::Flow,
     trigger::{Backlog, Trigger},
 };

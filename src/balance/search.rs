@@ -8,12 +8,12 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::{
-    draft::{Flow, SetIx, Shift, TrialPlacement, only},
     ranking::key,
     shifts::{Finder, Substitutions},
     slack::Surplus,
     snapshot::Snapshot,
     survey::Survey,
+    trial::{Flow, SetIx, Shift, TrialPlacement, only},
 };
 use crate::{
     layout::NodeSets,
@@ -155,19 +155,19 @@ impl Search {
     }
 
     fn read(&mut self, mut pools: VecDeque<Snapshot>) -> Phase {
-        let draft = &mut self.finder.draft;
+        let trial = &mut self.finder.trial;
         let Some(pool) = pools.front_mut() else {
-            return Phase::Choosing(if self.optional { Surplus::of(draft) } else { Surplus::default() });
+            return Phase::Choosing(if self.optional { Surplus::of(trial) } else { Surplus::default() });
         };
-        if draft.pools.last().is_none_or(|last| last.index != pool.index) {
-            draft.open_pool(pool, &self.survey);
+        if trial.pools.last().is_none_or(|last| last.index != pool.index) {
+            trial.open_pool(pool, &self.survey);
         }
         self.finder.work += 8;
         match pool.sets.pop_first() {
             Some((key, contents)) => {
                 self.cost_of_a_look = self.cost_of_a_look.max(key.0.len().pow(2) / 9);
                 self.finder.work += contents.batches.len();
-                draft.add_set(key, contents);
+                trial.add_set(key, contents);
             }
             None => _ = pools.pop_front(),
         }
@@ -175,15 +175,15 @@ impl Search {
     }
 
     fn choose(&mut self, mut surplus: Surplus) -> Phase {
-        let draft = &mut self.finder.draft;
-        if let Some(looks) = surplus.price_next(draft) {
+        let trial = &mut self.finder.trial;
+        if let Some(looks) = surplus.price_next(trial) {
             self.finder.work += looks;
             return Phase::Choosing(surplus);
         }
-        surplus.close_cheapest(draft);
-        draft.discount_surplus();
-        self.finder.work += draft.sets.len();
-        Phase::Evacuating(draft.sets.iter().positions(|set| set.is_closing()).collect())
+        surplus.close_cheapest(trial);
+        trial.discount_surplus();
+        self.finder.work += trial.sets.len();
+        Phase::Evacuating(trial.sets.iter().positions(|set| set.is_closing()).collect())
     }
 
     fn evacuate(&mut self, mut sets: VecDeque<SetIx>) -> Phase {
@@ -192,16 +192,16 @@ impl Search {
             return if self.optional { Phase::Descending } else { Phase::Done };
         };
         // The heaviest first, while there is room for them.
-        let heaviest = self.finder.draft.sets[from].movable().max_by_key(|(_, lot)| key(lot.batch.weight));
+        let heaviest = self.finder.trial.sets[from].movable().max_by_key(|(_, lot)| key(lot.batch.weight));
         if let Some(shift) = heaviest.map(|(lot, _)| lot).and_then(|lot| self.finder.best_exit(from, lot)) {
-            let draft = &mut self.finder.draft;
-            let (source, sink) = (&draft.sets[from], &draft.sets[shift.to]);
+            let trial = &mut self.finder.trial;
+            let (source, sink) = (&trial.sets[from], &trial.sets[shift.to]);
             let changed = only(&sink.nodes, &source.nodes).chain(only(&source.nodes, &sink.nodes));
-            let gauges = changed.flat_map(|node| draft.gauges_in(source.pool, node)).filter(|gauge| gauge.gives);
+            let gauges = changed.flat_map(|node| trial.gauges_in(source.pool, node)).filter(|gauge| gauge.gives);
             let step =
                 gauges.map(|gauge| (gauge.reach() / 4.0).max(gauge.excess().abs() / 32.0)).fold(f64::MAX, f64::min);
             let batch = source.lots[shift.lot].batch;
-            draft.apply(Shift { objects: ((step / batch.weight) as u32).clamp(1, batch.objects), ..shift });
+            trial.apply(Shift { objects: ((step / batch.weight) as u32).clamp(1, batch.objects), ..shift });
             sets.push_back(from);
         }
         Phase::Evacuating(sets)
@@ -213,7 +213,7 @@ impl Search {
             self.queued.remove(&task);
             self.serve(task, allowed);
         } else if std::mem::take(&mut self.progressed) && self.is_gaining() {
-            let gauges = self.finder.draft.all_gauges().inspect(|_| self.finder.work += 1);
+            let gauges = self.finder.trial.all_gauges().inspect(|_| self.finder.work += 1);
             self.tasks = gauges.filter(|(.., gauge)| gauge.is_outlier()).map(|(node, pool, _)| (node, pool)).collect();
             self.queued = self.tasks.iter().copied().collect();
             self.asked.clear();
@@ -227,19 +227,19 @@ impl Search {
     /// Whether another pass over the outliers is worth its time. Under emphasis, the excess has to rise before it
     /// falls.
     fn is_gaining(&mut self) -> bool {
-        let (excess, (least, idle)) = (self.finder.draft.excess(), self.least_excess);
+        let (excess, (least, idle)) = (self.finder.trial.excess(), self.least_excess);
         self.least_excess = if excess < least * PASS_PROGRESS { (excess, 0) } else { (least, idle + 1) };
         self.least_excess.1 <= IDLE_PASSES
     }
 
     fn is_outlier(&self, (node, pool): Task) -> bool {
-        let draft = &self.finder.draft;
-        pool.and_then(|pool| draft.gauges_in(pool, node).last()).unwrap_or(draft.gauge(node)).is_outlier()
+        let trial = &self.finder.trial;
+        pool.and_then(|pool| trial.gauges_in(pool, node).last()).unwrap_or(trial.gauge(node)).is_outlier()
     }
 
     /// Whether a node's band is narrow beside objects of uneven sizes. Its neighbours' room would then not help it.
     fn is_coarse(&self, node: NodeIx) -> bool {
-        self.survey.unit.is_some() && self.finder.draft.gauge(node).reach() < 1.0
+        self.survey.unit.is_some() && self.finder.trial.gauge(node).reach() < 1.0
     }
 
     fn enqueue(&mut self, task: Task) {
@@ -256,7 +256,7 @@ impl Search {
         }
         if let Some(shift) = self.best_shift(task, allowed) {
             let shift = self.widen(task.0, shift);
-            self.history.push(self.finder.draft.apply(shift));
+            self.history.push(self.finder.trial.apply(shift));
             self.progressed = true;
             self.touched(shift).into_iter().for_each(|task| _ = self.is_outlier(task).then(|| self.enqueue(task)));
         } else if is_outlier && !self.is_coarse(task.0) {
@@ -269,12 +269,12 @@ impl Search {
     }
 
     fn best_shift(&mut self, (node, pool): Task, allowed: Substitutions<'_>) -> Option<Shift> {
-        let count = self.finder.draft.pools.len();
+        let count = self.finder.trial.pools.len();
         self.next_pool += 1;
         let (first, count) = pool.map_or((self.next_pool, count), |pool| (pool, 1));
         let mut offers = Vec::new();
-        for pool in (first..first + count).map(|pool| pool % self.finder.draft.pools.len()).collect_vec() {
-            if offers.len() < POOLS_COMPARED && self.finder.draft.pools[pool].members.roster.get(node).is_some() {
+        for pool in (first..first + count).map(|pool| pool % self.finder.trial.pools.len()).collect_vec() {
+            if offers.len() < POOLS_COMPARED && self.finder.trial.pools[pool].members.roster.get(node).is_some() {
                 offers.extend(self.finder.best_shift(pool, node, allowed));
             }
         }
@@ -283,9 +283,9 @@ impl Search {
 
     /// The gauges that a shift has changed.
     fn touched(&self, shift: Shift) -> Vec<Task> {
-        let (from, to) = (&self.finder.draft.sets[shift.from], &self.finder.draft.sets[shift.to]);
+        let (from, to) = (&self.finder.trial.sets[shift.from], &self.finder.trial.sets[shift.to]);
         let nodes = only(&from.nodes, &to.nodes).chain(only(&to.nodes, &from.nodes));
-        let has_own = |node| self.finder.draft.gauges_in(from.pool, node).count() > 1;
+        let has_own = |node| self.finder.trial.gauges_in(from.pool, node).count() > 1;
         nodes
             .flat_map(|node| [Some((node, None)), has_own(node).then_some((node, Some(from.pool)))])
             .flatten()
@@ -294,25 +294,25 @@ impl Search {
 
     /// The nodes that share a node set with this one, in pools whose node sets are few.
     fn neighbours(&mut self, (node, only_pool): Task) -> Vec<Task> {
-        let draft = &self.finder.draft;
-        let pools = draft
+        let trial = &self.finder.trial;
+        let pools = trial
             .pools
             .iter()
             .enumerate()
             .filter(|&(at, pool)| pool.node_sets == NodeSets::Pattern && only_pool.is_none_or(|only| only == at));
         let sets = pools.flat_map(|(_, pool)| pool.sets_of(node)).inspect(|_| self.finder.work += 1);
         let others =
-            sets.flat_map(|&set| &draft.sets[set].nodes).filter(|&&other| other != node && draft.gauge(other).gives);
+            sets.flat_map(|&set| &trial.sets[set].nodes).filter(|&&other| other != node && trial.gauge(other).gives);
         others.sorted_unstable().dedup().map(|&other| (other, only_pool)).collect()
     }
 
     /// Takes more objects in one step where nodes hold many, so that the number of steps does not grow with them.
     fn widen(&self, node: NodeIx, one: Shift) -> Shift {
-        let draft = &self.finder.draft;
-        let (from, to) = (&draft.sets[one.from], &draft.sets[one.to]);
-        let (gauge, batch) = (draft.gauge(node), from.lots[one.lot].batch);
+        let trial = &self.finder.trial;
+        let (from, to) = (&trial.sets[one.from], &trial.sets[one.to]);
+        let (gauge, batch) = (trial.gauge(node), from.lots[one.lot].batch);
         let most = (((gauge.reach() / 4.0).max(gauge.excess().abs() / 32.0) / batch.weight) as u32).min(batch.objects);
-        let relief = |objects: u32| draft.relief(from.pool, &from.nodes, &to.nodes, f64::from(objects) * batch.weight);
+        let relief = |objects: u32| trial.relief(from.pool, &from.nodes, &to.nodes, f64::from(objects) * batch.weight);
         let mut halves =
             std::iter::successors(Some(most), |objects| Some(objects / 2)).take_while(|&objects| objects > 1);
         let objects = halves.find(|&objects| relief(objects) >= relief(1) * f64::from(objects) * 0.6);
@@ -320,7 +320,7 @@ impl Search {
     }
 
     fn after_descent(&mut self, phase: &Phase) -> Phase {
-        let now = self.finder.draft.excess();
+        let now = self.finder.trial.excess();
         (self.progressed, self.least_excess) = (true, (f64::MAX, 0));
         if matches!(phase, Phase::Descending) {
             // Where node sets have an object or two each, the descent has had every choice that there is.
@@ -330,7 +330,7 @@ impl Search {
             Phase::Emphasising { undo, excess, rounds } if rounds <= EMPHASES => {
                 // The last descent has all nodes count alike again.
                 let last = rounds == EMPHASES || now == 0.0;
-                for gauge in self.finder.draft.gauges_mut().filter(|gauge| last || gauge.is_outlier()) {
+                for gauge in self.finder.trial.gauges_mut().filter(|gauge| last || gauge.is_outlier()) {
                     let more = gauge.emphasis + 2.0 + 4.0 * gauge.excess().abs() / gauge.reach();
                     gauge.emphasis = if last { 0.0 } else { more };
                 }
@@ -341,23 +341,23 @@ impl Search {
                 Phase::Done
             }
             _ if now == 0.0 => Phase::Pruning { pending: Vec::new(), passes: 0, improved: true },
-            _ if self.finder.draft.all_gauges().all(|(node, _, gauge)| !gauge.is_outlier() || self.is_coarse(node)) => {
+            _ if self.finder.trial.all_gauges().all(|(node, _, gauge)| !gauge.is_outlier() || self.is_coarse(node)) => {
                 Phase::Done
             }
             _ => Phase::Emphasising { undo: self.history.len(), excess: now, rounds: 0 },
         }
     }
 
-    /// The first `spared` objects of each node set earn nothing.
+    /// Sets the work that the next phase may do, by the objects in each node set beyond its first `spared`.
     fn allow(&mut self, work_per_object: usize, spared: u64) {
-        let objects: u64 = self.finder.draft.sets.iter().map(|set| set.objects.saturating_sub(spared)).sum();
+        let objects: u64 = self.finder.trial.sets.iter().map(|set| set.objects.saturating_sub(spared)).sum();
         self.allowance = work_per_object.saturating_mul(objects as usize);
     }
 
     /// Keeps what the search has gained so far.
     fn stop_early(&mut self, phase: &Phase) -> Phase {
         match *phase {
-            Phase::Emphasising { undo, excess, .. } if self.finder.draft.excess() > excess * PROGRESS => {
+            Phase::Emphasising { undo, excess, .. } if self.finder.trial.excess() > excess * PROGRESS => {
                 self.undo(undo)
             }
             Phase::Pruning { .. } => self.bring_home(),
@@ -369,7 +369,7 @@ impl Search {
     /// Goes back to when the history had this length.
     fn undo(&mut self, length: usize) {
         for shift in self.history.drain(length..).rev() {
-            self.finder.draft.apply(shift);
+            self.finder.trial.apply(shift);
         }
     }
 
@@ -384,13 +384,13 @@ impl Search {
             let improved = self.reconsider(set, lot, allowed) || improved;
             return Phase::Pruning { pending, passes, improved };
         }
-        let draft = &self.finder.draft;
-        let is_pattern = |set: SetIx| draft.pools[draft.sets[set].pool].node_sets == NodeSets::Pattern;
-        let lots = (0..draft.sets.len()).filter(|&set| is_pattern(set)).flat_map(|set| {
-            draft.sets[set].movable().filter(move |(_, lot)| lot.origin != set).map(move |(lot, _)| (set, lot))
+        let trial = &self.finder.trial;
+        let is_pattern = |set: SetIx| trial.pools[trial.sets[set].pool].node_sets == NodeSets::Pattern;
+        let lots = (0..trial.sets.len()).filter(|&set| is_pattern(set)).flat_map(|set| {
+            trial.sets[set].movable().filter(move |(_, lot)| lot.origin != set).map(move |(lot, _)| (set, lot))
         });
         let pending = lots.take(MOST_PRUNED + 1).collect_vec();
-        self.finder.work += draft.sets.len();
+        self.finder.work += trial.sets.len();
         self.finder.forget_rankings();
         if improved && passes < PRUNING_PASSES && pending.len() <= MOST_PRUNED {
             return Phase::Pruning { pending, passes: passes + 1, improved: false };
@@ -401,20 +401,20 @@ impl Search {
 
     /// Tries a cheaper place for some of a shifted lot. True if that has been kept.
     fn reconsider(&mut self, set: SetIx, lot: usize, allowed: Substitutions<'_>) -> bool {
-        let (draft, start) = (&self.finder.draft, self.history.len());
-        let batch = draft.sets[set].lots[lot].batch;
-        let reach = draft.sets[set].nodes.iter().map(|&node| draft.gauge(node).reach()).fold(f64::MAX, f64::min);
+        let (trial, start) = (&self.finder.trial, self.history.len());
+        let batch = trial.sets[set].lots[lot].batch;
+        let reach = trial.sets[set].nodes.iter().map(|&node| trial.gauge(node).reach()).fold(f64::MAX, f64::min);
         let objects = ((reach / 4.0 / batch.weight) as u32).max(1).min(batch.objects);
         let (mut copied, mut relief, mut touched) = (0.0, 0.0, Vec::new());
         let mut next = (objects > 0).then(|| self.finder.cheaper_place(set, lot)).flatten();
         while let Some(shift) = next.take() {
-            let (draft, from) = (&self.finder.draft, &self.finder.draft.sets[shift.from]);
-            let (moved, to) = (&from.lots[shift.lot], &draft.sets[shift.to].nodes);
+            let (trial, from) = (&self.finder.trial, &self.finder.trial.sets[shift.from]);
+            let (moved, to) = (&from.lots[shift.lot], &trial.sets[shift.to].nodes);
             let objects = objects.min(moved.batch.objects);
             let weight = moved.batch.weight * f64::from(objects);
-            copied += draft.added_copies(moved, &from.nodes, to) * weight;
-            relief += draft.relief(from.pool, &from.nodes, to, weight);
-            self.history.push(self.finder.draft.apply(Shift { objects, ..shift }));
+            copied += trial.added_copies(moved, &from.nodes, to) * weight;
+            relief += trial.relief(from.pool, &from.nodes, to, weight);
+            self.history.push(self.finder.trial.apply(Shift { objects, ..shift }));
             touched.extend(self.touched(shift));
             let Some(&outlier) = touched.iter().find(|&&task| self.is_outlier(task)) else {
                 if copied < -1e-9 || (copied < 1e-9 && relief > 1e-3) {
@@ -433,16 +433,16 @@ impl Search {
     /// A node that the plan is filling also takes back what is out on handoffs for it, up to its share. That is how
     /// the node sets return to their least number once a dead node is replaced.
     fn bring_home(&mut self) {
-        let draft = &mut self.finder.draft;
+        let trial = &mut self.finder.trial;
         let was_empty = |node: &NodeIx| self.survey.overall[*node].load < self.survey.overall[*node].band.share / 2.0;
         let newcomers = self.survey.overall.iter().map(|(node, _)| node).filter(was_empty).collect_vec();
-        for (pool, node) in (0..draft.pools.len()).cartesian_product(newcomers) {
-            let own = draft.pools[pool].sets_of(node).iter().copied().filter(|&set| draft.sets[set].copyset.is_some());
-            for to in own.filter(|_| draft.pools[pool].node_sets == NodeSets::Pattern).collect_vec() {
-                let partner = only(&draft.sets[to].nodes, &[node]).next();
-                for from in partner.map_or(Vec::new(), |partner| draft.pools[pool].sets_of(partner).to_vec()) {
-                    while let Some(shift) = homeward(draft, from, to, node) {
-                        self.history.push(draft.apply(shift));
+        for (pool, node) in (0..trial.pools.len()).cartesian_product(newcomers) {
+            let own = trial.pools[pool].sets_of(node).iter().copied().filter(|&set| trial.sets[set].copyset.is_some());
+            for to in own.filter(|_| trial.pools[pool].node_sets == NodeSets::Pattern).collect_vec() {
+                let partner = only(&trial.sets[to].nodes, &[node]).next();
+                for from in partner.map_or(Vec::new(), |partner| trial.pools[pool].sets_of(partner).to_vec()) {
+                    while let Some(shift) = homeward(trial, from, to, node) {
+                        self.history.push(trial.apply(shift));
                     }
                 }
             }
@@ -452,9 +452,9 @@ impl Search {
     /// Whether the optional shifts help some outlier enough. Where the structure keeps nodes out of their bands,
     /// there is always a replica or two to gain, and no end to it.
     fn is_worthwhile(&self) -> bool {
-        let draft = &self.finder.draft;
-        draft.all_gauges().any(|(node, pool, after)| {
-            let before = pool.map_or(&self.survey.overall, |pool| &self.survey.by_pool[&draft.pools[pool].index])[node];
+        let trial = &self.finder.trial;
+        trial.all_gauges().any(|(node, pool, after)| {
+            let before = pool.map_or(&self.survey.overall, |pool| &self.survey.by_pool[&trial.pools[pool].index])[node];
             let gain = before.excess().abs() - after.excess().abs();
             gain > 0.0 && (self.exact || !after.is_outlier() || gain > JITTER.max(after.reach() / 4.0))
         })
@@ -462,34 +462,34 @@ impl Search {
 
     fn plan(&mut self) -> Plan {
         let has_left =
-            |set: &super::draft::NodeSet| set.is_closing() && set.lots.iter().any(|lot| lot.batch.objects == 0);
-        if !self.finder.draft.sets.iter().any(has_left) && !self.is_worthwhile() {
+            |set: &super::trial::NodeSet| set.is_closing() && set.lots.iter().any(|lot| lot.batch.objects == 0);
+        if !self.finder.trial.sets.iter().any(has_left) && !self.is_worthwhile() {
             self.undo(0);
         }
-        let draft = &self.finder.draft;
+        let trial = &self.finder.trial;
         let mut flows = Vec::new();
-        for (index, set) in draft.sets.iter().enumerate() {
-            let is_pattern = draft.pools[set.pool].node_sets == NodeSets::Pattern;
+        for (index, set) in trial.sets.iter().enumerate() {
+            let is_pattern = trial.pools[set.pool].node_sets == NodeSets::Pattern;
             let has_other_home = |home| is_pattern && set.copyset.is_some_and(|copyset| copyset != home);
             let changed = set.movable().filter(|(_, lot)| lot.origin != index || has_other_home(lot.batch.home));
-            flows.extend(changed.map(|(_, lot)| draft.flow(set, lot)));
+            flows.extend(changed.map(|(_, lot)| trial.flow(set, lot)));
         }
         let is_far = |gauge: &super::gauge::Gauge| gauge.is_outlier() && (gauge.load - gauge.band.share).abs() > JITTER;
         let far =
-            draft.all_gauges().filter(|(.., gauge)| is_far(gauge)).map(|(_, pool, _)| pool).unique().collect_vec();
-        let uneven = draft.pools.iter().enumerate().filter(|&(at, _)| far.contains(&None) || far.contains(&Some(at)));
+            trial.all_gauges().filter(|(.., gauge)| is_far(gauge)).map(|(_, pool, _)| pool).unique().collect_vec();
+        let uneven = trial.pools.iter().enumerate().filter(|&(at, _)| far.contains(&None) || far.contains(&Some(at)));
         Plan { flows, uneven_pools: uneven.map(|(_, pool)| pool.index).collect() }
     }
 }
 
 /// A shift from a handoff to the copyset in which `node` has the place of its stand-in, if both nodes are the better
 /// for it.
-fn homeward(draft: &TrialPlacement, from: SetIx, to: SetIx, node: NodeIx) -> Option<Shift> {
-    let (source, sink) = (&draft.sets[from], &draft.sets[to]);
+fn homeward(trial: &TrialPlacement, from: SetIx, to: SetIx, node: NodeIx) -> Option<Shift> {
+    let (source, sink) = (&trial.sets[from], &trial.sets[to]);
     let giver = only(&source.nodes, &sink.nodes).exactly_one().ok().filter(|_| source.is_handoff())?;
     let (lot, moved) = source.movable().next().filter(|_| only(&sink.nodes, &source.nodes).eq([node]))?;
     let weight = moved.batch.weight;
-    let spares = draft.gauges_in(source.pool, giver).all(|gauge| gauge.gives && gauge.load - weight >= gauge.band.low);
-    let lacks = draft.gauges_in(source.pool, node).all(|gauge| gauge.takes && gauge.load + weight <= gauge.band.share);
+    let spares = trial.gauges_in(source.pool, giver).all(|gauge| gauge.gives && gauge.load - weight >= gauge.band.low);
+    let lacks = trial.gauges_in(source.pool, node).all(|gauge| gauge.takes && gauge.load + weight <= gauge.band.share);
     (spares && lacks).then_some(Shift { from, lot, to, objects: 1 })
 }

@@ -1,22 +1,22 @@
 //! Finds the best shift for one node, or for one lot that has to leave.
 //!
 //! Objects can go to a node set that exists, which may take several copies. Or one replica can go to another node,
-//! which takes one copy and may open a node set. Ties are broken by order in the draft, never by chance.
+//! which takes one copy and may open a node set. Ties are broken by order in the trial, never by chance.
 
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{
-    draft::{Lot, NodeSet, SetIx, Shift, TrialPlacement, only},
     ranking::{Ranking, key},
+    trial::{Lot, NodeSet, SetIx, Shift, TrialPlacement, only},
 };
 use crate::{
     layout::{CopysetId, NodeSets},
     model::{NodeIx, Nodes},
 };
 
-/// Whether a pool whose planner has the last word would let a taker have a giver's place in a copyset.
+/// Asks the planner of a Combo pool whether a taker may have the place of a giver in a copyset.
 pub type Substitutions<'a> = &'a dyn Fn(u32, CopysetId, NodeIx, NodeIx) -> bool;
 
 /// The least cost that a copied replica must remove.
@@ -73,9 +73,9 @@ impl Best {
     }
 }
 
-/// A draft, with the rankings that speed up looking through it.
+/// A trial placement, with the rankings that speed up looking through it.
 pub struct Finder {
-    pub draft: TrialPlacement,
+    pub trial: TrialPlacement,
     /// By pool, and within it by domain.
     nodes: FxHashMap<(usize, End), Vec<Ranking<NodeIx>>>,
     /// By pool and replicas.
@@ -87,8 +87,8 @@ pub struct Finder {
 }
 
 impl Finder {
-    pub fn new(draft: TrialPlacement) -> Self {
-        Self { draft, nodes: FxHashMap::default(), sets: FxHashMap::default(), cursor: 0, work: 0 }
+    pub fn new(trial: TrialPlacement) -> Self {
+        Self { trial, nodes: FxHashMap::default(), sets: FxHashMap::default(), cursor: 0, work: 0 }
     }
 
     /// Has everything ranked afresh when it is next needed.
@@ -99,13 +99,13 @@ impl Finder {
 
     /// The members that would best give or take a replica: a few of each domain.
     fn best_nodes(&mut self, pool: usize, end: End, count: usize) -> Vec<NodeIx> {
-        let (draft, roster) = (&self.draft, &self.draft.pools[pool].members.roster);
+        let (trial, roster) = (&self.trial, &self.trial.pools[pool].members.roster);
         let price = |node: NodeIx| {
-            let gauge = draft.gauge(node);
+            let gauge = trial.gauge(node);
             let able = if end == End::Giving { gauge.gives } else { gauge.takes };
             // Within the flat middle of their bands, the emptier of two nodes takes first.
             able.then(|| {
-                draft.price(pool, node, end.sign())
+                trial.price(pool, node, end.sign())
                     + 1e-3 * end.sign() * (gauge.load - gauge.band.share) / gauge.reach()
             })
         };
@@ -130,11 +130,11 @@ impl Finder {
 
     /// The set of a whole pool that would best give or take an object.
     fn best_set(&mut self, pool: usize, wanted: usize, end: End) -> Option<SetIx> {
-        let draft = &self.draft;
-        let price = |index: SetIx| set_price(draft, &draft.sets[index], end);
+        let trial = &self.trial;
+        let price = |index: SetIx| set_price(trial, &trial.sets[index], end);
         let ranking = self.sets.entry((pool, wanted, end)).or_insert_with(|| {
-            self.work += draft.pools[pool].sets.len();
-            let alike = draft.pools[pool].sets.iter().copied().filter(|&index| draft.sets[index].wanted == wanted);
+            self.work += trial.pools[pool].sets.len();
+            let alike = trial.pools[pool].sets.iter().copied().filter(|&index| trial.sets[index].wanted == wanted);
             Ranking::new(alike.filter_map(|index| Some((index, price(index)?))))
         });
         ranking.cheapest(1, price).first().copied()
@@ -142,28 +142,28 @@ impl Finder {
 
     /// Up to `count` of a node's sets that pass the test. A long list is entered at another place each time.
     fn some_sets(&mut self, pool: usize, node: NodeIx, count: usize, test: impl Fn(&NodeSet) -> bool) -> Vec<SetIx> {
-        let all = self.draft.pools[pool].sets_of(node);
+        let all = self.trial.pools[pool].sets_of(node);
         let start = if all.len() > count { self.cursor % all.len() } else { 0 };
         let mut looked_at = 0;
         let rotated = all[start..].iter().chain(&all[..start]).copied().inspect(|_| looked_at += 1);
-        let found = rotated.filter(|&index| test(&self.draft.sets[index])).take(count).collect();
+        let found = rotated.filter(|&index| test(&self.trial.sets[index])).take(count).collect();
         (self.cursor, self.work) = (self.cursor + looked_at, self.work + looked_at / 4 + 1);
         found
     }
 
     /// The best shift of one object that takes a node toward the middle of its band.
     pub fn best_shift(&mut self, pool: usize, node: NodeIx, allowed: Substitutions<'_>) -> Option<(Shift, f64)> {
-        let end = if self.draft.price(pool, node, -1.0) < self.draft.price(pool, node, 1.0) {
+        let end = if self.trial.price(pool, node, -1.0) < self.trial.price(pool, node, 1.0) {
             End::Giving
         } else {
             End::Taking
         };
-        if end == End::Taking && !self.draft.gauge(node).takes {
+        if end == End::Taking && !self.trial.gauge(node).takes {
             return None;
         }
         // Large objects first, and smaller ones if those fit nowhere.
         let room =
-            self.draft.gauges_in(pool, node).map(|gauge| gauge.excess().abs() + gauge.reach()).fold(f64::MAX, f64::min);
+            self.trial.gauges_in(pool, node).map(|gauge| gauge.excess().abs() + gauge.reach()).fold(f64::MAX, f64::min);
         let mut sizes_matter = true;
         for limit in [room, room / 4.0, room / 32.0].into_iter().filter(|&limit| limit == room || limit >= LIGHTEST) {
             let mut best = Best::default();
@@ -180,36 +180,36 @@ impl Finder {
 
     /// Tries shifts between the node's sets and others. Returns whether a lower limit would try other lots.
     fn between_sets(&mut self, pool: usize, node: NodeIx, end: End, limit: f64, best: &mut Best) -> bool {
-        if self.draft.pools[pool].node_sets == NodeSets::Any {
+        if self.trial.pools[pool].node_sets == NodeSets::Any {
             return false;
         }
         let own = self.some_sets(pool, node, PRICED, |set| !set.is_closing());
         let priced = own
             .into_iter()
-            .filter_map(|index| Some((key(set_price(&self.draft, &self.draft.sets[index], end)?), index)));
+            .filter_map(|index| Some((key(set_price(&self.trial, &self.trial.sets[index], end)?), index)));
         let priced = priced.sorted_unstable().map(|(_, index)| index).collect_vec();
-        let handoffs = priced.iter().skip(TRIED).filter(|&&index| self.draft.sets[index].is_handoff()).take(HANDOFFS);
+        let handoffs = priced.iter().skip(TRIED).filter(|&&index| self.trial.sets[index].is_handoff()).take(HANDOFFS);
         let mut sizes_matter = false;
         for (rank, index) in priced.iter().take(TRIED).chain(handoffs).copied().enumerate().collect_vec() {
             // The further handoffs are tried only against the sets that differ from them in this node alone.
             let is_thorough = rank < TRIED;
-            let far = is_thorough.then(|| self.best_set(pool, self.draft.sets[index].wanted, end.other())).flatten();
-            let (draft, set) = (&self.draft, &self.draft.sets[index]);
+            let far = is_thorough.then(|| self.best_set(pool, self.trial.sets[index].wanted, end.other())).flatten();
+            let (trial, set) = (&self.trial, &self.trial.sets[index]);
             let partners =
                 set.nodes.iter().filter(|&&member| member != node).take(if is_thorough { usize::MAX } else { 1 });
-            let near = partners.flat_map(|&member| draft.pools[pool].sets_of(member).iter().take(PRICED));
-            let near = near.filter(|&&other| is_thorough || only(&set.nodes, &draft.sets[other].nodes).eq([node]));
+            let near = partners.flat_map(|&member| trial.pools[pool].sets_of(member).iter().take(PRICED));
+            let near = near.filter(|&&other| is_thorough || only(&set.nodes, &trial.sets[other].nodes).eq([node]));
             for &other in near.chain(&far) {
                 self.work += 1;
                 let (from, to) = if end == End::Giving { (index, other) } else { (other, index) };
-                let (source, sink) = (&draft.sets[from], &draft.sets[to]);
-                if draft.sets[other].nodes.contains(&node) || source.wanted != sink.wanted || !is_sink(draft, sink) {
+                let (source, sink) = (&trial.sets[from], &trial.sets[to]);
+                if trial.sets[other].nodes.contains(&node) || source.wanted != sink.wanted || !is_sink(trial, sink) {
                     continue;
                 }
-                for lot in lots_to_try(draft, source, limit) {
+                for lot in lots_to_try(trial, source, limit) {
                     sizes_matter |= source.lots.len() > 1;
                     best.offer(
-                        merit(draft, source, &source.lots[lot], &sink.nodes, Some(sink)),
+                        merit(trial, source, &source.lots[lot], &sink.nodes, Some(sink)),
                         (from, lot),
                         &sink.nodes,
                     );
@@ -229,8 +229,8 @@ impl Finder {
         allowed: Substitutions<'_>,
         best: &mut Best,
     ) -> bool {
-        let (index, node_sets) = (self.draft.pools[pool].index, self.draft.pools[pool].node_sets);
-        if !self.draft.pools[pool].has_slack() {
+        let (index, node_sets) = (self.trial.pools[pool].index, self.trial.pools[pool].node_sets);
+        if !self.trial.pools[pool].has_slack() {
             return false;
         }
         // A packing refuses most substitutions, so many more are tried.
@@ -239,27 +239,27 @@ impl Finder {
         for partner in self.best_nodes(pool, end.other(), partners).into_iter().filter(|&partner| partner != node) {
             let (giver, taker) = if end == End::Giving { (node, partner) } else { (partner, node) };
             // No object can be worth more than the lightest, so this bounds every shift between the two.
-            let slope = -self.draft.price(pool, giver, -1e-3) - self.draft.price(pool, taker, 1e-3);
+            let slope = -self.trial.price(pool, giver, -1e-3) - self.trial.price(pool, taker, 1e-3);
             if slope < 1e-3 * WORTH || best.0.as_ref().is_some_and(|best| best.score > key(slope * 1e3)) {
                 continue;
             }
             let candidates = self.some_sets(pool, giver, sets, |set| set.objects > set.fixed && !set.is_closing());
-            let draft = &self.draft;
-            for (from, source) in candidates.into_iter().map(|from| (from, &draft.sets[from])) {
+            let trial = &self.trial;
+            for (from, source) in candidates.into_iter().map(|from| (from, &trial.sets[from])) {
                 self.work += 1;
                 let mut nodes: Nodes = only(&source.nodes, &[giver]).collect();
-                if !draft.pools[pool].members.topology.admits(&nodes, taker) {
+                if !trial.pools[pool].members.topology.admits(&nodes, taker) {
                     continue;
                 }
                 nodes.insert(nodes.partition_point(|&other| other < taker), taker);
-                let sink = draft.pools[pool].find(&nodes, source.wanted).map(|sink| &draft.sets[sink]);
+                let sink = trial.pools[pool].find(&nodes, source.wanted).map(|sink| &trial.sets[sink]);
                 for lot in
-                    lots_to_try(draft, source, limit).into_iter().filter(|_| !sink.is_some_and(NodeSet::is_closing))
+                    lots_to_try(trial, source, limit).into_iter().filter(|_| !sink.is_some_and(NodeSet::is_closing))
                 {
                     let moved = &source.lots[lot];
                     sizes_matter |= moved.batch.weight != 1.0;
                     if node_sets != NodeSets::Packing || allowed(index, moved.batch.home, giver, taker) {
-                        best.offer(merit(draft, source, moved, &nodes, sink), (from, lot), &nodes);
+                        best.offer(merit(trial, source, moved, &nodes, sink), (from, lot), &nodes);
                     }
                 }
             }
@@ -269,23 +269,23 @@ impl Finder {
 
     /// The cheapest place for one object of a lot that has to leave its set, counting copies and load alike.
     pub fn best_exit(&mut self, from: SetIx, lot: usize) -> Option<Shift> {
-        let NodeSet { pool, wanted, .. } = self.draft.sets[from];
-        let is_pattern = self.draft.pools[pool].node_sets == NodeSets::Pattern;
+        let NodeSet { pool, wanted, .. } = self.trial.sets[from];
+        let is_pattern = self.trial.pools[pool].node_sets == NodeSets::Pattern;
         let far = is_pattern.then(|| self.best_set(pool, wanted, End::Taking)).flatten();
         let completed = self.complete(from, lot);
-        let (draft, source, mut best) = (&self.draft, &self.draft.sets[from], Best::default());
-        let score = |nodes: &[NodeIx], sink| exit_score(draft, source, &source.lots[lot], nodes, sink);
-        let near = source.nodes.iter().flat_map(|&node| draft.pools[pool].sets_of(node).iter().take(PRICED));
-        for sink in near.chain(&far).filter(|_| is_pattern).map(|&sink| &draft.sets[sink]) {
+        let (trial, source, mut best) = (&self.trial, &self.trial.sets[from], Best::default());
+        let score = |nodes: &[NodeIx], sink| exit_score(trial, source, &source.lots[lot], nodes, sink);
+        let near = source.nodes.iter().flat_map(|&node| trial.pools[pool].sets_of(node).iter().take(PRICED));
+        for sink in near.chain(&far).filter(|_| is_pattern).map(|&sink| &trial.sets[sink]) {
             self.work += 1;
-            if sink.wanted == wanted && is_sink(draft, sink) {
+            if sink.wanted == wanted && is_sink(trial, sink) {
                 best.offer(score(&sink.nodes, Some(sink)), (from, lot), &sink.nodes);
             }
         }
         // The slack gives way to a drain that has nowhere else to go.
-        let sink = draft.pools[pool].find(&completed, wanted).map(|sink| &draft.sets[sink]);
-        let may_open = draft.pools[pool].has_slack() || best.0.is_none();
-        let is_all_it_can_be = completed.len() >= wanted.min(draft.pools[pool].members.roster.domain_count());
+        let sink = trial.pools[pool].find(&completed, wanted).map(|sink| &trial.sets[sink]);
+        let may_open = trial.pools[pool].has_slack() || best.0.is_none();
+        let is_all_it_can_be = completed.len() >= wanted.min(trial.pools[pool].members.roster.domain_count());
         if may_open && is_all_it_can_be && !completed.is_empty() && !sink.is_some_and(NodeSet::is_closing) {
             best.offer(score(&completed, sink), (from, lot), &completed);
         }
@@ -294,21 +294,21 @@ impl Finder {
 
     /// The holders that may stay and can least spare the lot, and the emptiest nodes for the places that are left.
     fn complete(&mut self, from: SetIx, lot: usize) -> Nodes {
-        let (draft, source) = (&self.draft, &self.draft.sets[from]);
+        let (trial, source) = (&self.trial, &self.trial.sets[from]);
         let (pool, wanted, weight) = (source.pool, source.wanted, source.lots[lot].batch.weight);
-        let (members, mut nodes) = (draft.pools[pool].members.clone(), Nodes::new());
+        let (members, mut nodes) = (trial.pools[pool].members.clone(), Nodes::new());
         let staying = source.nodes.iter().copied().filter(|&node| members.roster.get(node).is_some());
-        let staying = staying.sorted_by_key(|&node| (!draft.gauge(node).gives, -key(draft.price(pool, node, -weight))));
+        let staying = staying.sorted_by_key(|&node| (!trial.gauge(node).gives, -key(trial.price(pool, node, -weight))));
         members.topology.extend(&mut nodes, staying, wanted);
         if nodes.len() < wanted {
             members.topology.extend(&mut nodes, self.best_nodes(pool, End::Taking, 2), wanted);
         }
         if nodes.len() < wanted.min(members.roster.domain_count()) {
             self.work += members.roster.len();
-            let takers = members.roster.iter().map(|(node, _)| node).filter(|&node| self.draft.gauge(node).takes);
+            let takers = members.roster.iter().map(|(node, _)| node).filter(|&node| self.trial.gauge(node).takes);
             members.topology.extend(
                 &mut nodes,
-                takers.sorted_by_key(|&node| key(self.draft.price(pool, node, weight))),
+                takers.sorted_by_key(|&node| key(self.trial.price(pool, node, weight))),
                 wanted,
             );
         }
@@ -318,42 +318,42 @@ impl Finder {
 
     /// A place for one object of a shifted lot that takes fewer copies than the one it has, and harms the load least.
     pub fn cheaper_place(&mut self, from: SetIx, lot: usize) -> Option<Shift> {
-        let (draft, source, mut best) = (&self.draft, &self.draft.sets[from], Best::default());
+        let (trial, source, mut best) = (&self.trial, &self.trial.sets[from], Best::default());
         let moved = &source.lots[lot];
-        let origin = &draft.sets[moved.origin];
-        let near = origin.nodes.iter().flat_map(|&node| draft.pools[source.pool].sets_of(node).iter().take(PRICED));
+        let origin = &trial.sets[moved.origin];
+        let near = origin.nodes.iter().flat_map(|&node| trial.pools[source.pool].sets_of(node).iter().take(PRICED));
         let near = near.filter(|_| origin.is_closing()).copied().chain([moved.origin]);
-        for sink in near.map(|sink| &draft.sets[sink]) {
+        for sink in near.map(|sink| &trial.sets[sink]) {
             self.work += 1;
             if sink.wanted == source.wanted
-                && is_sink(draft, sink)
-                && draft.added_copies(moved, &source.nodes, &sink.nodes) < 0.0
+                && is_sink(trial, sink)
+                && trial.added_copies(moved, &source.nodes, &sink.nodes) < 0.0
             {
-                best.offer(exit_score(draft, source, moved, &sink.nodes, Some(sink)), (from, lot), &sink.nodes);
+                best.offer(exit_score(trial, source, moved, &sink.nodes, Some(sink)), (from, lot), &sink.nodes);
             }
         }
         best.0.map(|candidate| self.shift_for(&candidate))
     }
 
     fn shift_for(&mut self, candidate: &Candidate) -> Shift {
-        let NodeSet { pool, wanted, .. } = self.draft.sets[candidate.from];
-        let to = self.draft.set_for(pool, candidate.to.clone(), wanted);
+        let NodeSet { pool, wanted, .. } = self.trial.sets[candidate.from];
+        let to = self.trial.set_for(pool, candidate.to.clone(), wanted);
         Shift { from: candidate.from, lot: candidate.lot, to, objects: 1 }
     }
 }
 
 /// The cost that one object adds at this end of a shift. `None` if the set cannot be that.
-fn set_price(draft: &TrialPlacement, set: &NodeSet, end: End) -> Option<f64> {
+fn set_price(trial: &TrialPlacement, set: &NodeSet, end: End) -> Option<f64> {
     let able = match end {
         End::Giving => set.objects > set.fixed && !set.is_closing(),
-        End::Taking => is_sink(draft, set) && set.nodes.iter().all(|&node| draft.gauge(node).takes),
+        End::Taking => is_sink(trial, set) && set.nodes.iter().all(|&node| trial.gauge(node).takes),
     };
-    able.then(|| set.nodes.iter().map(|&node| draft.price(set.pool, node, end.sign())).sum())
+    able.then(|| set.nodes.iter().map(|&node| trial.price(set.pool, node, end.sign())).sum())
 }
 
 /// Whether objects may be sent to a set as it is.
-fn is_sink(draft: &TrialPlacement, set: &NodeSet) -> bool {
-    let pool = &draft.pools[set.pool];
+fn is_sink(trial: &TrialPlacement, set: &NodeSet) -> bool {
+    let pool = &trial.pools[set.pool];
     let has_room = match pool.node_sets {
         NodeSets::Packing => set.copyset.is_some() && set.objects < set.capacity,
         _ => set.copyset.is_some() || set.objects > 0 || pool.has_slack(),
@@ -362,15 +362,15 @@ fn is_sink(draft: &TrialPlacement, set: &NodeSet) -> bool {
 }
 
 /// For each of a few origins, the heaviest lot up to a limit, or else the lightest.
-fn lots_to_try(draft: &TrialPlacement, set: &NodeSet, limit: f64) -> SmallVec<[usize; 3]> {
+fn lots_to_try(trial: &TrialPlacement, set: &NodeSet, limit: f64) -> SmallVec<[usize; 3]> {
     let mut chosen = SmallVec::<[usize; 3]>::new();
     // A node that is down is left as it is, and a packing has agreed to one substitution and no more.
-    if set.is_closing() || set.nodes.iter().any(|&node| !draft.gauge(node).gives) {
+    if set.is_closing() || set.nodes.iter().any(|&node| !trial.gauge(node).gives) {
         return chosen;
     }
-    let once_only = draft.pools[set.pool].node_sets == NodeSets::Packing;
+    let once_only = trial.pools[set.pool].node_sets == NodeSets::Packing;
     let fit = |lot: &Lot| if lot.batch.weight <= limit { lot.batch.weight } else { -lot.batch.weight };
-    for (at, lot) in set.movable().filter(|(_, lot)| !once_only || draft.sets[lot.origin].nodes == set.nodes) {
+    for (at, lot) in set.movable().filter(|(_, lot)| !once_only || trial.sets[lot.origin].nodes == set.nodes) {
         match chosen.iter().position(|&other| set.lots[other].origin == lot.origin) {
             Some(rival) if fit(lot) > fit(&set.lots[chosen[rival]]) => chosen[rival] = at,
             None if chosen.len() < chosen.inline_size() => chosen.push(at),
@@ -381,11 +381,11 @@ fn lots_to_try(draft: &TrialPlacement, set: &NodeSet, limit: f64) -> SmallVec<[u
 }
 
 /// What the choice of node set costs for each replica. `None` if an arriving node takes no data.
-fn set_cost(draft: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
-    if !only(to, &draft.sets[lot.origin].nodes).all(|node| draft.gauge(node).takes) {
+fn set_cost(trial: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
+    if !only(to, &trial.sets[lot.origin].nodes).all(|node| trial.gauge(node).takes) {
         return None;
     }
-    if draft.pools[source.pool].node_sets != NodeSets::Pattern {
+    if trial.pools[source.pool].node_sets != NodeSets::Pattern {
         return Some(0.0);
     }
     let (in_layout, in_use) = sink.map_or((false, false), |sink| (sink.copyset.is_some(), sink.objects > 0));
@@ -394,22 +394,22 @@ fn set_cost(draft: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], 
 }
 
 /// The cost removed for each byte copied, if the shift is possible and worth it.
-fn merit(draft: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
+fn merit(trial: &TrialPlacement, source: &NodeSet, lot: &Lot, to: &[NodeIx], sink: Option<&NodeSet>) -> Option<f64> {
     let weight = lot.batch.weight;
-    let relief = draft.relief(source.pool, &source.nodes, to, weight);
-    let copied = draft.added_copies(lot, &source.nodes, to).max(0.5) * (weight + OVERHEAD);
-    let merit = (relief > WORTH * copied).then(|| set_cost(draft, source, lot, to, sink))??;
+    let relief = trial.relief(source.pool, &source.nodes, to, weight);
+    let copied = trial.added_copies(lot, &source.nodes, to).max(0.5) * (weight + OVERHEAD);
+    let merit = (relief > WORTH * copied).then(|| set_cost(trial, source, lot, to, sink))??;
     Some((relief - merit * weight) / copied).filter(|&merit| merit > WORTH)
 }
 
 /// Higher for a place that takes fewer copies and leaves the load more even.
 fn exit_score(
-    draft: &TrialPlacement,
+    trial: &TrialPlacement,
     source: &NodeSet,
     lot: &Lot,
     to: &[NodeIx],
     sink: Option<&NodeSet>,
 ) -> Option<f64> {
-    let relief = draft.relief(source.pool, &source.nodes, to, lot.batch.weight) / lot.batch.weight;
-    Some(relief - draft.added_copies(lot, &source.nodes, to) - set_cost(draft, source, lot, to, sink)?)
+    let relief = trial.relief(source.pool, &source.nodes, to, lot.batch.weight) / lot.batch.weight;
+    Some(relief - trial.added_copies(lot, &source.nodes, to) - set_cost(trial, source, lot, to, sink)?)
 }

@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::{
-    draft::{SetIx, TrialPlacement, only},
     ranking::key,
+    trial::{SetIx, TrialPlacement, only},
 };
 use crate::layout::NodeSets;
 use crate::layout::View;
@@ -30,20 +30,20 @@ pub(super) struct Surplus {
 }
 
 impl Surplus {
-    pub fn of(draft: &TrialPlacement) -> Self {
+    pub fn of(trial: &TrialPlacement) -> Self {
         let beyond =
-            draft.pools.iter().filter(|pool| pool.node_sets == NodeSets::Pattern && pool.handoffs > pool.slack);
-        let is_movable_handoff = |&index: &SetIx| draft.sets[index].is_handoff() && draft.sets[index].fixed == 0;
+            trial.pools.iter().filter(|pool| pool.node_sets == NodeSets::Pattern && pool.handoffs > pool.slack);
+        let is_movable_handoff = |&index: &SetIx| trial.sets[index].is_handoff() && trial.sets[index].fixed == 0;
         let unpriced = beyond.flat_map(|pool| &pool.sets).copied().filter(is_movable_handoff).collect();
         Self { unpriced, priced: Vec::new() }
     }
 
     /// Returns how many node sets it has looked at, or `None` if every handoff has its price.
-    pub fn price_next(&mut self, draft: &TrialPlacement) -> Option<usize> {
+    pub fn price_next(&mut self, trial: &TrialPlacement) -> Option<usize> {
         let index = self.unpriced.pop()?;
-        let set = &draft.sets[index];
-        let near = set.nodes.iter().flat_map(|&node| draft.pools[set.pool].sets_of(node).iter().take(64));
-        let homes = near.map(|&other| &draft.sets[other]).filter(|other| other.copyset.is_some());
+        let set = &trial.sets[index];
+        let near = set.nodes.iter().flat_map(|&node| trial.pools[set.pool].sets_of(node).iter().take(64));
+        let homes = near.map(|&other| &trial.sets[other]).filter(|other| other.copyset.is_some());
         let copies = homes.map(|other| only(&other.nodes, &set.nodes).count()).collect_vec();
         let weight: f64 = set.movable().map(|(_, lot)| lot.batch.weight * f64::from(lot.batch.objects)).sum();
         let least = copies.iter().copied().min().unwrap_or(set.wanted);
@@ -51,10 +51,10 @@ impl Surplus {
         Some(copies.len() / 4 + 1)
     }
 
-    pub fn close_cheapest(self, draft: &mut TrialPlacement) {
+    pub fn close_cheapest(self, trial: &mut TrialPlacement) {
         for (pool, _, index) in self.priced.into_iter().sorted_unstable() {
-            if draft.pools[pool].handoffs > draft.pools[pool].slack {
-                draft.close(index);
+            if trial.pools[pool].handoffs > trial.pools[pool].slack {
+                trial.close(index);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The cluster as the daemon sees it. Each method hands its call to a command or a view, and decides nothing.
+//! The cluster as the daemon sees it. Each method hands its call to a command, and decides nothing.
 
 use super::{
     commands::{
@@ -17,41 +17,39 @@ use super::{
     planners::Planners,
     spec,
     state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
-    views::{
-        check::{self, Violation},
-        drains,
-        exposure::PlacementSnapshot,
-        holdings::Holdings,
-        listing::{self, NodeFacts},
-        status::{self, LabelWarningCache},
-    },
+    views::{drains, status::LabelWarningCache},
 };
-use crate::{
-    layout::{BadPlannerState, NodeIx},
-    model::NodeMap,
-    proto::*,
-};
+use crate::{layout::BadPlannerState, model::NodeMap, proto::*};
 
 /// With more nodes, as with more than [`Settings::forecast_objects`], only a preview works out a change's whole cost.
 const FORECAST_NODES: usize = 2_000;
 
-type Outcome<T> = Result<T, Error>;
+pub(super) type Outcome<T> = Result<T, Error>;
 
 /// Everything that the daemon knows. Only the state machine's part is stored.
 #[derive(Default)]
 pub struct Cluster {
-    machine: StateMachine,
+    pub(super) machine: StateMachine,
     settings: Settings,
-    planners: Planners,
-    scheduler: Scheduler,
-    monitor: Monitor,
-    label_warnings: LabelWarningCache,
+    pub(super) planners: Planners,
+    pub(super) scheduler: Scheduler,
+    pub(super) monitor: Monitor,
+    pub(super) label_warnings: LabelWarningCache,
     /// In a copy, whether the original had nothing left to move.
     copied_at_rest: bool,
 }
 
 /// The log, and time.
 impl Cluster {
+    /// An empty one that replays faster, and is of no other use until [`Self::finish_loading`].
+    pub fn loading() -> Self {
+        Self { machine: StateMachine::loading(), ..Self::default() }
+    }
+
+    pub fn finish_loading(&mut self) -> Result<(), Corrupt> {
+        self.machine.finish_loading()
+    }
+
     /// Replays a commit, and adds to `notices` what watchers are to hear of it.
     pub fn replay_commit(
         &mut self,
@@ -80,7 +78,7 @@ impl Cluster {
         self.machine.set_slice(settings.slice);
         self.scheduler = Scheduler::starting(&self.machine, &settings, now);
         self.monitor = Monitor::starting(settings, now);
-        if self.id().is_empty() {
+        if self.machine.record().id.is_empty() {
             self.machine
                 .edit_record(|record| (record.id, record.moves) = (new_id.into(), Some(move_settings::DEFAULTS)));
             let spec = PoolSpec { failure_domain: spec::DEFAULT_DOMAIN.into(), ..PoolSpec::default() };
@@ -174,7 +172,7 @@ impl Cluster {
     }
 
     fn is_at_rest(&self) -> bool {
-        self.copied_at_rest || self.is_settled()
+        self.copied_at_rest || self.scheduler.has_moved_all(&self.machine)
     }
 
     fn change<T>(
@@ -183,11 +181,13 @@ impl Cluster {
         now: Millis,
         command: impl FnOnce(&mut Self) -> Outcome<(T, Impact)>,
     ) -> Outcome<(T, Forecast)> {
-        let is_small = self.object_count() <= self.settings.forecast_objects && self.node_count() <= FORECAST_NODES;
+        let is_small = self.machine.object_count() <= self.settings.forecast_objects
+            && self.machine.nodes().len() <= FORECAST_NODES;
         if !dry_run && !is_small {
             return command(self).map(|(outcome, impact)| (outcome, Forecast::new(impact, None)));
         }
-        let (settings, revision, layout_version) = (self.settings, self.revision(), self.machine.layout_version());
+        let (settings, revision, layout_version) =
+            (self.settings, self.machine.revision(), self.machine.layout_version());
         let scheduler = || Scheduler::starting(&self.machine, &settings, now);
         let into_fork =
             |cluster: Self, scheduler| Fork { machine: cluster.machine, planners: cluster.planners, scheduler };
@@ -201,7 +201,7 @@ impl Cluster {
             impact.layout_version = layout_version;
         }
         let after = preview.unwrap_or_else(|| self.fork());
-        let is_changed = after.revision() != revision;
+        let is_changed = after.machine.revision() != revision;
         let work = is_changed.then(|| Work { after: into_fork(after, scheduler), before, disks, settings, now });
         Ok((outcome, Forecast::new(impact, work)))
     }
@@ -228,7 +228,7 @@ impl Cluster {
     }
 
     pub fn assign_batch(&mut self, batch: &BatchAssignCopysetsRequest) -> Outcome<Located> {
-        let (mut fork, revision) = (batch.dry_run.then(|| self.fork()), self.revision());
+        let (mut fork, revision) = (batch.dry_run.then(|| self.fork()), self.machine.revision());
         let cluster = fork.as_mut().unwrap_or(self);
         let mut located = assign::assign_batch(&mut cluster.machine, &mut cluster.planners, &cluster.settings, batch)?;
         located.revision = if batch.dry_run { revision } else { located.revision };
@@ -354,145 +354,5 @@ impl Cluster {
 
     pub fn delete_pool(&mut self, name: &str, options: ChangeOptions, context: Context<'_>) -> Outcome<()> {
         pools::delete(&mut self.machine, &mut self.planners, name, options, context)
-    }
-}
-
-/// Questions.
-impl Cluster {
-    pub fn id(&self) -> &str {
-        &self.machine.record().id
-    }
-
-    pub fn revision(&self) -> u64 {
-        self.machine.revision()
-    }
-
-    #[cfg(test)]
-    pub fn layout_version(&self) -> u64 {
-        self.machine.layout_version()
-    }
-
-    #[cfg(test)]
-    pub fn slice(&self) -> Option<usize> {
-        self.machine.slice()
-    }
-
-    pub fn node_count(&self) -> usize {
-        self.machine.nodes().len()
-    }
-
-    pub fn object_count(&self) -> u64 {
-        self.machine.object_count()
-    }
-
-    /// Nothing is left to move.
-    pub fn is_settled(&self) -> bool {
-        self.scheduler.has_moved_all(&self.machine)
-    }
-
-    /// The distinct node sets that hold data, summed over the pools.
-    pub fn node_set_count(&self) -> usize {
-        self.machine.pools().map(listing::node_set_count).sum()
-    }
-
-    /// Whether some node is so far from its share that a daemon which starts would search for moves.
-    #[cfg(test)]
-    pub fn is_far_from_even(&self) -> bool {
-        crate::balance::Survey::take(&self.machine.loaded_pools(), self.machine.load(), &|_| true).far
-    }
-
-    /// The replicas that a node's share of all pools amounts to.
-    pub fn share_of(&self, id: &str) -> Outcome<f64> {
-        let part = self.planners.targets(&self.machine).load[self.machine.nodes().named(id)?.index()];
-        Ok(part * self.machine.load().total().replicas as f64)
-    }
-
-    /// Checks the cluster that a caller last heard from. True if its revisions are this cluster's.
-    pub fn recognise(&self, id: &str) -> Outcome<bool> {
-        self.machine.recognise(id)
-    }
-
-    /// The index of a node that a watcher names. An empty id names none.
-    pub fn watched_node(&self, id: &str) -> Outcome<Option<NodeIx>> {
-        self.machine.nodes().named_if_any(id)
-    }
-
-    pub fn holdings(&self, node: Option<NodeIx>) -> Holdings {
-        Holdings::of(&self.machine, node)
-    }
-
-    pub fn placement_snapshot(&self, pool: &str, now: Millis) -> Outcome<PlacementSnapshot> {
-        let (name, label_warnings) =
-            (self.machine.pool_named(pool)?.name().as_str(), self.label_warnings.get(&self.machine));
-        PlacementSnapshot::of(&self.machine, name, label_warnings.get(name).map_or(&[], Vec::as_slice), now)
-    }
-
-    pub fn check(&self) -> Vec<Violation> {
-        let mut judged = self.machine.fork();
-        judged.judge_all();
-        check::check(&judged)
-    }
-
-    pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {
-        maintenance::check_stop(&self.machine, ids)
-    }
-
-    /// The pools that take no object until they are planned.
-    pub fn unplanned_pools(&self) -> Vec<String> {
-        self.planners.unplanned(&self.machine)
-    }
-
-    /// Without the daemon's own version and address.
-    pub fn status(&self) -> GetStatusResponse {
-        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.label_warnings)
-    }
-
-    pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {
-        listing::placement(&self.machine, request)
-    }
-
-    fn with_node_facts<T>(&self, now: Millis, describe: impl FnOnce(&NodeFacts<'_>) -> T) -> T {
-        let Self { machine: state, monitor, scheduler, .. } = self;
-        describe(&NodeFacts { state, monitor, scheduler, targets: &self.planners.targets(state).load, now })
-    }
-
-    pub fn get_node(&self, id: &str, now: Millis) -> Outcome<Node> {
-        self.with_node_facts(now, |facts| Ok(listing::node(facts, self.machine.nodes().named(id)?)))
-    }
-
-    pub fn list_placements(&self, request: &ListPlacementsRequest) -> Outcome<ListPlacementsResponse> {
-        listing::placements(&self.machine, request)
-    }
-
-    pub fn list_lost(&self, request: &ListLostObjectsRequest) -> Outcome<ListLostObjectsResponse> {
-        listing::lost(&self.machine, request)
-    }
-
-    pub fn list_nodes(&self, request: &ListNodesRequest, now: Millis) -> Outcome<ListNodesResponse> {
-        self.with_node_facts(now, |facts| listing::nodes(facts, request))
-    }
-
-    pub fn list_outages(&self, request: &ListOutagesRequest, now: Millis) -> Outcome<ListOutagesResponse> {
-        listing::outages(&self.machine, request, now)
-    }
-
-    pub fn list_pools(&self) -> Vec<Pool> {
-        listing::pools(&self.machine, &self.planners, &self.scheduler)
-    }
-
-    pub fn list_copysets(&self, request: &ListCopysetsRequest) -> Outcome<ListCopysetsResponse> {
-        listing::copysets(&self.machine, request)
-    }
-
-    pub fn list_groups(&self, request: &ListGroupsRequest) -> Outcome<ListGroupsResponse> {
-        listing::groups(&self.machine, &self.planners, request)
-    }
-
-    pub fn list_moves(&self, request: &ListMovesRequest) -> Outcome<ListMovesResponse> {
-        listing::moves(&self.machine, request)
-    }
-
-    pub fn list_audit(&self, request: &ListAuditEntriesRequest) -> Outcome<ListAuditEntriesResponse> {
-        listing::audit(&self.machine, request)
     }
 }

@@ -17,8 +17,8 @@ use crate::{
 const PLAYED_COPIES: u64 = 200_000;
 /// A bound on the rounds in which no copy is made, for a cluster that never comes to rest.
 const IDLE_ROUNDS: usize = 4;
-/// The slices of the balancer's searches that are played through: some seconds' worth.
-const SEARCH_SLICES: usize = 4_000;
+/// The slices of the scheduler's work that are played through: some seconds' worth.
+const SLICES: usize = 4_000;
 const WARNINGS: usize = 5;
 
 /// A cluster with no callers and no clock.
@@ -89,18 +89,25 @@ impl Forecast {
 }
 
 impl Fork {
-    /// `None` if the searches take too long.
+    /// `None` if that takes too long.
     fn settle(&mut self, mut now: Millis) -> Option<Cost> {
         while self.planners.catch_up(&mut self.machine, false) {}
         let per_node = self.machine.move_settings().per_node;
         self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
-        let (mut cost, mut idle, mut slices_left) = (Cost::default(), 0, SEARCH_SLICES);
+        let (mut cost, mut idle, mut slices) = (Cost::default(), 0, 0);
         while idle < IDLE_ROUNDS && cost.copies < PLAYED_COPIES {
             // Long enough for any backoff, and any pause of the balancer's after a search that found nothing.
             now += 300_000;
             while self.scheduler.run(&mut self.machine, &mut self.planners, Mode::Forecast, now) {
                 self.machine.take_commit();
-                slices_left = slices_left.checked_sub(self.scheduler.is_searching().into())?;
+                slices += 1;
+                if slices > SLICES {
+                    return None;
+                }
+            }
+            // A short search ends within the call that began it.
+            if self.scheduler.searches() > SLICES / 10 {
+                return None;
             }
             let before = cost.copies;
             self.finish_copies(&mut cost, now);

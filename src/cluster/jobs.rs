@@ -66,16 +66,17 @@ pub struct Answer {
 impl Job {
     pub fn run(self) -> Answer {
         let Self { pool, mut planner, question, layout_version } = self;
-        let (mut roster, rng) = (pool.roster().clone(), &mut seeded_rng(layout_version, pool.index()));
-        let edits = match &question {
+        let rng = &mut seeded_rng(layout_version, pool.index());
+        let (edits, roster_version) = match &question {
             Question::Reseat(members, change) => {
+                let mut roster = pool.roster().clone();
                 members.iter().for_each(|(&node, &member)| _ = roster.set(node, member));
-                planner.reseat(View { roster: &roster, table: pool.table() }, change, rng)
+                (planner.reseat(View { roster: &roster, table: pool.table() }, change, rng), roster.version())
             }
-            Question::Mend => planner.mend(pool.view(), rng),
+            Question::Mend => (planner.mend(pool.view(), rng), pool.roster().version()),
         };
         let versions = (layout_version, pool.table().version());
-        Answer { pool: pool.index(), question, versions, planner, edits, roster_version: roster.version() }
+        Answer { pool: pool.index(), question, versions, planner, edits, roster_version }
     }
 }
 

@@ -21,6 +21,7 @@ mod jobs;
 mod labels;
 mod moves;
 mod planners;
+mod queries;
 mod selection;
 mod spec;
 mod state;

@@ -22,6 +22,8 @@ const DRIFT: f64 = 1.0 / 32.0;
 
 /// Rewriting a copyset takes about as long as judging this many cohorts.
 const COHORTS_PER_COPYSET: usize = 8;
+/// The same for rewriting an object.
+const COHORTS_PER_OBJECT: usize = 4;
 
 /// Empty while the cluster only follows a log.
 pub struct Planners {
@@ -50,6 +52,11 @@ impl Planners {
     }
 
     pub fn restore(state: &State, seed: u64) -> Result<Self, BadPlannerState> {
+        for pool in state.pools().filter(|pool| !state.record().lagging_layouts.contains(&pool.index())) {
+            if state.nodes().removed().iter().any(|&node| !pool.table().copysets_of(node).is_empty()) {
+                return Err(BadPlannerState { key: 0, why: "a copyset has a node that was removed" });
+            }
+        }
         let planners = state.pools().map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
         Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), ..Self::default() })
     }
@@ -237,8 +244,14 @@ impl Planners {
         if !lagging.is_empty() {
             self.record_backlogs(machine);
         }
+        Self::forget_slice(machine);
         machine.judge_slice();
         !machine.has_caught_up()
+    }
+
+    /// Takes the removed nodes off a slice of their objects.
+    pub fn forget_slice(machine: &mut StateMachine) {
+        machine.forget_removed_nodes(machine.slice().map(|slice| slice.div_ceil(COHORTS_PER_OBJECT)));
     }
 
     /// Stores which layouts lag, so that a restart and the checker know.

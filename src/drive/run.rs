@@ -50,7 +50,7 @@ pub struct Driver<'a, S> {
     idle_since: Option<Instant>,
 }
 
-/// Trying again will not help.
+/// The store allows no move until someone changes it, so the pass is not tried again.
 #[derive(Debug, thiserror::Error)]
 #[error("no move can be made: {0}")]
 struct Held(String);
@@ -262,7 +262,8 @@ impl<'a, S: Store> Driver<'a, S> {
         let unsettled = status.pools.iter().filter(|pool| pool.misplaced_objects + pool.moves > 0);
         let (ours, others): (Vec<_>, Vec<_>) =
             unsettled.filter_map(|pool| pool.spec.as_ref()).partition(|spec| self.pools.contains(&spec.name));
-        // The plans for pools that nobody moves never end.
+        // Planned copies may be for another pool, whose moves nobody carries out, so they count only if no other pool
+        // has moves.
         let has_plans = status.planned_copies > 0 && others.is_empty();
         let is_paused = status.move_settings.is_some_and(|settings| settings.paused);
         let is_idle = is_store_quiet && ours.is_empty() && !has_plans && !is_paused;

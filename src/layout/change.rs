@@ -1,6 +1,8 @@
 //! A change of a pool's members.
 
-use super::table::CopysetId;
+use itertools::Either;
+
+use super::table::{CopysetId, Table};
 use crate::model::{Member, NodeIx, Roster};
 
 /// How a roster changed in one step. A node is in at most one of the first three lists.
@@ -39,6 +41,14 @@ impl Change {
             }
             _ => {}
         }
+    }
+
+    /// The copysets that it may have broken, some more than once. `were_short` says that all of them lacked a node.
+    pub fn broken_copysets<'a>(&'a self, table: &'a Table, were_short: bool) -> impl Iterator<Item = CopysetId> + 'a {
+        if were_short || self.check_all {
+            return Either::Left(table.open().map(|(id, _)| id));
+        }
+        Either::Right(self.left.iter().chain(&self.altered).flat_map(|&(node, _)| table.copysets_of(node)).copied())
     }
 
     pub fn is_empty(&self) -> bool {

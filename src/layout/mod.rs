@@ -8,6 +8,7 @@
 //! planner keeps besides is a cache that it can rebuild from the table.
 
 pub mod assign;
+mod backlog;
 mod change;
 pub mod combo;
 pub mod elastic;

@@ -106,6 +106,9 @@ impl AdminService for Front {
 
     async fn remove_nodes(&self, request: Request<RemoveNodesRequest>) -> Reply<RemoveNodesResponse> {
         let forecast = self.reseat(request, |request| request.options, Cluster::remove_nodes).await?;
+        while self.leader()?.try_run(|cluster| cluster.is_forgetting_nodes()).await? {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
         Ok(Response::new(RemoveNodesResponse { impact: impact_of(forecast).await? }))
     }
 

@@ -42,8 +42,8 @@ impl Leader {
         settings: Settings,
     ) -> Result<Arc<Self>, BadPlannerState> {
         let committer = Committer::new(log, last_commit, &replica);
-        let leader =
-            Arc::new(Self::new(replica, fence, settings, Clock::system(), (&new_cluster_id(), rand::random()))?);
+        let seed = settings.seed.unwrap_or_else(rand::random);
+        let leader = Arc::new(Self::new(replica, fence, settings, Clock::system(), (&new_cluster_id(), seed))?);
         committer.spawn(leader.clone());
         Ok(leader)
     }

@@ -64,6 +64,8 @@ pub struct Settings {
     /// With these the status page shows durability. The bytes are needed only for a pool whose objects have no sizes.
     pub assumptions: Option<crate::risk::durability::Assumptions>,
     pub node_bytes: Option<f64>,
+    /// For the random choices of the planners. Without one, each start draws its own.
+    pub seed: Option<u64>,
 }
 
 impl Default for Settings {
@@ -77,6 +79,7 @@ impl Default for Settings {
             advertise: String::new(),
             assumptions: None,
             node_bytes: None,
+            seed: None,
         }
     }
 }

@@ -101,8 +101,13 @@ impl Replica {
 
     /// Only the last commits would stay in the watchers' history, so only they are put there.
     fn follow(entries: impl Iterator<Item = Decoded>, history_bytes: usize) -> Result<Self, String> {
-        let (mut replica, mut recent, mut events) = (Self::new(history_bytes), VecDeque::<Decoded>::new(), 0);
+        let loading = || Self { cluster: Cluster::loading(), ..Self::new(history_bytes) };
+        let (mut replica, mut recent, mut events) = (loading(), VecDeque::<Decoded>::new(), 0);
         for entry in entries {
+            if matches!(entry, Decoded::SnapshotStart) {
+                (replica, recent, events) = (loading(), VecDeque::new(), 0);
+                continue;
+            }
             events += entry.events();
             recent.push_back(entry);
             while let Some(oldest) = recent.pop_front_if(|oldest| {
@@ -113,6 +118,7 @@ impl Replica {
             }
         }
         recent.into_iter().try_for_each(|entry| replica.apply(entry, History::Keep))?;
+        replica.cluster.finish_loading().map_err(|error| error.to_string())?;
         Ok(replica)
     }
 
@@ -140,5 +146,36 @@ impl Replica {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{cluster::Context, proto::*, store::SledLog};
+
+    #[test]
+    fn a_load_finds_every_object_and_keeps_the_history_that_following_the_log_would() {
+        let dir = tempfile::tempdir().unwrap();
+        let (log, mut cluster) = (SledLog::open(dir.path()).unwrap(), Cluster::found(Default::default(), "test", 1, 0));
+        let nodes = ["a", "b", "c"].map(|id| NodeSpec { id: id.into(), ..Default::default() }).into();
+        cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, Context::daemon(0)).unwrap();
+        for commit in 1..=50 {
+            for object in (0..10).map(|number| format!("{commit}-{number}")) {
+                cluster.assign(&AssignCopysetRequest { object, ..Default::default() }).unwrap();
+            }
+            log.append(commit, &cluster.take_commit().unwrap().events.encode_to_vec()).unwrap();
+        }
+        let history_bytes = 100 * LEAST_NOTICE_BYTES;
+        let ((loaded, last_commit), mut followed) =
+            (Replica::load(&log, history_bytes).unwrap(), Replica::new(history_bytes));
+        log.replay(0, &mut |entry| followed.absorb(entry)).unwrap();
+
+        assert_eq!((last_commit, loaded.cluster.check()), (50, vec![]));
+        let kept = |replica: &Replica| -> Vec<_> {
+            (0..=cluster.revision()).map(|after| replica.hub.since(None, after).map(Iterator::count)).collect()
+        };
+        assert_eq!(kept(&loaded), kept(&followed));
+        assert!(kept(&loaded)[0].is_none() && kept(&loaded).contains(&Some(20)));
     }
 }

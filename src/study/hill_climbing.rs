@@ -76,12 +76,12 @@ pub fn run(setup: Setup, done: &dyn Fn()) -> Result<Report, Refusal> {
     for (algorithm, name, proved_ratio) in ALGORITHMS {
         // Each algorithm meets the same starts.
         let mut seeds = Rng::seed_from_u64(setup.seed);
-        let mut start = || Climb::new(setup.objects, algorithm, seeds.random());
+        let mut start = || PaperPool::new(setup.objects, algorithm, seeds.random());
         let (mut ratios, mut swaps, mut steady_state) = (Vec::new(), 0, Vec::new());
         for _ in 0..setup.trials {
-            let mut climb = start()?;
-            swaps += climb.freeze();
-            ratios.push(climb.availability().0 / optimum);
+            let mut paper_pool = start()?;
+            swaps += paper_pool.freeze();
+            ratios.push(paper_pool.availability().0 / optimum);
             done();
         }
         for ratio in CORRECTION_RATIOS {
@@ -101,13 +101,13 @@ pub fn run(setup: Setup, done: &dyn Fn()) -> Result<Report, Refusal> {
 }
 
 /// A random pool in the paper's model.
-struct Climb {
+struct PaperPool {
     pool: Model,
     algorithm: TuningAlgorithm,
     objects: Vec<CopysetId>,
 }
 
-impl Climb {
+impl PaperPool {
     fn new(objects: u32, algorithm: TuningAlgorithm, seed: u64) -> Result<Self, Refusal> {
         let machines = 0..objects * REPLICAS as u32;
         let policy = Policy::replicated(REPLICAS, Strategy::Random);
@@ -219,10 +219,10 @@ mod tests {
     fn frozen_placements_reach_the_proved_fractions_of_the_optimum() {
         for (algorithm, name, proved) in ALGORITHMS {
             for seed in 0..5 {
-                let mut climb = Climb::new(100, algorithm, seed).unwrap();
-                assert!(climb.availability().0 / 4.5 < 0.5, "a random start already meets the bound");
-                climb.freeze();
-                let (minimum, effective) = climb.availability();
+                let mut paper_pool = PaperPool::new(100, algorithm, seed).unwrap();
+                assert!(paper_pool.availability().0 / 4.5 < 0.5, "a random start already meets the bound");
+                paper_pool.freeze();
+                let (minimum, effective) = paper_pool.availability();
                 assert!((proved..=1.0).contains(&(minimum / 4.5)), "{name}: {minimum}");
                 assert!(effective >= minimum, "Theorem 7");
             }
@@ -232,7 +232,8 @@ mod tests {
     #[test]
     fn min_max_leads_in_the_steady_state_until_corrections_far_outnumber_moves() {
         let effective = |ratio| {
-            ALGORITHMS.map(|(algorithm, ..)| Climb::new(60, algorithm, 1).unwrap().steady(ratio).effective_availability)
+            ALGORITHMS
+                .map(|(algorithm, ..)| PaperPool::new(60, algorithm, 1).unwrap().steady(ratio).effective_availability)
         };
         let [min_max, min_rand, rand_rand] = effective(2.0);
         assert!(min_max > min_rand && min_rand > rand_rand, "{min_max} {min_rand} {rand_rand}");

@@ -54,7 +54,7 @@ pub struct Sources {
     /// Start it when the faultload starts, whatever its dates
     #[arg(long, requires = "workload", help_heading = WORKLOAD)]
     replay: bool,
-    /// Deal the clients that the faultload does not name among those it does, as for a generated one
+    /// Spread the clients that the faultload does not name among those it does, as for a generated one
     #[arg(long, requires = "workload", help_heading = WORKLOAD)]
     spread_clients: bool,
     /// Generate this many accesses a second, over all clients

@@ -50,7 +50,8 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
     in_batches("Importing", &placed, |batch| {
         let objects = batch.to_vec();
         add(&mut all, globals.call(ImportPlacementsRequest { pool: pool.clone(), objects, options, overwrite })?);
-        // Once part of the file is in, stopping would help no one.
+        // A later batch names no layout version: once part of the file is imported, a change of nodes must not stop the
+        // rest.
         options = Change { if_layout_version: None, ..change }.options();
         Ok(())
     })?;

@@ -212,7 +212,7 @@ impl Policy {
         let (projected_objects, projected_failures) = objects.zip(failures).ok_or_else(|| {
             Exit::Usage.because("a Combo pool needs --objects and --failures: try figures with `copyset plan`")
         })?;
-        // "All of them" stays all of them when the number of replicas changes.
+        // If all replicas were fatal, they still are with another number of replicas.
         let fatal = self.fatal.or(old.map(|old| old.fatal_replicas).filter(|&fatal| fatal != old_fatal));
         Ok(ComboStrategy { fatal_replicas: fatal.unwrap_or(0), projected_objects, projected_failures })
     }

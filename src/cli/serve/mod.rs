@@ -31,6 +31,9 @@ pub struct Args {
     /// How log lines are written. RUST_LOG sets their level
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
+    /// Makes the choice of nodes repeatable, for tests [default: random]
+    #[arg(long, value_name = "NUMBER")]
+    seed: Option<u64>,
 
     /// How long a node may be silent before it gets no new objects
     #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = duration, help_heading = LIVENESS)]
@@ -137,6 +140,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         advertise: args.advertise.unwrap_or_default(),
         assumptions: args.hardware.assumptions(args.out_after),
         node_bytes: args.hardware.node_bytes,
+        seed: args.seed,
         ..server::Settings::default()
     };
     let limits = server::Limits {

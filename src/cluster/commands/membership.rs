@@ -8,7 +8,7 @@ use crate::{
         context::Context,
         error::{Error, quote, some_names},
         labels::{LabelCheck, Spellings},
-        moves::expect_unknown_replicas,
+        moves::{expect_unknown_replicas, recall_drops},
         planners::Planners,
         spec,
         state::{Node, State, StateMachine},
@@ -25,6 +25,11 @@ pub fn add(
     context: Context<'_>,
 ) -> Result<(Option<LabelCheck>, Impact), Error> {
     machine.check_version(request.options.unwrap_or_default())?;
+    // No placement may have one id for two nodes.
+    let is_declared = |node: &Node| request.nodes.iter().any(|declared| declared.id == node.id());
+    while machine.nodes().at(machine.nodes().removed().iter().copied()).any(is_declared) {
+        planners.catch_up(machine, false);
+    }
     let mut update = Update::setting(declared_nodes(machine, request)?);
     let mut detail = some_names(update.set.iter().map(Node::id));
     if !request.replace_node_id.is_empty() {
@@ -135,6 +140,10 @@ pub fn remove(
     let detail = some_names(nodes.iter().map(|node| node.id()));
     let update = Update { remove, forced: request.force, ..Update::default() };
     let mut impact = update.apply(machine, planners, context, (action, &detail))?;
+    if endangered.is_some() {
+        recall_drops(machine);
+    }
+    Planners::forget_slice(machine);
     let warning = |(objects, example)| {
         format!("{objects} objects lose their last live replica, or a shard that they need, such as {example}")
     };

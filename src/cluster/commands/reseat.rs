@@ -11,7 +11,6 @@ use crate::{
         error::Error,
         impact,
         jobs::Question,
-        moves::recall_drops,
         planners::Planners,
         state::{Node, Pool, State, StateMachine},
     },
@@ -78,16 +77,14 @@ impl Update {
         for pool in machine.pools() {
             let reseating = self.reseating(machine, pool);
             impact.warnings.extend(check_domains(pool, &reseating, self.forced)?);
-            // A node can be forgotten only once no copyset has it.
-            let must_finish = self.remove.iter().any(|&node| !pool.table().copysets_of(node).is_empty());
-            let change = Change { limit: limit.filter(|_| !must_finish), ..self.change_of(pool, &reseating) };
+            let change = Change { limit, ..self.change_of(pool, &reseating) };
             impact.replicas_to_move += change.left.iter().map(|&(node, _)| pool.load().of(node).replicas).sum::<u64>();
             questions.push((pool.index(), Question::Reseat(reseating.members, change)));
             new_domains.push(reseating.domains);
         }
         planners.prepare(machine, &questions)?;
         self.set.iter().for_each(|node| machine.put_node(node));
-        self.remove.iter().for_each(|&node| machine.unseat_node(node));
+        self.remove.iter().for_each(|&node| machine.remove_node(node));
         for ((index, question), domains) in questions.iter().zip(new_domains) {
             machine.set_domains(*index, &domains);
             let edits = planners.answer(machine, *index, question);
@@ -96,10 +93,6 @@ impl Update {
             machine.edit_layout(*index, edits);
         }
         planners.record_backlogs(machine);
-        if !self.remove.is_empty() {
-            self.remove.iter().for_each(|&node| machine.remove_node(node));
-            recall_drops(machine);
-        }
         if !(self.set.is_empty() && self.remove.is_empty()) {
             machine.bump_layout_version();
             machine.audit(context, action, detail);

@@ -80,7 +80,7 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRe
     let contents_unknown =
         has_followed && !carried_over && returning.is_none_or(|number| from_former_cluster && is_empty(number));
     let switch = Switch { node: index, leaving, returning, evicted, carried_over };
-    for object in machine.objects_referring_to(index) {
+    for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
         machine.edit_object(object, |edit| {
             edit.holders = switch.apply(&edit.holders);
             // A report that is still on its way would be about the other storage.
@@ -160,7 +160,7 @@ pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
             return true;
         }
         let old = (index, StorageRef::Former(former.number as u8));
-        for object in machine.objects_referring_to(index) {
+        for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
             machine.edit_object(object, |edit| {
                 let recopied = edit.holders.iter().any(|holder| holder.node == index && holder.is_confirmed());
                 edit.holders.retain(|holder| !recopied || (holder.node, holder.storage) != old);

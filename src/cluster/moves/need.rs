@@ -96,7 +96,7 @@ pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     rules.extend(placement, &mut nodes, reliable);
     loop {
         // The only holder of a shard stays in spite of the topology, so a target that clashes with it has to give way.
-        let kept = rules.keepers(placement, &nodes);
+        let kept = without_replaced_holders(rules, placement, rules.keepers(placement, &nodes));
         let clashes = |target: &NodeIx| {
             let others: Nodes = kept.iter().copied().filter(|other| other != target).collect();
             !remaining.contains(target) && !rules.topology.admits(&others, *target)
@@ -104,6 +104,20 @@ pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
         let Some(at) = nodes.iter().position(clashes) else { return kept };
         nodes.remove(at);
     }
+}
+
+/// Each target of a move that has yet to be given a position will take the shard of a holder that the move leaves out.
+fn without_replaced_holders(rules: Rules<'_>, placement: &PlacementState, mut nodes: Nodes) -> Nodes {
+    let destination = placement.destination();
+    let is_open = |node: &NodeIx| destination.contains(node) && placement.position_of(*node).is_none();
+    let targets: Nodes =
+        nodes.iter().copied().filter(|node| rules.redundancy.has_positions() && is_open(node)).collect();
+    for target in targets {
+        let leavers = nodes.iter().copied().filter(|node| placement.is_held_by(*node) && !destination.contains(node));
+        let replaced = leavers.min_by_key(|&leaver| rules.topology.admits(&[leaver], target));
+        nodes.retain(|node| Some(*node) != replaced);
+    }
+    nodes
 }
 
 /// A target that a repair has given up on is not, even while it is being tried again.
@@ -182,8 +196,9 @@ pub fn obsolete_failures(rules: Rules<'_>, placement: &PlacementState) -> Nodes 
     if placement.copies().is_empty() || placement.is_copying() {
         return Nodes::new();
     }
-    // A repair remembers whom it has tried.
-    let (planned, repair) = (planned(rules, placement), rules.is_short(placement));
+    // A repair remembers whom it has tried, as long as the pool has a failure domain for it.
+    let repair = rules.is_short(placement) && rules.has_room_beside(placement, &rules.settled_holders(placement));
+    let planned = planned(rules, placement);
     let is_of_use =
         |node| !placement.is_held_by(node) && (planned.contains(&node) || (repair && rules.roster.get(node).is_some()));
     placement.copies().iter().map(|copy| copy.node).filter(|&node| !is_of_use(node)).collect()

@@ -80,7 +80,7 @@ pub struct Rebalancer {
     retry_due: bool,
     retry: Pause,
     size_pause: Pause,
-    searches: usize,
+    pub searches: usize,
 }
 
 pub fn backlog(state: &State) -> Backlog {

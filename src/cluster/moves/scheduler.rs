@@ -92,8 +92,9 @@ impl Scheduler {
         self.primaries.is_settled(state) && self.has_moved_all(state)
     }
 
-    pub fn is_searching(&self) -> bool {
-        self.rebalancer.is_planning()
+    /// How many searches the balancer has begun.
+    pub fn searches(&self) -> usize {
+        self.rebalancer.searches
     }
 
     /// The copies that the balancer has planned and not yet started, and their bytes.

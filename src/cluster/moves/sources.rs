@@ -24,11 +24,19 @@ pub fn position_for(rules: Rules<'_>, placement: &PlacementState, target: NodeIx
         let is_it = |holder: &Holder| (holder.node, holder.position) == (node, position);
         placement.holders.iter().any(|holder| is_it(holder) && matches!(holder.storage, StorageRef::Former(_)))
     };
+    // Where the destination has no room for every shard, those that exist move before any that is missing is rebuilt.
+    let leavers = remaining.iter().copied().filter(|node| !destination.contains(node));
+    let successor_of = |position| {
+        let leaver = leavers.clone().find(|&node| placement.position_of(node) == Some(position))?;
+        (!is_extra && destination.len() < rules.redundancy.width()).then(|| rules.topology.admits(&[leaver], target))
+    };
     let drawbacks = |&position: &u8| {
         (
             // A trial, or another try on a target that has been given up on, displaces no other copy.
             is_extra && is_under_way(position),
             is_at(destination, position),
+            // Best is the shard of a leaver that may not be beside the target.
+            successor_of(position).map_or(2, u8::from),
             is_at(&remaining, position),
             is_under_way(position),
             // If the node's former disk returns, it then has the shard that it is known to have.

@@ -178,8 +178,10 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     let spec = spec.ok_or(Corrupt("describes no valid node"))?;
     let same = state.nodes.find(&spec.id).map(Node::index) == state.nodes.get(index).map(Node::index);
     ensure(same, "gives a node another's index")?;
+    ensure(!record.removed || (record.down && record.out && record.draining), "keeps a removed node in service")?;
     let node = Arc::new(Node::new(spec, NodeRecord { spec: None, ..record.clone() }));
-    if let (None, Some(notices)) = (state.nodes.insert(node), notices) {
+    let is_new = state.nodes.insert(node).is_none();
+    if let Some(notices) = notices.filter(|_| is_new || record.removed) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
     state.pools.values_mut().map(Arc::make_mut).for_each(|pool| pool.follow_nodes(&[index], &state.nodes));
@@ -189,8 +191,7 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
 
 fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<(), Corrupt> {
     let node = known_node(index, &state.nodes)?;
-    let uses = |pool: &Pool| !pool.table.copysets_of(node).is_empty() || pool.cohorts.of_node(node).next().is_some();
-    ensure(!state.pools().any(uses), "removes a node that is in use")?;
+    ensure(!state.uses(node), "removes a node that is in use")?;
     state.nodes.remove(node);
     state.drops.expire(node, u64::MAX);
     notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
@@ -215,7 +216,11 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
         pool.set_spec(spec, policy, &state.nodes);
     } else {
         state.pools_by_name.insert(spec.name.clone(), record.index);
-        state.pools.insert(record.index, Arc::new(Pool::new(record.index, spec, policy, &state.nodes)));
+        let mut pool = Pool::new(record.index, spec, policy, &state.nodes);
+        if state.is_loading {
+            pool.names.defer();
+        }
+        state.pools.insert(record.index, Arc::new(pool));
     }
     state.epoch += 1;
     Ok(())

@@ -29,7 +29,8 @@ struct Cohort {
     only: Slot,
     #[expect(clippy::box_collection, reason = "a cohort of one object is to pay for a pointer and no more")]
     several: Option<Box<Vec<Slot>>>,
-    health: Health,
+    /// As [`Health::pack`] gives it.
+    health: u8,
     /// It is in [`Cohorts::changed`].
     changed: bool,
     is_open: bool,
@@ -123,7 +124,7 @@ impl Cohorts {
     }
 
     pub fn health(&self, cohort: CohortIx) -> Health {
-        self.all.get(cohort).map(|cohort| cohort.health).unwrap_or_default()
+        self.all.get(cohort).map(|cohort| Health::unpack(cohort.health)).unwrap_or_default()
     }
 
     fn first_of(&self, id: CopysetId) -> Option<CohortIx> {
@@ -175,7 +176,7 @@ impl Cohorts {
         let index = self.find(placements, placement).unwrap_or_else(|| self.open(placements, placement, judge()));
         let Some(cohort) = self.all.get_mut(index) else { return (index, 0) };
         cohort.push(slot);
-        self.totals.add(cohort.health, 1);
+        self.totals.add(Health::unpack(cohort.health), 1);
         (index, cohort.slots().len() as u32 - 1)
     }
 
@@ -192,7 +193,7 @@ impl Cohorts {
     pub(super) fn leave(&mut self, placements: &mut Paged<PlacementState>, index: CohortIx, at: u32) -> Option<Slot> {
         let cohort = self.all.get_mut(index)?;
         cohort.swap_remove(at as usize);
-        self.totals.add(cohort.health, -1);
+        self.totals.add(Health::unpack(cohort.health), -1);
         let moved = cohort.slots().get(at as usize).copied();
         if !cohort.is_open {
             self.close(placements, index);
@@ -236,7 +237,7 @@ impl Cohorts {
             return;
         }
         let Some(cohort) = self.all.get_mut(index) else { return };
-        let old = std::mem::replace(&mut cohort.health, health);
+        let old = Health::unpack(std::mem::replace(&mut cohort.health, health.pack()));
         self.totals.add(old, -(cohort.slots().len() as i64));
         self.totals.add(health, cohort.slots().len() as i64);
         if !std::mem::replace(&mut cohort.changed, true) {

@@ -41,6 +41,8 @@ pub struct State {
     pub(super) epoch: u64,
     /// Counts the changes of sizes. Not stored.
     pub(super) resizes: u64,
+    /// A store is being loaded, and no object can be found by its name until that ends.
+    pub(super) is_loading: bool,
 }
 
 impl State {
@@ -123,9 +125,9 @@ impl State {
         self.pools.get(&index).cloned()
     }
 
-    /// Whether the health of every object, and every layout, has caught up with the last change.
+    /// Whether every object and every layout has caught up with the last change.
     pub fn has_caught_up(&self) -> bool {
-        self.record.lagging_layouts.is_empty() && self.pools().all(Pool::is_judged)
+        self.record.lagging_layouts.is_empty() && self.nodes.removed().is_empty() && self.pools().all(Pool::is_judged)
     }
 
     pub(super) fn judge(&mut self, budget: &mut usize) {
@@ -164,13 +166,17 @@ impl State {
     }
 
     /// Every object that has the node as a holder, or as the target of a copy in any state.
-    pub fn objects_referring_to(&self, node: NodeIx) -> Vec<ObjectId> {
-        let mut objects = Vec::new();
-        for pool in self.pools() {
+    pub fn objects_referring_to(&self, node: NodeIx) -> impl Iterator<Item = ObjectId> {
+        self.pools().flat_map(move |pool| {
             let slots = pool.cohorts().of_node(node).flat_map(|cohort| pool.cohorts().slots(cohort));
-            objects.extend(slots.map(|&slot| pool.id_of(slot)));
-        }
-        objects
+            slots.map(|&slot| pool.id_of(slot))
+        })
+    }
+
+    /// Whether an object or a copyset has the node.
+    pub fn uses(&self, node: NodeIx) -> bool {
+        self.objects_referring_to(node).next().is_some()
+            || self.pools().any(|pool| !pool.table().copysets_of(node).is_empty())
     }
 
     /// Refuses a change that was previewed on another layout version.

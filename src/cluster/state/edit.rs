@@ -1,7 +1,8 @@
 //! An object's next state, while it is being decided.
 
 use super::{
-    placement::{Holder, Holders, MoveStatus, PlacementState, StorageRef},
+    holders::{Holder, Holders, StorageRef},
+    placement::{MoveStatus, PlacementState},
     records::ObjectView,
 };
 use crate::{
@@ -24,7 +25,7 @@ impl From<ObjectView<'_>> for ObjectEdit {
     fn from(object: ObjectView<'_>) -> Self {
         Self {
             copyset: object.placement.copyset,
-            holders: object.placement.holders.clone(),
+            holders: object.placement.holders[..].into(),
             primary: object.primary_node(),
             record: object.record.cloned(),
         }
@@ -73,7 +74,7 @@ impl ObjectEdit {
         self.normalise();
         PlacementState {
             copyset: self.copyset,
-            holders: self.holders.clone(),
+            holders: self.holders[..].into(),
             moving: self.record.as_ref().map(MoveStatus::of),
         }
     }

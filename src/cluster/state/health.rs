@@ -3,8 +3,9 @@
 use itertools::Itertools;
 
 use super::{
+    holders::Holder,
     nodes::{Directory, Node},
-    placement::{Holder, PlacementState},
+    placement::PlacementState,
 };
 use crate::{
     cluster::spec,
@@ -34,6 +35,19 @@ pub struct Health {
 }
 
 impl Health {
+    /// In one byte, since a random or Combo pool has one for each object.
+    pub(super) fn pack(self) -> u8 {
+        let Self { misplaced, must_move, on_handoff, degraded, short, unavailable, lost, has_move } = self;
+        let flags = [misplaced, must_move, on_handoff, degraded, short, unavailable, lost, has_move];
+        flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag))
+    }
+
+    pub(super) fn unpack(bits: u8) -> Self {
+        let [misplaced, must_move, on_handoff, degraded, short, unavailable, lost, has_move] =
+            std::array::from_fn(|bit| bits >> bit & 1 == 1);
+        Self { misplaced, must_move, on_handoff, degraded, short, unavailable, lost, has_move }
+    }
+
     /// It is whole, and nothing is to be done for it.
     pub fn is_at_rest(self) -> bool {
         Self { on_handoff: false, ..self } == Self::default()

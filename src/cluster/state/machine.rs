@@ -7,10 +7,11 @@ use super::{
     cohorts::CohortIx,
     data::State,
     edit::ObjectEdit,
+    holders::{Holder, StorageRef},
     log_entry::{LogEntry, NodeChange},
     nodes::Node,
     notice::Notice,
-    placement::{Holder, PlacementState, StorageRef},
+    placement::PlacementState,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure},
 };
@@ -18,7 +19,9 @@ use crate::{
     cluster::{context::Context, error::clip},
     layout::{Edit, NodeIx},
     proto::{AuditEntry, NodeState},
-    stored::{ClusterRecord, DomainsSet, Event, Events, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind},
+    stored::{
+        ClusterRecord, DomainsSet, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind,
+    },
 };
 
 /// Events to store as one, and what to tell watchers and the operator once they are stored.
@@ -60,6 +63,16 @@ fn kind(event: &Event) -> Result<&Kind, Corrupt> {
 }
 
 impl StateMachine {
+    /// An empty one that replays faster, and is of no other use until [`Self::finish_loading`].
+    pub fn loading() -> Self {
+        Self { state: State { is_loading: true, ..State::default() }, ..Self::default() }
+    }
+
+    pub fn finish_loading(&mut self) -> Result<(), Corrupt> {
+        self.state.is_loading = false;
+        ensure(self.state.pools.values_mut().all(|pool| Arc::make_mut(pool).enter_names()), "adds an object twice")
+    }
+
     /// Replays a commit, and adds to `notices` what watchers are to hear of it.
     pub fn replay_commit(&mut self, commit: &Events, mut notices: Option<&mut Vec<Notice>>) -> Result<(), Corrupt> {
         ensure(self.state.revision + commit.events.len() as u64 == commit.revision, "is out of sequence")?;
@@ -208,25 +221,32 @@ impl StateMachine {
         }
     }
 
-    /// Takes a node out of every pool's roster ahead of [`Self::remove_node`], so that layouts can be edited.
-    pub fn unseat_node(&mut self, node: NodeIx) {
-        if let Some(leaving) = self.state.nodes.get(node).map(|node| node.with(|record| record.draining = true)) {
-            self.emit(Kind::NodeSet(Box::new(leaving.to_record())));
-        }
+    /// Makes a node unknown to every caller and to itself, and writes off its replicas. The caller edits the layouts
+    /// next, and [`Self::forget_removed_nodes`] does the rest.
+    pub fn remove_node(&mut self, index: NodeIx) {
+        let Some(node) = self.state.nodes.get(index) else { return };
+        let (name, record) = (format!("node/{}", node.id()), node.to_record());
+        let record = NodeRecord { removed: true, draining: true, down: true, out: true, ..record };
+        self.log_node(index, NodeChange::Removed);
+        self.emit(Kind::NodeSet(Box::new(record)));
+        self.emit(Kind::Departed(name));
     }
 
-    /// Forgets a node that is in no copyset, and its replicas with it.
-    pub fn remove_node(&mut self, node: NodeIx) {
-        let Some(name) = self.state.nodes.get(node).map(|node| format!("node/{}", node.id())) else { return };
-        for id in self.state.objects_referring_to(node) {
-            if let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) {
-                edit.forget(node);
-                self.emit_object(id, edit);
+    /// Takes the removed nodes off up to `limit` objects, and frees the index of each that nothing has any more.
+    pub fn forget_removed_nodes(&mut self, limit: Option<usize>) {
+        let mut left = limit.unwrap_or(usize::MAX);
+        for node in self.state.nodes.removed().clone() {
+            for id in self.state.objects_referring_to(node).take(left).collect::<Vec<_>>() {
+                left -= 1;
+                if let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) {
+                    edit.forget(node);
+                    self.emit_object(id, edit);
+                }
+            }
+            if !self.state.uses(node) {
+                self.emit(Kind::NodeRemoved(node.0));
             }
         }
-        self.log_node(node, NodeChange::Removed);
-        self.emit(Kind::NodeRemoved(node.0));
-        self.emit(Kind::Departed(name));
     }
 
     pub fn release_object(&mut self, id: ObjectId) {

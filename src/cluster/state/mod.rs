@@ -11,6 +11,7 @@ mod data;
 mod drops;
 mod edit;
 mod health;
+mod holders;
 mod located;
 mod log_entry;
 mod machine;
@@ -29,13 +30,14 @@ pub use self::{
     drops::PendingDrop,
     edit::ObjectEdit,
     health::{Rules, same_nodes},
+    holders::{Holder, Holders, StorageRef},
     located::Located,
     log_entry::{LogEntry, NodeChange},
     machine::{Commit, StateMachine},
     nodes::{Addresses, Directory, Node, NodeTable, Tally},
     notice::{Notice, PlacementNotice, Route},
     objects::Slot,
-    placement::{CopyStatus, Holder, Holders, PlacementState, StorageRef},
+    placement::{CopyStatus, PlacementState},
     pool::{Pool, roster_for},
     records::{ObjectId, ObjectView, Records},
     snapshot::Frozen,

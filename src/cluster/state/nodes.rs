@@ -214,6 +214,8 @@ pub struct Directory {
     /// The indices below `end` that no node has.
     free: BTreeSet<u32>,
     end: u32,
+    /// Nodes that are removed and still named by objects or copysets. They can be found only by index.
+    removed: BTreeSet<NodeIx>,
     pub(super) tallies: NodeMap<Tally>,
     pub(super) outgoing: NodeMap<Outgoing>,
     /// Over all pools.
@@ -222,7 +224,12 @@ pub struct Directory {
 
 impl Directory {
     pub fn len(&self) -> usize {
-        self.all.len()
+        self.all.len() - self.removed.len()
+    }
+
+    /// The nodes that are removed and not yet forgotten.
+    pub fn removed(&self) -> &BTreeSet<NodeIx> {
+        &self.removed
     }
 
     pub fn all(&self) -> &NodeTable {
@@ -231,7 +238,11 @@ impl Directory {
 
     /// In order of index.
     pub fn iter(&self) -> impl Iterator<Item = &Node> {
-        self.all.iter().map(|(_, node)| node.as_ref())
+        self.iter_from(0)
+    }
+
+    pub fn iter_from(&self, first: u32) -> impl Iterator<Item = &Node> {
+        self.all.iter_from(first).map(|(_, node)| node.as_ref()).filter(|node| !node.record.removed)
     }
 
     /// An index among those in use, or free between them, that `seed` picks.
@@ -246,8 +257,7 @@ impl Directory {
     /// All nodes, starting at one that `seed` picks.
     pub fn iter_rotated(&self, seed: u32) -> impl Iterator<Item = &Node> {
         let first = self.index_at(seed).0;
-        let before = self.all.iter().take_while(move |(index, _)| *index < first);
-        self.all.iter_from(first).chain(before).map(|(_, node)| node.as_ref())
+        self.iter_from(first).chain(self.iter().take_while(move |node| node.record.index < first))
     }
 
     pub fn get(&self, index: NodeIx) -> Option<&Node> {
@@ -312,7 +322,10 @@ impl Directory {
         self.free.extend(self.end..index);
         self.free.remove(&index);
         self.end = self.end.max(index + 1);
-        if !self.by_id.contains_key(node.id()) {
+        if node.record.removed {
+            Arc::make_mut(&mut self.by_id).remove(node.id());
+            self.removed.insert(node.index());
+        } else if !self.by_id.contains_key(node.id()) {
             Arc::make_mut(&mut self.by_id).insert(node.id().into(), NodeIx(index));
         }
         self.all.insert(index, node)
@@ -320,7 +333,9 @@ impl Directory {
 
     pub(super) fn remove(&mut self, index: NodeIx) {
         if let Some(node) = self.all.remove(index.0) {
-            Arc::make_mut(&mut self.by_id).remove(node.id());
+            if !self.removed.remove(&index) {
+                Arc::make_mut(&mut self.by_id).remove(node.id());
+            }
             self.free.insert(index.0);
         }
     }

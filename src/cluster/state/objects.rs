@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeSet, hash::BuildHasher, sync::Arc};
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::{DefaultHashBuilder, HashTable, hash_table::Entry};
 
 /// An object's number in its pool. It keeps it until it is released.
 pub type Slot = u32;
@@ -130,6 +130,12 @@ pub struct Index {
     shards: Vec<Arc<HashTable<(u32, Slot)>>>,
     hasher: DefaultHashBuilder,
     pages_with_room: BTreeSet<usize>,
+    /// No name is entered, and so none is found, until [`Self::enter_all`].
+    is_deferred: bool,
+}
+
+fn is_entry_of(slab: &Slab, name: &str, hash: u32, (other, slot): (u32, Slot)) -> bool {
+    other == hash && slab.get(slot).is_some_and(|(found, _)| found == name)
 }
 
 /// Spreads a stored 32-bit hash over the 64 bits that a hash table uses.
@@ -138,6 +144,31 @@ pub fn widen(hash: u32) -> u64 {
 }
 
 impl Index {
+    /// For loading a store. Entering all names in one go takes a fraction of the time that one by one does.
+    pub fn defer(&mut self) {
+        (self.shards, self.is_deferred) = (Vec::new(), true);
+    }
+
+    /// Ends [`Self::defer`]. `count` is how many objects there are. False if two of them have the same name.
+    pub fn enter_all(&mut self, slab: &Slab, count: usize) -> bool {
+        let mut shards =
+            vec![HashTable::<(u32, Slot)>::with_capacity(count / SHARDS); if count == 0 { 0 } else { SHARDS }];
+        for (number, page) in slab.pages.iter().enumerate() {
+            let names = (0..page.objects.len()).filter_map(|offset| Some((offset, page.get(offset)?.0)));
+            // With the hashes at hand, the processor can wait for many entries of the tables at once.
+            let hashed: Vec<_> = names.map(|(offset, name)| (offset, name, self.locate(name))).collect();
+            for (offset, name, (shard, hash)) in hashed {
+                let is_it = |entry: &(u32, Slot)| is_entry_of(slab, name, hash, *entry);
+                match shards[shard].entry(widen(hash), is_it, |&(hash, _)| widen(hash)) {
+                    Entry::Vacant(entry) => _ = entry.insert((hash, (number * PAGE + offset) as Slot)),
+                    Entry::Occupied(_) => return false,
+                }
+            }
+        }
+        (self.shards, self.is_deferred) = (shards.into_iter().map(Arc::new).collect(), false);
+        true
+    }
+
     fn locate(&self, name: &str) -> (usize, u32) {
         let hash = self.hasher.hash_one(name);
         ((hash >> 32) as usize % SHARDS, hash as u32)
@@ -145,8 +176,7 @@ impl Index {
 
     pub fn find(&self, slab: &Slab, name: &str) -> Option<Slot> {
         let (shard, hash) = self.locate(name);
-        let is_it = |&(other, slot): &(u32, Slot)| other == hash && slab.get(slot).is_some_and(|found| found.0 == name);
-        self.shards.get(shard)?.find(widen(hash), is_it).map(|&(_, slot)| slot)
+        self.shards.get(shard)?.find(widen(hash), |&entry| is_entry_of(slab, name, hash, entry)).map(|&(_, slot)| slot)
     }
 
     /// The lowest slot not in use.
@@ -167,6 +197,9 @@ impl Index {
         if page.first_free == PAGE {
             self.pages_with_room.remove(&number);
         }
+        if self.is_deferred {
+            return;
+        }
         self.shards.resize_with(SHARDS, Arc::default);
         let (shard, hash) = self.locate(name);
         Arc::make_mut(&mut self.shards[shard]).insert_unique(widen(hash), (hash, slot), |&(hash, _)| widen(hash));
@@ -175,7 +208,9 @@ impl Index {
     pub fn remove(&mut self, slab: &mut Slab, slot: Slot) {
         let Some((name, _)) = slab.get(slot) else { return };
         let (shard, hash) = self.locate(name);
-        if let Ok(entry) = Arc::make_mut(&mut self.shards[shard]).find_entry(widen(hash), |&(_, other)| other == slot) {
+        if let Some(shard) = self.shards.get_mut(shard)
+            && let Ok(entry) = Arc::make_mut(shard).find_entry(widen(hash), |&(_, other)| other == slot)
+        {
             entry.remove();
         }
         let (page, offset) = split(slot);
@@ -198,12 +233,24 @@ mod tests {
     }
 
     #[test]
+    fn a_name_that_came_twice_while_the_index_was_deferred_is_noticed() {
+        let (mut slab, mut index) = (Slab::default(), Index::default());
+        index.defer();
+        (0..2).for_each(|slot| index.insert(&mut slab, slot, "twice", Object::default()));
+        assert!(!index.enter_all(&slab, 2));
+    }
+
+    #[test]
     fn behaves_as_a_map_that_reuses_its_lowest_free_slot() {
         let mut rng = crate::layout::Rng::seed_from_u64(2);
         let (mut slab, mut index) = (Slab::default(), Index::default());
         let mut model = BTreeMap::<String, Slot>::new();
         let mut free: BTreeSet<Slot> = (0..6_000).collect();
-        for _ in 0..40_000 {
+        for step in 0..40_000 {
+            if step % 10_000 == 0 {
+                index.defer();
+                assert!(index.enter_all(&slab, model.len()));
+            }
             let name = format!("ü{}", rng.random_range(0..6_000));
             assert_eq!(index.find(&slab, &name), model.get(&name).copied());
             if let Some(slot) = model.remove(&name) {

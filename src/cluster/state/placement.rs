@@ -3,46 +3,13 @@
 use itertools::Itertools;
 use smallvec::SmallVec;
 
+use super::holders::{FixedHolders, Holder, Holders, StorageRef};
 use crate::{
     layout::{CopysetId, NodeIx, Nodes},
     model::Redundancy,
     proto::{CopyState, MoveReason},
     stored::{CopyRecord, MoveRecord},
 };
-
-/// Which storage of its node a replica is on. A node has one at a time, and names it in its heartbeats.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum StorageRef {
-    /// The one that the node has now. Only such a replica is *confirmed*, and only a confirmed one counts.
-    Current,
-    /// One that the node had before, by its number in the node's record. It counts again if that storage returns.
-    Former(u8),
-    /// The node may have a replica, and there is no way to tell. Only an import makes it count.
-    Unknown,
-    /// The node has reported the replica as lost or corrupt, and no other live node had one.
-    Damaged,
-}
-
-/// A replica that exists, or may.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Holder {
-    pub node: NodeIx,
-    pub storage: StorageRef,
-    /// Which part of the object it is. Replicas are interchangeable, and all have position 0.
-    pub position: u8,
-}
-
-impl Holder {
-    pub fn replica(node: NodeIx, storage: StorageRef) -> Self {
-        Self { node, storage, position: 0 }
-    }
-
-    pub fn is_confirmed(&self) -> bool {
-        self.storage == StorageRef::Current
-    }
-}
-
-pub type Holders = SmallVec<[Holder; 3]>;
 
 /// What decides the next step of a copy. Its [`CopyRecord`] describes the fields, and adds times and errors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -84,7 +51,7 @@ impl MoveStatus {
 pub struct PlacementState {
     pub copyset: CopysetId,
     /// Sorted. A node appears once for each of its storages that has the object.
-    pub holders: Holders,
+    pub holders: FixedHolders,
     pub moving: Option<Box<MoveStatus>>,
 }
 
@@ -98,7 +65,7 @@ impl PlacementState {
             let (before, from_primary) = holders.split_at_mut(primary.min(members.len()));
             (0..).zip(from_primary.iter_mut().chain(before)).for_each(|(position, holder)| holder.position = position);
         }
-        Self { copyset, holders, moving: None }
+        Self { copyset, holders: holders[..].into(), moving: None }
     }
 
     /// The replicas or shards that count, in order of node.

@@ -45,7 +45,7 @@ pub struct Pool {
     failing: BTreeSet<Slot>,
     /// The objects that have a copy under way.
     copying: u64,
-    names: Index,
+    pub(super) names: Index,
     affinity_groups: Arc<AffinityGroups>,
     /// The cohorts whose health may be out of date: those of a node, or with `None` all, from some index on.
     unjudged: BTreeMap<Option<NodeIx>, CohortIx>,
@@ -223,6 +223,11 @@ impl Pool {
 
     pub fn find(&self, name: &str) -> Option<ObjectView<'_>> {
         self.records.get(self.names.find(&self.records.slab, name)?)
+    }
+
+    /// See [`Index::enter_all`].
+    pub(super) fn enter_names(&mut self) -> bool {
+        self.names.enter_all(&self.records.slab, self.table.objects() as usize)
     }
 
     pub fn free_slot(&self) -> Slot {

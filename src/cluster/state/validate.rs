@@ -1,8 +1,9 @@
 //! Reads the parts of an event. Stored bytes are not trusted, so each part is checked against the state.
 
 use super::{
+    holders::{Holder, Holders, StorageRef},
     nodes::Directory,
-    placement::{Holder, Holders, MoveStatus, PlacementState, StorageRef},
+    placement::{MoveStatus, PlacementState},
     pool::{ObjectState, Pool},
 };
 use crate::{
@@ -43,9 +44,11 @@ pub fn object_state(
     let record = whereabouts.and_then(|stored| stored.r#move.clone());
     let placement = match whereabouts {
         None => PlacementState::at(copyset, pool.table().nodes(copyset), primary as usize, redundancy),
-        Some(stored) => {
-            PlacementState { copyset, holders: holders(stored, nodes)?, moving: record.as_ref().map(MoveStatus::of) }
-        }
+        Some(stored) => PlacementState {
+            copyset,
+            holders: holders(stored, nodes)?[..].into(),
+            moving: record.as_ref().map(MoveStatus::of),
+        },
     };
     if let Some(record) = &record {
         check_move(record, nodes)?;

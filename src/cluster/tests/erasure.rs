@@ -109,6 +109,45 @@ fn the_only_holder_of_a_shard_stays_though_it_breaks_the_rule() {
     assert!(holders(&bench.placements(POOL)[0]).contains(&"d1"));
 }
 
+/// Stripes of 2+2 that lack a shard, because only three zones are left.
+fn short_of_a_zone(objects: usize) -> Bench {
+    let mut bench = coded(&[2, 2, 2, 1], (2, 2), objects);
+    let request = RemoveNodesRequest { node_ids: strings(&["d1"]), force: true, ..Default::default() };
+    bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+    bench.ids.retain(|id| id != "d1");
+    bench.run(5, &[]);
+    bench.move_ids.clear();
+    bench
+}
+
+#[test]
+fn a_stripe_that_lacks_a_shard_hands_on_the_shard_of_a_draining_holder() {
+    let mut bench = short_of_a_zone(40);
+    let (before, held) = (bench.placements(POOL), bench.describe("a1").replicas);
+    bench.drain("a1");
+    bench.run(30, &[]);
+    assert_eq!((bench.describe("a1").state(), bench.move_ids.len() as u64), (NodeState::Drained, held));
+    for (old, new) in before.iter().zip(bench.placements(POOL)) {
+        let expected = holders(old).into_iter().map(|id| if id == "a1" { "a2" } else { id });
+        assert_eq!(holders(&new), expected.collect_vec());
+    }
+}
+
+#[test]
+fn a_stripe_that_lacks_a_shard_is_rebalanced_and_backs_off_when_its_copy_fails() {
+    let mut bench = short_of_a_zone(6);
+    bench.copies.insert("a3".into(), Copies::Fail);
+    bench.add(&strings(&["a3"]));
+    bench.run(20, &[]);
+    assert!((1..30).contains(&bench.move_ids.len()), "{} moves", bench.move_ids.len());
+    bench.copies.clear();
+    bench.add(&strings(&["b3"]));
+    bench.run(120, &[]);
+    assert_eq!(bench.moves(), []);
+    assert!(bench.describe("a3").replicas > 0 && bench.describe("b3").replicas > 0);
+    assert!(bench.placements(POOL).iter().all(|placement| placement.nodes.len() == 3));
+}
+
 #[test]
 fn a_wiped_node_gets_its_own_positions_back() {
     let mut bench = coded(&[2; 4], (2, 2), 40);
@@ -136,7 +175,7 @@ fn rebuilds_of_unreadable_stripes_do_not_keep_their_sources_busy_for_ever() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(12))]
+    #![proptest_config(crate::fuzz::seeded(12))]
     #[test]
     fn stripes_end_whole_and_survive_a_snapshot_whatever_happens_to_two_nodes(
         code in prop::sample::select(vec![(2, 2), (3, 2)]),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use proptest::{prelude::*, test_runner::RngSeed};
+use proptest::prelude::*;
 
 use super::bench::{Bench, Copies};
 use crate::proto::*;
@@ -116,12 +116,7 @@ impl Run {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: crate::fuzz::rounds(64) as u32,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::fuzz::seeded(crate::fuzz::rounds(64) as u32))]
 
     #[test]
     fn no_possible_last_copy_is_dropped_and_what_has_a_source_is_rebuilt(steps in prop::collection::vec(step(), 0..80)) {

@@ -75,16 +75,44 @@ fn a_change_whose_jobs_keep_failing_is_in_the_end_planned_at_once() {
     assert_eq!((rounds, copysets_with(&bench, "", "a1")), (Some(3), 0));
 }
 
+/// A pool "own" of this strategy with 400 objects, on a daemon that works in slices.
+fn with_own_pool(strategy: Strategy) -> Bench {
+    let mut bench = Bench::new(&[4, 4, 4], 0);
+    bench.cluster.delete_pool("default", ChangeOptions::default(), bench.context()).unwrap();
+    let (name, failure_domain) = ("own".into(), "zone".into());
+    bench.create_pool(PoolSpec { name, failure_domain, strategy: Some(strategy), ..Default::default() });
+    bench.fill("own", 400);
+    sliced(bench)
+}
+
+#[test]
+fn a_removed_node_is_unknown_at_once_and_is_taken_off_its_objects_in_slices() {
+    let naming = |bench: &Bench| bench.placements("own").iter().filter(|it| it.nodes.contains(&"a1".into())).count();
+    for next in ["nothing", "restart", "the node is added again"] {
+        let mut bench = with_own_pool(Strategy::Random(RandomStrategy {}));
+        let request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
+        bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+        bench.ids.retain(|id| id != "a1");
+        assert!(naming(&bench) > 50 && bench.cluster.is_forgetting_nodes(), "{next}");
+        assert!(matches!(bench.cluster.watched_node("a1"), Err(Error::UnknownNode(_))));
+        assert_eq!((bench.cluster.node_count(), bench.cluster.check()), (11, vec![]));
+        bench.cluster.remove_nodes(&request, bench.context()).expect("the call can be repeated");
+        match next {
+            "the node is added again" => bench.add(&strings(&["a1"])),
+            "restart" => bench = sliced(bench),
+            _ => bench.pass(0),
+        }
+        assert_eq!((naming(&bench), bench.cluster.is_forgetting_nodes()), (0, false), "{next}");
+        bench.run(60, &[]);
+        assert_eq!(bench.pool("own").degraded_objects, 0);
+    }
+}
+
 #[test]
 fn a_pool_with_a_copyset_for_each_object_follows_a_drain_in_slices_also_across_a_restart() {
     let combo = Strategy::Combo(ComboStrategy { projected_objects: 600, projected_failures: 3, ..Default::default() });
     for (strategy, restarts) in itertools::iproduct!([Strategy::Random(RandomStrategy {}), combo], [false, true]) {
-        let mut bench = Bench::new(&[4, 4, 4], 0);
-        bench.cluster.delete_pool("default", ChangeOptions::default(), bench.context()).unwrap();
-        let (name, failure_domain) = ("own".into(), "zone".into());
-        bench.create_pool(PoolSpec { name, failure_domain, strategy: Some(strategy), ..Default::default() });
-        bench.fill("own", 400);
-        let mut bench = sliced(bench);
+        let mut bench = with_own_pool(strategy);
         let before = copysets_with(&bench, "own", "a1");
         bench.drain("a1");
         assert!((before / 2..before).contains(&copysets_with(&bench, "own", "a1")));

@@ -166,7 +166,7 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
 
 fn tally(object: ObjectView<'_>, tallies: &mut BTreeMap<NodeIx, Tally>) {
     let mut is_confirmed = BTreeMap::new();
-    for holder in &object.placement.holders {
+    for holder in object.placement.holders.iter() {
         *is_confirmed.entry(holder.node).or_default() |= holder.storage == StorageRef::Current;
     }
     for (node, confirmed) in is_confirmed {

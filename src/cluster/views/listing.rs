@@ -107,17 +107,17 @@ pub fn node(&NodeFacts { state, monitor, scheduler, targets, now }: &NodeFacts<'
 
 pub fn nodes(facts: &NodeFacts<'_>, request: &ListNodesRequest) -> Result<ListNodesResponse, Error> {
     let page = Page::new(request.page_size, &request.page_token)?;
-    let all = facts.state.nodes().all().iter_from(page.first_u32());
-    let (nodes, next_page_token) = page.fill(all.map(|(index, each)| (index, node(facts, each))));
+    let all = facts.state.nodes().iter_from(page.first_u32());
+    let (nodes, next_page_token) = page.fill(all.map(|each| (each.index().0, node(facts, each))));
     Ok(ListNodesResponse { nodes, next_page_token })
 }
 
 pub fn outages(state: &State, request: &ListOutagesRequest, now: Millis) -> Result<ListOutagesResponse, Error> {
     let page = Page::new(request.page_size, &request.page_token)?;
-    let monitored = state.nodes().all().iter_from(page.first_u32()).filter(|(_, node)| node.is_monitored());
-    let (nodes, next_page_token) = page.fill(monitored.map(|(index, node)| {
+    let monitored = state.nodes().iter_from(page.first_u32()).filter(|node| node.is_monitored());
+    let (nodes, next_page_token) = page.fill(monitored.map(|node| {
         let (since_unix_ms, outages) = (node.record.history_since_unix_ms, node.record.outages.clone());
-        (index, NodeHistory { node_id: node.id().to_owned(), since_unix_ms, outages })
+        (node.index().0, NodeHistory { node_id: node.id().to_owned(), since_unix_ms, outages })
     }));
     Ok(ListOutagesResponse { nodes, next_page_token, now_unix_ms: now })
 }

@@ -67,7 +67,7 @@ pub fn set_rate(config: &Config, rate: Option<u64>, keeps_lower: bool) -> Vec<Ch
         let current = match config.get(key) {
             None => UNSET,
             Some(Some(value)) => value,
-            // What cannot be read could not be restored.
+            // A rate whose value is hidden is left as it is, because it could not be put back.
             Some(None) => continue,
         };
         let notes = config

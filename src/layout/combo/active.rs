@@ -1,20 +1,19 @@
 //! The plan that a pool follows: what is stored of it, and its packings filled with the table's copysets.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::sync::Arc;
 
 use super::design;
 use super::packing::Packing;
 use super::planner_state::{self, StoredPlan};
 use super::topology::TopologyCache;
+use crate::layout::backlog::Backlog;
 use crate::layout::{BadPlannerState, Change, CopysetId, NodeIx, Table};
 
-/// A part of a repair that is still to be done. The lists have the highest id first.
+/// What is to be done with some blocks.
 #[derive(Clone)]
 pub enum Step {
-    Mend(Arc<Change>, Vec<CopysetId>),
-    GiveBack(NodeIx, Vec<CopysetId>),
-    /// These new nodes are to get their shares.
-    FillUp(Vec<NodeIx>),
+    Mend(Arc<Change>),
+    GiveBack(NodeIx),
 }
 
 /// The packings count every open copyset, whether or not it has an object now.
@@ -29,7 +28,9 @@ pub struct ActivePlan {
     pub vacant: u32,
     /// The roster's version when the block iterators were last rewound.
     pub roster_version: Option<u64>,
-    pub unfinished: VecDeque<Step>,
+    pub backlog: Backlog<Step>,
+    /// The new nodes that are to get their shares once the backlog is done.
+    pub newcomers: Vec<NodeIx>,
 }
 
 impl ActivePlan {
@@ -43,7 +44,15 @@ impl ActivePlan {
             Packing::new(topology.clone(), portion, plan.goal.threat.fatal_replicas, design.map(Arc::new), plan.seed)
         };
         let packings = plan.layers.iter().map(packing).collect();
-        Self { plan, topology, packings, vacant: 0, roster_version: None, unfinished: VecDeque::new() }
+        Self {
+            plan,
+            topology,
+            packings,
+            vacant: 0,
+            roster_version: None,
+            backlog: Backlog::default(),
+            newcomers: Vec::new(),
+        }
     }
 
     pub fn restore(plan: StoredPlan, topology: Arc<TopologyCache>, table: &Table) -> Result<Self, BadPlannerState> {

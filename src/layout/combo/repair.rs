@@ -6,8 +6,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use itertools::Itertools;
-
 use super::active::{ActivePlan, Step};
 use super::allocate::least_lambda;
 use super::draft::{EditedBlocks, without};
@@ -21,14 +19,17 @@ impl ActivePlan {
             self.begin_repair(view, change);
         }
         let (mut draft, mut left) = (EditedBlocks::new(view.table), change.limit.unwrap_or(usize::MAX));
-        while left > 0
-            && let Some(step) = self.unfinished.pop_front()
-        {
-            if let Some(rest) = self.take_step(&mut draft, view.roster, step, &mut left) {
-                self.unfinished.push_front(rest);
-            }
+        while let Some((step, ids)) = self.backlog.take(&mut left) {
+            ids.into_iter().for_each(|id| match &step {
+                Step::Mend(change) => self.mend(&mut draft, id, view.roster, change),
+                Step::GiveBack(node) => self.give_back(&mut draft, id, *node),
+            });
         }
-        if self.unfinished.is_empty() {
+        if left > 0 && !self.newcomers.is_empty() {
+            let newcomers = std::mem::take(&mut self.newcomers).into_iter();
+            self.newcomers = self.fill_up(&mut draft, newcomers.filter(|&node| view.roster.accepts(node)), &mut left);
+        }
+        if self.backlog() == 0 {
             self.packings.iter_mut().for_each(|packing| packing.settle());
             self.vacant = 0;
         }
@@ -37,11 +38,7 @@ impl ActivePlan {
 
     /// The copysets that wait for a repair. A new node's share counts as one.
     pub fn backlog(&self) -> usize {
-        let copysets = |step: &Step| match step {
-            Step::Mend(_, ids) | Step::GiveBack(_, ids) => ids.len().max(1),
-            Step::FillUp(_) => 1,
-        };
-        self.unfinished.iter().map(copysets).sum()
+        self.backlog.len() + self.newcomers.len()
     }
 
     fn begin_repair(&mut self, view: View<'_>, change: &Change) {
@@ -51,49 +48,13 @@ impl ActivePlan {
         self.outdate();
         self.make_room();
 
-        let concerned = change.left.iter().chain(&change.altered).flat_map(|&(node, _)| view.table.copysets_of(node));
-        let mut ids = match were_short || change.check_all {
-            true => view.table.open().map(|(id, _)| id).collect_vec(),
-            false => concerned.copied().sorted_unstable().dedup().collect(),
-        };
-        ids.reverse();
-        let mend = (!ids.is_empty()).then(|| Step::Mend(Arc::new(change.clone()), ids));
-        let give_back =
-            change.returning.iter().map(|(node, ids)| Step::GiveBack(*node, ids.iter().rev().copied().collect()));
+        self.backlog.push(Step::Mend(Arc::new(change.clone())), change.broken_copysets(view.table, were_short));
+        for (node, ids) in &change.returning {
+            self.backlog.push(Step::GiveBack(*node), ids.iter().copied());
+        }
         let successor = change.successor.map(|(_, successor)| successor);
-        let joined = change.joined.iter().copied().filter(|&node| Some(node) != successor).collect_vec();
-        let fill_up = (!joined.is_empty()).then_some(Step::FillUp(joined));
-        self.unfinished.extend(mend.into_iter().chain(give_back).chain(fill_up));
-    }
-
-    /// Takes the copysets that it looks at off `left`, and returns what remains of the step.
-    fn take_step(
-        &mut self,
-        draft: &mut EditedBlocks<'_>,
-        roster: &Roster,
-        mut step: Step,
-        left: &mut usize,
-    ) -> Option<Step> {
-        let mut next = |ids: &mut Vec<CopysetId>| ids.pop_if(|_| *left > 0).inspect(|_| *left -= 1);
-        let is_done = match &mut step {
-            Step::Mend(change, ids) => {
-                while let Some(id) = next(ids) {
-                    self.mend(draft, id, roster, change);
-                }
-                ids.is_empty()
-            }
-            Step::GiveBack(node, ids) => {
-                while let Some(id) = next(ids) {
-                    self.give_back(draft, id, *node);
-                }
-                ids.is_empty()
-            }
-            Step::FillUp(nodes) => {
-                *nodes = self.fill_up(draft, nodes.iter().copied().filter(|&node| roster.accepts(node)), left);
-                nodes.is_empty()
-            }
-        };
-        (!is_done).then_some(step)
+        self.newcomers.retain(|node| !change.joined.contains(node));
+        self.newcomers.extend(change.joined.iter().filter(|&&node| Some(node) != successor));
     }
 
     /// Raises the lambdas to what a search on the new nodes should need: for

@@ -6,11 +6,11 @@
 mod draw;
 mod repair;
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use self::draw::{NodePicker, Samplers};
-use self::repair::Unfinished;
 use super::assign::LoadTracker;
+use super::backlog::Backlog;
 use super::{
     BadPlannerState, Change, Choice, CopysetId, Edit, NodeIx, PlacementRequest, Planner, Policy, Refusal, Rng, Table,
     TuningGoal, View, tuning,
@@ -37,7 +37,7 @@ struct Random {
     domains: usize,
     tracker: LoadTracker,
     samplers: Samplers,
-    unfinished: VecDeque<Unfinished>,
+    backlog: Backlog<Arc<Change>>,
 }
 
 impl Random {
@@ -48,7 +48,7 @@ impl Random {
             domains: view.roster.domain_count(),
             tracker,
             samplers: Samplers::default(),
-            unfinished: VecDeque::new(),
+            backlog: Backlog::default(),
         }
     }
 
@@ -79,24 +79,18 @@ impl Planner for Random {
             self.samplers.follow(view, change);
             let before = std::mem::replace(&mut self.domains, view.roster.domain_count());
             let were_short = before < self.replicas.min(self.domains);
-            self.unfinished.push_back(Unfinished::new(view, change, were_short || change.check_all));
+            let held = change.returning.iter().flat_map(|(_, copysets)| copysets).copied();
+            self.backlog.push(Arc::new(change.clone()), change.broken_copysets(view.table, were_short).chain(held));
         }
         let (mut edits, mut left) = (Vec::new(), change.limit.unwrap_or(usize::MAX));
-        while left > 0
-            && let Some(mut next) = self.unfinished.pop_front()
-        {
-            let slice = next.copysets.split_off(next.copysets.len().saturating_sub(left));
-            left -= slice.len();
-            edits.extend(repair::mend(self.picker(view), slice.into_iter().rev(), &next.change, rng));
-            if !next.copysets.is_empty() {
-                self.unfinished.push_front(next);
-            }
+        while let Some((change, copysets)) = self.backlog.take(&mut left) {
+            edits.extend(repair::mend(self.picker(view), copysets.into_iter(), &change, rng));
         }
         edits
     }
 
     fn backlog(&self) -> usize {
-        self.unfinished.iter().map(|unfinished| unfinished.copysets.len()).sum()
+        self.backlog.len()
     }
 
     fn place(&mut self, view: View<'_>, request: &PlacementRequest<'_>, rng: &mut Rng) -> Result<Choice, Refusal> {

@@ -1,33 +1,7 @@
 //! Mends the copysets that a change of nodes breaks, one member at a time.
 
-use std::sync::Arc;
-
-use itertools::Itertools;
-
 use super::draw::NodePicker;
-use crate::layout::{Change, CopysetId, Edit, NodeIx, Rng, View};
-
-/// A change, and the copysets that have yet to follow it.
-#[derive(Clone)]
-pub struct Unfinished {
-    pub change: Arc<Change>,
-    /// The highest id first.
-    pub copysets: Vec<CopysetId>,
-}
-
-impl Unfinished {
-    /// For the copysets that the change may have broken, or that a returning node holds data of.
-    pub fn new(view: View<'_>, change: &Change, every_copyset: bool) -> Self {
-        let broken = change.left.iter().chain(&change.altered).flat_map(|&(node, _)| view.table.copysets_of(node));
-        let held = change.returning.iter().flat_map(|(_, copysets)| copysets);
-        let mut copysets = match every_copyset {
-            true => view.table.open().map(|(id, _)| id).collect_vec(),
-            false => broken.chain(held).copied().sorted_unstable().dedup().collect(),
-        };
-        copysets.reverse();
-        Self { change: Arc::new(change.clone()), copysets }
-    }
-}
+use crate::layout::{Change, CopysetId, Edit, NodeIx, Rng};
 
 /// The edits that give each of `copysets` as many nodes as it can have, in distinct domains.
 pub fn mend(
@@ -59,6 +33,8 @@ pub fn mend(
 
 #[cfg(test)]
 mod tests {
+    use itertools::Itertools;
+
     use super::*;
     use crate::balance::model::{Model, member};
     use crate::balance::tests::{assert_even, assert_sound, pool};

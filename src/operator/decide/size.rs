@@ -19,7 +19,8 @@ pub fn least_safe(members: &Members, wanted: u32, current: u32) -> u32 {
         let first_pending = members.range(wanted..).find(|(_, member)| never_ran(member)).map(|(&ordinal, _)| ordinal);
         (wanted..current).rfind(|ordinal| match members.get(ordinal) {
             Some(member) => member.state() != Some(NodeState::Drained) && !never_ran(member),
-            // Absence proves nothing, except behind a pending pod: a StatefulSet starts its pods in order.
+            // A pod that is missing may have had data. Only if an earlier pod is pending has it never started, since a
+            // StatefulSet starts its pods in order.
             None => first_pending.is_none_or(|pending| pending > *ordinal),
         })
     });

@@ -63,7 +63,7 @@ fn correlated_failures_call_for_few_copysets_and_independent_ones_for_many() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(32))]
+    #![proptest_config(crate::fuzz::seeded(32))]
     #[test]
     fn any_sizes_give_chances_and_a_slower_repair_is_never_safer(
         (data, parity, more_nodes, domains) in (1..20_usize, 0..5_usize, 0..100_000_usize, 1..50_usize),

@@ -44,7 +44,7 @@ fn a_fitted_layout_takes_fewer_copies_and_each_part_of_the_plan_lowers_the_risk(
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 8, rng_seed: prop::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(crate::fuzz::seeded(8))]
 
     #[test]
     fn moves_obey_the_rules_keep_positions_and_empty_retired_nodes(zones in 3..6_u32, depth in 2..5_u32, seed: u64) {

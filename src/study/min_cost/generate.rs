@@ -56,7 +56,7 @@ pub fn faultload(sites: usize, duration: Millis, rates: FailureRates, rng: &mut 
         |link: usize, during: &Range<Millis>| changes.extend([(during.start, link, 1), (during.end, link, -1)]);
     for router in 0..sites {
         for during in outages(duration, rates.between_router_failures, rates.repair, rng) {
-            for casualty in network.casualties(router, rng) {
+            for casualty in network.failing_routers(router, rng) {
                 network.links_at[casualty].iter().for_each(|&link| cut(link, &during));
             }
         }
@@ -70,7 +70,7 @@ pub fn faultload(sites: usize, duration: Millis, rates: FailureRates, rng: &mut 
         down[link] += change;
         if now < next {
             let fault = |sites: Vec<usize>| Fault { during: now..next, locations: sites.clone(), clients: sites };
-            faults.extend(network.islands(&down).into_iter().map(fault));
+            faults.extend(network.cut_off_parts(&down).into_iter().map(fault));
         }
     }
     Some(Faultload { locations: sites, clients: sites, duration, faults })
@@ -138,18 +138,18 @@ impl Network {
     }
 
     /// A router, and those that fail with it.
-    fn casualties(&self, router: usize, rng: &mut Rng) -> Vec<usize> {
-        let mut casualties = vec![router];
+    fn failing_routers(&self, router: usize, rng: &mut Rng) -> Vec<usize> {
+        let mut failing_routers = vec![router];
         if rng.random_bool(DOMAIN_CHANCE) {
-            casualties.extend(self.domains.iter().filter(|domain| domain.contains(&router)).cloned().flatten());
+            failing_routers.extend(self.domains.iter().filter(|domain| domain.contains(&router)).cloned().flatten());
         }
         let neighbours = self.links_at[router].iter().map(|&link| self.across(link, router));
-        casualties.extend(neighbours.filter(|_| rng.random_bool(NEIGHBOUR_CHANCE)));
-        casualties
+        failing_routers.extend(neighbours.filter(|_| rng.random_bool(NEIGHBOUR_CHANCE)));
+        failing_routers
     }
 
     /// The connected parts, but for the largest.
-    fn islands(&self, down: &[i32]) -> Vec<Vec<usize>> {
+    fn cut_off_parts(&self, down: &[i32]) -> Vec<Vec<usize>> {
         let (mut reached, mut parts) = (vec![false; self.links_at.len()], Vec::new());
         for first in 0..reached.len() {
             let (mut part, mut waiting) = (Vec::new(), vec![first]);

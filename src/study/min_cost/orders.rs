@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use super::bits::Bits;
 
 /// Who has seen what. Both are numbered as the batches of a window: a partition goes by its first batch.
-pub struct Sight {
+pub struct Visibility {
     pub writes: Bits,
     pub observers: Bits,
     /// For each observer, the writes of its own and of its ancestors.
@@ -30,16 +30,16 @@ pub struct Extension {
     pub dropped: Bits,
 }
 
-impl Sight {
+impl Visibility {
     /// The extensions, each after all that lead to it, or `None` if there are over `most`. Only the `width` that
     /// keep the most followers are taken from each prefix.
     pub fn orders(&self, width: usize, most: usize) -> Option<Vec<Extension>> {
-        let seers = self.seers();
+        let seen_by = self.seen_by();
         let shortest = self.common_to(&self.observers);
         let mut open = BTreeMap::from([((shortest.len(), shortest), (0, self.observers.clone()))]);
         let (mut extensions, mut prefixes) = (Vec::new(), 1);
         while let Some(((_, in_order), (from, followers))) = open.pop_first() {
-            for kept in self.undominated(&in_order, &followers, &seers).into_iter().take(width) {
+            for kept in self.undominated(&in_order, &followers, &seen_by).into_iter().take(width) {
                 let (longer, dropped) = (self.common_to(&kept), followers.without(&kept));
                 let &mut (to, _) = open.entry((longer.len(), longer)).or_insert((prefixes, kept));
                 prefixes = prefixes.max(to + 1);
@@ -53,7 +53,7 @@ impl Sight {
     }
 
     /// For each write, who has seen it.
-    fn seers(&self) -> Vec<Bits> {
+    fn seen_by(&self) -> Vec<Bits> {
         let size = self.seen.len();
         let seers_of = |write| Bits::of(size, self.observers.iter().filter(|&who| self.seen[who].contains(write)));
         (0..size).map(seers_of).collect()
@@ -64,10 +64,10 @@ impl Sight {
     }
 
     /// The followers that each write worth appending would keep, most first.
-    fn undominated(&self, in_order: &Bits, followers: &Bits, seers: &[Bits]) -> Vec<Bits> {
+    fn undominated(&self, in_order: &Bits, followers: &Bits, seen_by: &[Bits]) -> Vec<Bits> {
         let mut best: Vec<Bits> = Vec::new();
         for write in self.writes.without(in_order).iter() {
-            let kept = followers.and(&seers[write]);
+            let kept = followers.and(&seen_by[write]);
             if !best.iter().any(|other| kept.is_within(other)) {
                 best.retain(|other| !other.is_within(&kept));
                 best.push(kept);

@@ -17,7 +17,7 @@ use rustc_hash::FxHashMap;
 use super::Consistency;
 use super::bits::Bits;
 use super::evolution::{Evolution, Kind};
-use super::orders::{Extension, Sight};
+use super::orders::{Extension, Visibility};
 
 /// The rules grow with the square of a window's batches, and their orders with its cube.
 pub const MAX_BATCHES: usize = 3_000;
@@ -62,13 +62,13 @@ impl Rules {
         } else if batches.len() > MAX_BATCHES {
             return None;
         }
-        let view = View { graph, sight: sight(graph, window), batches };
-        rules.limits = view.sight.observers.iter().flat_map(|observer| view.on_unseen(observer)).collect();
+        let view = View { graph, visibility: visibility(graph, window), batches };
+        rules.limits = view.visibility.observers.iter().flat_map(|observer| view.on_unseen(observer)).collect();
         rules.unconditional = rules.limits.len();
         if let Some(order_error) = graph.consistency.order_error.filter(|_| !graph.consistency.has_one_primary()) {
-            let every = view.sight.orders(usize::MAX, ORDER_WORK / view.batches.len().max(1));
+            let every = view.visibility.orders(usize::MAX, ORDER_WORK / view.batches.len().max(1));
             rules.has_every_order = every.is_some();
-            rules.add_orders(&view, &every.or_else(|| view.sight.orders(1, usize::MAX))?, order_error);
+            rules.add_orders(&view, &every.or_else(|| view.visibility.orders(1, usize::MAX))?, order_error);
         }
         Some(rules)
     }
@@ -105,7 +105,7 @@ impl Rules {
     }
 }
 
-fn sight(graph: &Evolution, window: &Range<usize>) -> Sight {
+fn visibility(graph: &Evolution, window: &Range<usize>) -> Visibility {
     let batches = graph.batches_in(window);
     let writes_among = |among: Range<usize>| {
         Bits::of(batches.len(), among.filter(|&at| graph.batches[at].is_write()).map(|at| at - batches.start))
@@ -123,13 +123,13 @@ fn sight(graph: &Evolution, window: &Range<usize>) -> Sight {
         };
         before = interval.partitions.clone().map(look).collect();
     }
-    Sight { writes: writes_among(batches.clone()), observers: Bits::of(batches.len(), observers), seen }
+    Visibility { writes: writes_among(batches.clone()), observers: Bits::of(batches.len(), observers), seen }
 }
 
 struct View<'a> {
     graph: &'a Evolution,
     batches: Range<usize>,
-    sight: Sight,
+    visibility: Visibility,
 }
 
 impl View<'_> {
@@ -148,7 +148,7 @@ impl View<'_> {
 
     fn on_disorder(&self, observer: usize, in_order: &Bits, order_error: u64) -> impl Iterator<Item = Limit> {
         let Consistency { numerical_error, staleness, .. } = self.graph.consistency;
-        let disorder = self.sight.seen[observer].without(in_order);
+        let disorder = self.visibility.seen[observer].without(in_order);
         let limits = [
             numerical_error.map(|most| (false, disorder.or(&self.unseen(observer)), most.saturating_add(order_error))),
             staleness.map(|_| (false, self.stale(observer, &disorder), order_error)),
@@ -175,7 +175,7 @@ impl View<'_> {
     fn unseen(&self, observer: usize) -> Bits {
         let interval = self.interval_of(observer);
         let end = self.graph.batches_in(&(interval..interval + 1)).end - self.batches.start;
-        let missing = self.sight.writes.without(&self.sight.seen[observer]);
+        let missing = self.visibility.writes.without(&self.visibility.seen[observer]);
         Bits::of(self.batches.len(), missing.iter().take_while(|&write| write < end))
     }
 

@@ -160,6 +160,8 @@ fn spawn(binary: &Path, home: &TempDir, flags: &[String], listen: &str) -> Resul
     let given = |flag: &str| flags.iter().any(|given| given == flag);
     let mut command = command(binary);
     command.args(["serve", "--json"]).args(flags);
+    // A variable, because the released daemon would refuse the flag.
+    command.env("COPYSET_SEED", std::env::var("DAEMON_SEED").unwrap_or("1".into()));
     for (flag, value) in
         [("--data-dir", data.to_str().unwrap()), ("--listen", listen), ("--http-listen", "127.0.0.1:0")]
     {

@@ -92,7 +92,7 @@ impl NodeSet {
     }
 }
 
-pub struct PoolDraft {
+pub struct TrialPool {
     pub index: u32,
     pub node_sets: NodeSets,
     pub members: Arc<Members>,
@@ -105,7 +105,7 @@ pub struct PoolDraft {
     by_node: FxHashMap<NodeIx, Vec<SetIx>>,
 }
 
-impl PoolDraft {
+impl TrialPool {
     pub fn sets_of(&self, node: NodeIx) -> &[SetIx] {
         self.by_node.get(&node).map_or(&[], Vec::as_slice)
     }
@@ -130,7 +130,7 @@ pub struct Shift {
 }
 
 pub struct TrialPlacement {
-    pub pools: Vec<PoolDraft>,
+    pub pools: Vec<TrialPool>,
     pub sets: Vec<NodeSet>,
     /// Over all pools.
     gauges: NodeMap<Gauge>,
@@ -143,7 +143,7 @@ impl TrialPlacement {
 
     /// Starts on another pool. Its sets follow.
     pub fn open_pool(&mut self, snapshot: &Snapshot, survey: &Survey) {
-        self.pools.push(PoolDraft {
+        self.pools.push(TrialPool {
             index: snapshot.index,
             node_sets: snapshot.node_sets,
             members: snapshot.members.clone(),
@@ -172,13 +172,13 @@ impl TrialPlacement {
 
     /// Finds the set of these sorted nodes, or makes it, empty.
     pub fn set_for(&mut self, pool: usize, nodes: Nodes, wanted: usize) -> SetIx {
-        let (draft, new) = (&mut self.pools[pool], self.sets.len());
-        let index = *draft.by_nodes.entry((nodes.clone(), wanted as u8)).or_insert(new);
+        let (trial, new) = (&mut self.pools[pool], self.sets.len());
+        let index = *trial.by_nodes.entry((nodes.clone(), wanted as u8)).or_insert(new);
         if index == new {
-            draft.sets.push(new);
-            nodes.iter().for_each(|&node| draft.by_node.entry(node).or_default().push(new));
+            trial.sets.push(new);
+            nodes.iter().for_each(|&node| trial.by_node.entry(node).or_default().push(new));
             let (copyset, lots, mobility) = (None, Vec::new(), Mobility::Free);
-            let Members { roster, topology, .. } = &*draft.members;
+            let Members { roster, topology, .. } = &*trial.members;
             let is_allowed = nodes.iter().all(|&node| roster.get(node).is_some()) && topology.allows(&nodes);
             let (objects, fixed, capacity) = (0, 0, 0);
             self.sets.push(NodeSet {
@@ -266,12 +266,12 @@ impl TrialPlacement {
             self.sets[to].lots.len() - 1
         });
         for (index, lot, change) in [(from, lot, -i64::from(objects)), (to, there, i64::from(objects))] {
-            let (set, draft) = (&mut self.sets[index], &mut self.pools[pool]);
-            draft.handoffs -= usize::from(set.is_handoff());
+            let (set, trial) = (&mut self.sets[index], &mut self.pools[pool]);
+            trial.handoffs -= usize::from(set.is_handoff());
             set.objects = set.objects.wrapping_add_signed(change);
             set.lots[lot].batch.objects = (i64::from(set.lots[lot].batch.objects) + change) as u32;
-            draft.handoffs += usize::from(set.is_handoff());
-            for gauges in [&mut self.gauges].into_iter().chain(&mut draft.gauges) {
+            trial.handoffs += usize::from(set.is_handoff());
+            for gauges in [&mut self.gauges].into_iter().chain(&mut trial.gauges) {
                 set.nodes.iter().for_each(|&node| gauges[node].load += change as f64 * moved.batch.weight);
             }
         }

@@ -1,0 +1,160 @@
+//! What can be asked of the cluster. Each method hands its call to a view, and changes nothing.
+
+use super::{
+    commands::maintenance,
+    context::Millis,
+    facade::{Cluster, Outcome},
+    state::Located,
+    views::{
+        check::{self, Violation},
+        exposure::PlacementSnapshot,
+        holdings::Holdings,
+        listing::{self, NodeFacts},
+        status,
+    },
+};
+use crate::{layout::NodeIx, proto::*};
+
+impl Cluster {
+    pub fn id(&self) -> &str {
+        &self.machine.record().id
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.machine.revision()
+    }
+
+    #[cfg(test)]
+    pub fn layout_version(&self) -> u64 {
+        self.machine.layout_version()
+    }
+
+    #[cfg(test)]
+    pub fn slice(&self) -> Option<usize> {
+        self.machine.slice()
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.machine.nodes().len()
+    }
+
+    pub fn object_count(&self) -> u64 {
+        self.machine.object_count()
+    }
+
+    /// Nothing is left to move.
+    pub fn is_settled(&self) -> bool {
+        self.scheduler.has_moved_all(&self.machine)
+    }
+
+    /// The distinct node sets that hold data, summed over the pools.
+    pub fn node_set_count(&self) -> usize {
+        self.machine.pools().map(listing::node_set_count).sum()
+    }
+
+    /// Whether some node is so far from its share that a daemon which starts would search for moves.
+    #[cfg(test)]
+    pub fn is_far_from_even(&self) -> bool {
+        crate::balance::Survey::take(&self.machine.loaded_pools(), self.machine.load(), &|_| true).far
+    }
+
+    /// The replicas that a node's share of all pools amounts to.
+    pub fn share_of(&self, id: &str) -> Outcome<f64> {
+        let part = self.planners.targets(&self.machine).load[self.machine.nodes().named(id)?.index()];
+        Ok(part * self.machine.load().total().replicas as f64)
+    }
+
+    /// Checks the cluster that a caller last heard from. True if its revisions are this cluster's.
+    pub fn recognise(&self, id: &str) -> Outcome<bool> {
+        self.machine.recognise(id)
+    }
+
+    /// The index of a node that a watcher names. An empty id names none.
+    pub fn watched_node(&self, id: &str) -> Outcome<Option<NodeIx>> {
+        self.machine.nodes().named_if_any(id)
+    }
+
+    pub fn holdings(&self, node: Option<NodeIx>) -> Holdings {
+        Holdings::of(&self.machine, node)
+    }
+
+    pub fn placement_snapshot(&self, pool: &str, now: Millis) -> Outcome<PlacementSnapshot> {
+        let (name, label_warnings) =
+            (self.machine.pool_named(pool)?.name().as_str(), self.label_warnings.get(&self.machine));
+        PlacementSnapshot::of(&self.machine, name, label_warnings.get(name).map_or(&[], Vec::as_slice), now)
+    }
+
+    pub fn check(&self) -> Vec<Violation> {
+        let mut judged = self.machine.fork();
+        judged.judge_all();
+        check::check(&judged)
+    }
+
+    /// Whether some placement or copyset still names a node that has been removed.
+    pub fn is_forgetting_nodes(&self) -> bool {
+        !self.machine.nodes().removed().is_empty()
+    }
+
+    pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {
+        maintenance::check_stop(&self.machine, ids)
+    }
+
+    /// The pools that take no object until they are planned.
+    pub fn unplanned_pools(&self) -> Vec<String> {
+        self.planners.unplanned(&self.machine)
+    }
+
+    /// Without the daemon's own version and address.
+    pub fn status(&self) -> GetStatusResponse {
+        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.label_warnings)
+    }
+
+    pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {
+        listing::placement(&self.machine, request)
+    }
+
+    fn with_node_facts<T>(&self, now: Millis, describe: impl FnOnce(&NodeFacts<'_>) -> T) -> T {
+        let Self { machine: state, monitor, scheduler, .. } = self;
+        describe(&NodeFacts { state, monitor, scheduler, targets: &self.planners.targets(state).load, now })
+    }
+
+    pub fn get_node(&self, id: &str, now: Millis) -> Outcome<Node> {
+        self.with_node_facts(now, |facts| Ok(listing::node(facts, self.machine.nodes().named(id)?)))
+    }
+
+    pub fn list_placements(&self, request: &ListPlacementsRequest) -> Outcome<ListPlacementsResponse> {
+        listing::placements(&self.machine, request)
+    }
+
+    pub fn list_lost(&self, request: &ListLostObjectsRequest) -> Outcome<ListLostObjectsResponse> {
+        listing::lost(&self.machine, request)
+    }
+
+    pub fn list_nodes(&self, request: &ListNodesRequest, now: Millis) -> Outcome<ListNodesResponse> {
+        self.with_node_facts(now, |facts| listing::nodes(facts, request))
+    }
+
+    pub fn list_outages(&self, request: &ListOutagesRequest, now: Millis) -> Outcome<ListOutagesResponse> {
+        listing::outages(&self.machine, request, now)
+    }
+
+    pub fn list_pools(&self) -> Vec<Pool> {
+        listing::pools(&self.machine, &self.planners, &self.scheduler)
+    }
+
+    pub fn list_copysets(&self, request: &ListCopysetsRequest) -> Outcome<ListCopysetsResponse> {
+        listing::copysets(&self.machine, request)
+    }
+
+    pub fn list_groups(&self, request: &ListGroupsRequest) -> Outcome<ListGroupsResponse> {
+        listing::groups(&self.machine, &self.planners, request)
+    }
+
+    pub fn list_moves(&self, request: &ListMovesRequest) -> Outcome<ListMovesResponse> {
+        listing::moves(&self.machine, request)
+    }
+
+    pub fn list_audit(&self, request: &ListAuditEntriesRequest) -> Outcome<ListAuditEntriesResponse> {
+        listing::audit(&self.machine, request)
+    }
+}
