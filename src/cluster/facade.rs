@@ -74,7 +74,15 @@ impl Cluster {
     ) -> Result<(), BadPlannerState> {
         self.settings = settings;
         self.planners = Planners::restore(&self.machine, seed)?;
+        let unfinished = self.machine.record().unfinished_plans.iter().filter_map(|&index| self.machine.pool(index));
+        let plans: Vec<_> = unfinished.map(|pool| PoolDraft::resume(&self.machine, pool)?.plan()).collect();
+        // This goes first, because adopting a plan would record that no layout lags.
         self.planners.catch_up(&mut self.machine, true);
+        for plan in plans {
+            let adopted = plan.and_then(|plan| plan.adopt(&mut self.machine, &mut self.planners, Context::daemon(now)));
+            adopted.map_err(|_| BadPlannerState { key: 0, why: "its unfinished plan cannot be made again" })?;
+        }
+        self.planners.catch_up(&mut self.machine, false);
         self.machine.set_slice(settings.slice);
         self.scheduler = Scheduler::starting(&self.machine, &settings, now);
         self.monitor = Monitor::starting(settings, now);

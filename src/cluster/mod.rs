@@ -27,6 +27,7 @@ mod spec;
 mod state;
 #[cfg(test)]
 mod tests;
+mod transition;
 mod views;
 
 pub use self::{

@@ -9,6 +9,7 @@ use super::{
     jobs::{Job, Jobs, Question, seeded_rng},
     selection::Gauges,
     state::{ObjectId, Pool, State, StateMachine},
+    transition::Transition,
 };
 use crate::{
     balance,
@@ -28,6 +29,8 @@ const COHORTS_PER_OBJECT: usize = 4;
 /// Empty while the cluster only follows a log.
 pub struct Planners {
     by_pool: BTreeMap<u32, Box<dyn Planner>>,
+    /// The pools whose planner is ahead of their stored table.
+    transitions: BTreeMap<u32, Transition>,
     pub rng: Rng,
     pub jobs: Jobs,
     /// Each node's part of the whole cluster, with the layout version and the load that it was worked out for.
@@ -36,7 +39,13 @@ pub struct Planners {
 
 impl Default for Planners {
     fn default() -> Self {
-        Self { by_pool: BTreeMap::new(), rng: Rng::seed_from_u64(0), jobs: Jobs::default(), targets: None }
+        Self {
+            by_pool: BTreeMap::new(),
+            transitions: BTreeMap::new(),
+            rng: Rng::seed_from_u64(0),
+            jobs: Jobs::default(),
+            targets: None,
+        }
     }
 }
 
@@ -44,20 +53,28 @@ impl Planners {
     /// A copy to try something on.
     pub fn fork(&self) -> Self {
         let by_pool = self.by_pool.iter().map(|(&pool, planner)| (pool, planner.fork())).collect();
-        Self { by_pool, rng: self.rng.clone(), jobs: Jobs::default(), targets: self.targets.clone() }
+        Self {
+            by_pool,
+            transitions: self.transitions.clone(),
+            rng: self.rng.clone(),
+            jobs: Jobs::default(),
+            targets: self.targets.clone(),
+        }
     }
 
     pub fn reseed(&mut self, seed: u64) {
         self.rng = Rng::seed_from_u64(seed);
     }
 
+    /// A pool whose plan is only partly stored gets no planner.
     pub fn restore(state: &State, seed: u64) -> Result<Self, BadPlannerState> {
-        for pool in state.pools().filter(|pool| !state.record().lagging_layouts.contains(&pool.index())) {
+        for pool in state.pools().filter(|pool| !state.layout_lags(pool.index())) {
             if state.nodes().removed().iter().any(|&node| !pool.table().copysets_of(node).is_empty()) {
                 return Err(BadPlannerState { key: 0, why: "a copyset has a node that was removed" });
             }
         }
-        let planners = state.pools().map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
+        let planned = state.pools().filter(|pool| !state.record().unfinished_plans.contains(&pool.index()));
+        let planners = planned.map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
         Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), ..Self::default() })
     }
 
@@ -70,17 +87,54 @@ impl Planners {
         Some((self.by_pool.get_mut(&pool)?.as_mut(), &mut self.rng))
     }
 
-    pub fn insert(&mut self, pool: u32, planner: Box<dyn Planner>) {
-        self.by_pool.insert(pool, planner);
+    /// Gives a pool a new planner, and stores the first slice of the table that it has planned.
+    pub fn replace(
+        &mut self,
+        machine: &mut StateMachine,
+        pool: u32,
+        planner: Box<dyn Planner>,
+        transition: Transition,
+    ) {
+        let old = self.by_pool.insert(pool, planner);
+        self.discard(machine, old);
+        self.transitions.insert(pool, transition);
+        self.store_plans(machine, Self::copysets_per_slice(machine, 1));
+    }
+
+    /// Makes up to `limit` edits to each table that is behind its planner.
+    pub fn store_plans(&mut self, machine: &mut StateMachine, limit: Option<usize>) {
+        if self.transitions.is_empty() {
+            return;
+        }
+        for (index, mut transition) in std::mem::take(&mut self.transitions) {
+            let Some(pool) = machine.pool(index) else { continue };
+            let (edits, is_done) = transition.advance(pool.table(), limit);
+            machine.edit_layout(index, edits);
+            if is_done {
+                machine.outdate_layout(index, 0, transition.planned().version());
+                self.discard(machine, transition);
+            } else {
+                self.transitions.insert(index, transition);
+            }
+        }
+        self.record_backlogs(machine);
+    }
+
+    /// Has something large freed without the lock, if any caller could be waiting for that.
+    fn discard(&mut self, machine: &StateMachine, garbage: impl Send + 'static) {
+        if machine.slice().is_some() {
+            self.jobs.discard(garbage);
+        }
     }
 
     pub fn remove(&mut self, pool: u32) {
         self.by_pool.remove(&pool);
+        self.transitions.remove(&pool);
     }
 
     /// Whether a pool takes no object until it is planned.
     pub fn needs_plan(&self, pool: &Pool) -> bool {
-        self.get(pool.index()).is_some_and(|planner| planner.needs_plan(pool.view()))
+        self.get(pool.index()).is_some_and(|planner| planner.needs_plan(view(pool, &self.transitions)))
     }
 
     /// The names of the pools that need a plan and have the nodes for one.
@@ -146,8 +200,11 @@ impl Planners {
         let fullness = Some(fullness(machine, pool, self.targets.as_ref().map(|(targets, ..)| targets.as_ref())));
         let spread = pool.spec().affinity() == Affinity::Spread;
         let request = PlacementRequest { affinity_peers: pool.affinity_group(affinity), spread, fullness, ..request };
-        let (preferred, choice) =
-            (request.preferred, planner.place(pool.view(), &request, &mut self.rng).map_err(refused)?);
+        let preferred = request.preferred;
+        let mut choice = planner.place(view(pool, &self.transitions), &request, &mut self.rng).map_err(refused)?;
+        if let Some(transition) = self.transitions.get_mut(&index) {
+            choice.edits = transition.assign(pool.table(), &choice);
+        }
         machine.edit_layout(index, choice.edits);
         let primary = machine.pool(index).and_then(|pool| {
             let members = pool.table().nodes(choice.copyset);
@@ -241,7 +298,8 @@ impl Planners {
             let edits = found.map(|(pool, (planner, rng))| planner.reseat(pool.view(), &change, rng));
             machine.edit_layout(index, edits.unwrap_or_default());
         }
-        if !lagging.is_empty() {
+        self.store_plans(machine, Self::copysets_per_slice(machine, self.transitions.len()));
+        if !machine.has_caught_up() {
             self.record_backlogs(machine);
         }
         Self::forget_slice(machine);
@@ -257,9 +315,9 @@ impl Planners {
     /// Stores which layouts lag, so that a restart and the checker know.
     pub fn record_backlogs(&self, machine: &mut StateMachine) {
         let lagging = self.by_pool.iter().filter(|(_, planner)| planner.backlog() > 0).map(|(&index, _)| index);
-        let lagging: Vec<_> = lagging.collect();
-        if lagging != machine.record().lagging_layouts {
-            machine.edit_record(|record| record.lagging_layouts = lagging);
+        let (lagging, unfinished): (Vec<_>, Vec<_>) = (lagging.collect(), self.transitions.keys().copied().collect());
+        if (&lagging, &unfinished) != (&machine.record().lagging_layouts, &machine.record().unfinished_plans) {
+            machine.edit_record(|record| (record.lagging_layouts, record.unfinished_plans) = (lagging, unfinished));
         }
     }
 
@@ -286,8 +344,13 @@ impl Planners {
             moves: pool.moves_under_way(),
             ..proto::Pool::default()
         };
-        describe_layout(counts, pool.spec(), pool.view(), self.get(pool.index()))
+        describe_layout(counts, pool.spec(), view(pool, &self.transitions), self.get(pool.index()))
     }
+}
+
+/// What a pool's planner works on.
+fn view<'a>(pool: &'a Pool, transitions: &'a BTreeMap<u32, Transition>) -> View<'a> {
+    View { roster: pool.roster(), table: transitions.get(&pool.index()).map_or(pool.table(), Transition::planned) }
 }
 
 fn total_load(state: &State) -> f64 {

@@ -90,9 +90,9 @@ impl Cluster {
         check::check(&judged)
     }
 
-    /// Whether some placement or copyset still names a node that has been removed.
-    pub fn is_forgetting_nodes(&self) -> bool {
-        !self.machine.nodes().removed().is_empty()
+    /// Whether the removal of a node, or a pool's new plan, is still being carried out.
+    pub fn is_finishing_change(&self) -> bool {
+        self.machine.is_finishing_change()
     }
 
     pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {

@@ -87,6 +87,11 @@ impl Table {
         all.filter(|(_, copyset)| copyset.is_open()).map(|(id, copyset)| (CopysetId(id), copyset))
     }
 
+    /// Of open and of retired copysets, in order.
+    pub fn ids_from(&self, first: CopysetId) -> impl Iterator<Item = CopysetId> {
+        self.copysets.iter_from(first.0).map(|(id, _)| CopysetId(id))
+    }
+
     pub fn open_count(&self) -> usize {
         self.copysets.len() - self.retired
     }
@@ -148,7 +153,11 @@ impl Table {
 
     /// In order of key.
     pub fn planner_states(&self) -> impl Iterator<Item = (u32, &[u64])> {
-        self.planner_states.iter().map(|(key, values)| (key, values.as_slice()))
+        self.planner_states_from(0)
+    }
+
+    pub fn planner_states_from(&self, first: u32) -> impl Iterator<Item = (u32, &[u64])> {
+        self.planner_states.iter_from(first).map(|(key, values)| (key, values.as_slice()))
     }
 
     /// What is stored, in a copy that costs a pointer per thousand entries.

@@ -48,11 +48,13 @@ impl Front {
             let now = leader.now();
             return leader.on_copy(move |copy| command(copy, &request, Context { now, actor: &actor })).await;
         }
-        let _turn = leader.planning.lock().await;
+        let _turn = leader.planning_turn().await?;
         let nudging = |cluster: &mut Cluster| {
             command(cluster, &request, Context { now: leader.now(), actor: &actor }).inspect(|_| leader.nudge())
         };
-        leader.reseat(nudging).await
+        let outcome = leader.reseat(nudging).await?;
+        leader.change_finished().await?;
+        Ok(outcome)
     }
 
     async fn plan<R: Send + Sync + 'static>(
@@ -106,9 +108,6 @@ impl AdminService for Front {
 
     async fn remove_nodes(&self, request: Request<RemoveNodesRequest>) -> Reply<RemoveNodesResponse> {
         let forecast = self.reseat(request, |request| request.options, Cluster::remove_nodes).await?;
-        while self.leader()?.try_run(|cluster| cluster.is_forgetting_nodes()).await? {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
         Ok(Response::new(RemoveNodesResponse { impact: impact_of(forecast).await? }))
     }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use rand::SeedableRng;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{MutexGuard, OwnedSemaphorePermit};
 use tonic::{Code, Status};
 
 use super::{Leader, errors};
@@ -20,6 +20,8 @@ use crate::{
 
 /// How often a plan is made again after a node went out or came back while it was being made.
 const PLAN_TRIES: usize = 5;
+/// How often a call asks whether its change has been carried out.
+const POLL: Duration = Duration::from_millis(20);
 /// How long an analysis waits for its turn.
 const TURN_WAIT: Duration = Duration::from_secs(10);
 
@@ -72,6 +74,20 @@ impl Leader {
         }
     }
 
+    /// The right to change nodes or pools, once the last change has been carried out. Its caller may have left early.
+    pub(super) async fn planning_turn(&self) -> Result<MutexGuard<'_, ()>, Status> {
+        let turn = self.planning.lock().await;
+        self.change_finished().await.map(|()| turn)
+    }
+
+    /// Waits for the ticks that finish the removal of a node, or store the rest of a pool's new plan.
+    pub(super) async fn change_finished(&self) -> Result<(), Status> {
+        while self.try_run(|cluster| cluster.is_finishing_change()).await? {
+            tokio::time::sleep(POLL).await;
+        }
+        Ok(())
+    }
+
     /// Runs a dry run or a long read on a copy of the cluster.
     pub(super) async fn on_copy<T: Send + 'static>(
         &self,
@@ -87,7 +103,7 @@ impl Leader {
         actor: &str,
         draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error> + Clone + Send + 'static,
     ) -> Result<(PoolChange, Forecast), Status> {
-        let _turn = self.planning.lock().await;
+        let _turn = self.planning_turn().await?;
         let mut tries = 1..PLAN_TRIES;
         loop {
             let (draft, now) = (draft.clone(), self.now());
@@ -99,9 +115,13 @@ impl Leader {
                 ControlFlow::Break(preview) => return Ok(preview),
                 ControlFlow::Continue(plan) => plan,
             };
-            match self.try_run(|cluster| cluster.adopt_plan(plan, Context { now: self.now(), actor })).await? {
+            let adopt = |cluster: &mut Cluster| {
+                cluster.adopt_plan(plan, Context { now: self.now(), actor }).inspect(|_| self.nudge())
+            };
+            match self.try_run(adopt).await? {
                 Err(cluster::Error::StaleVersion { .. }) if tries.next().is_some() => {}
-                outcome => return outcome.map_err(errors::from_cluster),
+                Err(error) => return Err(errors::from_cluster(error)),
+                Ok(outcome) => return self.change_finished().await.map(|()| outcome),
             }
         }
     }

@@ -3,7 +3,7 @@
 //! Planning may take seconds, so it has three steps: a [`PoolDraft`] is copied from the
 //! cluster, [`PoolDraft::plan`] runs with no lock held, and the cluster adopts the [`Plan`].
 
-use std::{collections::BTreeSet, mem::discriminant, sync::Arc};
+use std::{mem::discriminant, sync::Arc};
 
 use rand::SeedableRng;
 
@@ -16,9 +16,10 @@ use crate::{
         labels::{self, Spellings},
         planners::Planners,
         spec,
-        state::{Directory, Pool, State, StateMachine, roster_for},
+        state::{Pool, State, StateMachine, roster_for},
+        transition::Transition,
     },
-    layout::{Change, CopysetId, Edit, NodeIx, Planner, Policy, Rng, Roster, Table, View},
+    layout::{Change, Edit, NodeIx, Planner, Policy, Rng, Roster, Table, View},
     proto::{self, ChangeOptions, Impact, PoolSpec},
     stored::{PoolRecord, event::Kind},
 };
@@ -56,8 +57,9 @@ pub struct Plan {
     draft: PoolDraft,
     /// `None` if the layout stays as it is.
     planner: Option<Box<dyn Planner>>,
-    /// What turns the pool's table, at this version, into the draft's.
-    edits: (u64, Vec<Edit>),
+    /// Both as of the draft: the copysets before and after, and whether anything in the table changes.
+    impact: Impact,
+    has_edits: bool,
 }
 
 /// What a change to a pool did, or would do.
@@ -112,9 +114,7 @@ impl PoolDraft {
         if let Some(planner) = planners.get(pool.index()).filter(|_| same_policy) {
             (draft.roster, draft.work) = (roster, Work::Reseat(planner.fork(), change));
         } else if discriminant(&pool.policy().strategy) != discriminant(&draft.policy.strategy) {
-            pool.table()
-                .planner_states()
-                .for_each(|(key, _)| draft.table.apply(&Edit::PlannerState { key, values: Vec::new() }));
+            draft.table = without_planner_state(pool.table());
         }
         Ok(draft)
     }
@@ -134,6 +134,12 @@ impl PoolDraft {
     pub fn overdue(state: &State, planners: &Planners, name: &str) -> Result<Self, Error> {
         let work = if planners.needs_plan(state.pool_named(name)?) { Work::Plan } else { Work::Nothing };
         Ok(Self { work, action: None, ..Self::replan(state, name, ChangeOptions::default())? })
+    }
+
+    /// For a pool whose last plan was only partly stored when its daemon stopped.
+    pub fn resume(state: &State, pool: &Pool) -> Result<Self, Error> {
+        let draft = Self::new(state, pool.spec(), ChangeOptions::default(), "")?;
+        Ok(Self { table: without_planner_state(pool.table()), action: None, ..draft })
     }
 
     fn new(state: &State, spec: &PoolSpec, options: ChangeOptions, action: &'static str) -> Result<Self, Error> {
@@ -170,8 +176,14 @@ impl PoolDraft {
     pub fn plan(mut self) -> Result<Plan, Error> {
         let mut rng = Rng::seed_from_u64(self.layout_version);
         let view = View { roster: &self.roster, table: &self.table };
+        let (pool, blank) = (self.pool.take(), Table::default());
+        let before = pool.as_ref().map_or(&blank, |pool| pool.table());
+        let mut impact = Impact { warnings: std::mem::take(&mut self.warnings), ..Impact::default() };
         let (planner, edits) = match std::mem::replace(&mut self.work, Work::Nothing) {
-            Work::Nothing | Work::KeepLayout => return Ok(Plan { draft: self, planner: None, edits: (0, Vec::new()) }),
+            Work::Nothing | Work::KeepLayout => {
+                impact::count_copysets(before, &[], &mut impact);
+                return Ok(Plan { draft: self, planner: None, impact, has_edits: false });
+            }
             Work::Reseat(mut planner, change) => {
                 let edits = planner.reseat(view, &change, &mut rng);
                 (planner, edits)
@@ -179,10 +191,9 @@ impl PoolDraft {
             Work::Plan => self.policy.plan(view, &mut rng).map_err(|refusal| Error::refused(&self.spec, refusal))?,
         };
         edits.iter().for_each(|edit| self.table.apply(edit));
-        let blank = Table::default();
-        let before = self.pool.as_ref().map_or(&blank, |pool| pool.table());
-        let edits = (before.version(), difference(before, &self.table, self.policy));
-        Ok(Plan { draft: Self { pool: None, ..self }, planner: Some(planner), edits })
+        let (edits, _) = Transition::new(before, self.table.clone(), self.policy).advance(before, None);
+        impact::count_copysets(before, &edits, &mut impact);
+        Ok(Plan { draft: self, planner: Some(planner), impact, has_edits: !edits.is_empty() })
     }
 
     /// The daemon moves shards, and cannot have objects coded anew.
@@ -210,27 +221,15 @@ fn warnings(state: &State, spec: &PoolSpec, policy: Policy, roster: &Roster) -> 
     short.into_iter().chain(label_warnings.values().flatten().map(ToString::to_string)).collect()
 }
 
+fn without_planner_state(table: &Table) -> Table {
+    let mut cleared = table.clone();
+    table.planner_states().for_each(|(key, _)| cleared.apply(&Edit::PlannerState { key, values: Vec::new() }));
+    cleared
+}
+
 fn free_pool_index(state: &State) -> Result<u32, Error> {
     let full = Error::LimitReached { what: "pools", limit: spec::MAX_POOLS.into(), remedy: "delete a pool first" };
     (0..spec::MAX_POOLS).find(|&index| state.pool(index).is_none()).ok_or(full)
-}
-
-/// The edits that turn one table's copysets and planner state into another's. A copyset that was made for objects with
-/// fewer replicas loses that mark under a policy without such objects, or those that join it would inherit it.
-fn difference(from: &Table, to: &Table, policy: Policy) -> Vec<Edit> {
-    let kept = |replicas| if policy.allows_fewer_replicas() { replicas } else { 0 };
-    let retired = from.open().filter(|(id, _)| to.nodes(*id).is_empty()).map(|(id, _)| Edit::retire(id));
-    let same = |id: CopysetId, nodes: &[NodeIx], replicas| {
-        from.get(id).is_some_and(|old| *old.nodes == *nodes && old.replicas == replicas)
-    };
-    let set = to.open().filter(|(id, new)| !same(*id, &new.nodes, kept(new.replicas)));
-    let set = set.map(|(id, new)| Edit::Set { id, nodes: new.nodes.clone(), replicas: kept(new.replicas) });
-    let keys: BTreeSet<_> = from.planner_states().chain(to.planner_states()).map(|(key, _)| key).collect();
-    let planner_states = keys.into_iter().filter(|&key| from.planner_state(key) != to.planner_state(key));
-    retired
-        .chain(set)
-        .chain(planner_states.map(|key| Edit::PlannerState { key, values: to.planner_state(key).to_vec() }))
-        .collect()
 }
 
 impl Plan {
@@ -242,30 +241,24 @@ impl Plan {
         planners: &mut Planners,
         context: Context<'_>,
     ) -> Result<(PoolChange, Impact), Error> {
-        let Self { draft, planner, edits: (table_version, edits) } = self;
+        let Self { mut draft, planner, impact, has_edits } = self;
         if draft.layout_version != machine.layout_version() {
             return Err(Error::StaleVersion { asked: draft.layout_version, current: machine.layout_version() });
         }
         let existing = machine.pool_named(&draft.spec.name).ok();
         existing.into_iter().try_for_each(|pool| draft.check_code(pool))?;
         let index = existing.map_or_else(|| free_pool_index(machine), |pool| Ok(pool.index()))?;
-        let blank = Pool::new(index, draft.spec.clone(), draft.policy, &Directory::default());
-        let current = existing.unwrap_or(&blank);
-        let is_outdated = planner.is_some() && current.table().version() != table_version;
-        let edits = if is_outdated { difference(current.table(), &draft.table, draft.policy) } else { edits };
-        let mut impact = Impact { warnings: draft.warnings.clone(), ..Impact::default() };
-        impact::count_copysets(current, &edits, &mut impact);
-
-        let existing_roster_version = current.roster().version();
+        let roster_version = existing.map_or(0, |pool| pool.roster().version()).max(draft.roster.version());
         let previous = existing.map(|pool| planners.describe(pool));
-        let changes = existing.is_none_or(|pool| *pool.spec() != draft.spec) || !edits.is_empty();
+        let changes = existing.is_none_or(|pool| *pool.spec() != draft.spec) || has_edits;
         if changes || (planner.is_some() && draft.action.is_none()) {
             machine.emit(Kind::PoolSet(Box::new(PoolRecord { index, spec: Some(draft.spec.clone()) })));
             machine.set_domains(index, &draft.new_domains);
-            machine.edit_layout(index, edits);
-            let roster_version = existing_roster_version.max(draft.roster.version());
-            machine.outdate_layout(index, roster_version, draft.table.version());
-            planner.into_iter().for_each(|planner| planners.insert(index, planner));
+            machine.outdate_layout(index, roster_version, 0);
+            if let Some((planner, pool)) = planner.zip(machine.pool(index)) {
+                let transition = Transition::new(pool.table(), std::mem::take(&mut draft.table), draft.policy);
+                planners.replace(machine, index, planner, transition);
+            }
             if let Some(action) = draft.action {
                 machine.bump_layout_version();
                 machine.audit(context, action, &draft.describe());

@@ -71,6 +71,7 @@ impl Update {
         context: Context<'_>,
         (action, detail): (&str, &str),
     ) -> Result<Impact, Error> {
+        planners.store_plans(machine, None);
         let (mut impact, mut questions, mut new_domains) = (Impact::default(), Vec::new(), Vec::new());
         let sliced_pools = machine.pools().filter(|pool| pool.policy().node_sets() != NodeSets::Pattern).count();
         let limit = Planners::copysets_per_slice(machine, sliced_pools);
@@ -88,7 +89,7 @@ impl Update {
         for ((index, question), domains) in questions.iter().zip(new_domains) {
             machine.set_domains(*index, &domains);
             let edits = planners.answer(machine, *index, question);
-            machine.pool(*index).into_iter().for_each(|pool| impact::count_copysets(pool, &edits, &mut impact));
+            machine.pool(*index).into_iter().for_each(|pool| impact::count_copysets(pool.table(), &edits, &mut impact));
             impact.copysets_changed += planners.get(*index).map_or(0, |planner| planner.backlog() as u64);
             machine.edit_layout(*index, edits);
         }

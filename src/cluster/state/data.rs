@@ -127,7 +127,17 @@ impl State {
 
     /// Whether every object and every layout has caught up with the last change.
     pub fn has_caught_up(&self) -> bool {
-        self.record.lagging_layouts.is_empty() && self.nodes.removed().is_empty() && self.pools().all(Pool::is_judged)
+        self.record.lagging_layouts.is_empty() && !self.is_finishing_change() && self.pools().all(Pool::is_judged)
+    }
+
+    /// Whether a removed node is still named somewhere, or a pool's new plan is only partly stored.
+    pub fn is_finishing_change(&self) -> bool {
+        !self.nodes.removed().is_empty() || !self.record.unfinished_plans.is_empty()
+    }
+
+    /// Whether some of a pool's copysets may not suit its nodes or its policy yet.
+    pub fn layout_lags(&self, pool: u32) -> bool {
+        self.record.lagging_layouts.contains(&pool) || self.record.unfinished_plans.contains(&pool)
     }
 
     pub(super) fn judge(&mut self, budget: &mut usize) {

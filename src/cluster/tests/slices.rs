@@ -1,5 +1,7 @@
 //! Changes that the daemon plans in jobs and carries out in slices.
 
+use itertools::Itertools;
+
 use super::bench::{Bench, strings};
 use crate::{
     cluster::{Error, Job, Settings},
@@ -93,7 +95,7 @@ fn a_removed_node_is_unknown_at_once_and_is_taken_off_its_objects_in_slices() {
         let request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
         bench.cluster.remove_nodes(&request, bench.context()).unwrap();
         bench.ids.retain(|id| id != "a1");
-        assert!(naming(&bench) > 50 && bench.cluster.is_forgetting_nodes(), "{next}");
+        assert!(naming(&bench) > 50 && bench.cluster.is_finishing_change(), "{next}");
         assert!(matches!(bench.cluster.watched_node("a1"), Err(Error::UnknownNode(_))));
         assert_eq!((bench.cluster.node_count(), bench.cluster.check()), (11, vec![]));
         bench.cluster.remove_nodes(&request, bench.context()).expect("the call can be repeated");
@@ -102,9 +104,54 @@ fn a_removed_node_is_unknown_at_once_and_is_taken_off_its_objects_in_slices() {
             "restart" => bench = sliced(bench),
             _ => bench.pass(0),
         }
-        assert_eq!((naming(&bench), bench.cluster.is_forgetting_nodes()), (0, false), "{next}");
+        assert_eq!((naming(&bench), bench.cluster.is_finishing_change()), (0, false), "{next}");
         bench.run(60, &[]);
         assert_eq!(bench.pool("own").degraded_objects, 0);
+    }
+}
+
+#[test]
+fn a_new_strategy_is_stored_in_slices_while_objects_are_assigned_by_it() {
+    let combo = Strategy::Combo(ComboStrategy { projected_objects: 600, projected_failures: 3, ..Default::default() });
+    let (elastic, random) = (Strategy::Elastic(ElasticStrategy::default()), Strategy::Random(RandomStrategy {}));
+    let changes = [(random, elastic, 3), (combo, random, 2), (random, combo, 2)];
+    for ((from, to, replicas), next) in itertools::iproduct!(changes, ["nothing", "restart", "drain"]) {
+        let mut bench = with_own_pool(from);
+        let spec = PoolSpec { strategy: Some(to), replicas, quorum: 0, ..bench.pool("own").spec.unwrap() };
+        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
+        bench.fill("own", 410);
+        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        bench.fill("own", 430);
+        assert!(bench.cluster.is_finishing_change() && bench.cluster.check().is_empty());
+        let newest = bench.placements("own").split_off(410);
+        match next {
+            "restart" => bench = sliced(bench),
+            "drain" => {
+                while try_drain(&mut bench, "a1").is_err() {
+                    let jobs = bench.cluster.take_jobs();
+                    bench.cluster.deliver(jobs.into_iter().map(Job::run).collect());
+                }
+            }
+            _ => {
+                bench.pass(0);
+                let layout = copysets(&bench, "own");
+                let is_in_layout = |placement: &Placement| {
+                    layout.iter().any(|copyset| copyset.nodes.iter().sorted().eq(placement.nodes.iter().sorted()))
+                };
+                assert!(newest.iter().all(is_in_layout), "{to:?}");
+            }
+        }
+        assert!(!bench.cluster.is_finishing_change(), "{to:?} after {next}");
+        bench
+            .cluster
+            .configure_moves(&ConfigureMovesRequest { per_node: Some(200), ..Default::default() }, bench.context())
+            .unwrap();
+        bench.run(10, &[]);
+        bench.take_over(bench.reloaded());
+        assert!(
+            bench.placements("own").iter().all(|placement| placement.nodes.len() == replicas as usize),
+            "{to:?} after {next}"
+        );
     }
 }
 

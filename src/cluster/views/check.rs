@@ -46,7 +46,7 @@ fn miscount(what: impl FnOnce() -> String, reported: u64, actual: u64) -> Option
 pub fn check(state: &State) -> Vec<Violation> {
     let (mut violations, mut tallies, mut move_ids) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
     for pool in state.pools() {
-        if !state.record().lagging_layouts.contains(&pool.index()) {
+        if !state.layout_lags(pool.index()) {
             check_copysets(state, pool, &mut violations);
         }
         check_counts(state, pool, &mut violations);
