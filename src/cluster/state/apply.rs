@@ -91,7 +91,8 @@ fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnc
 fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, added.pool)?;
     ensure(spec::object_name(&added.name).is_ok(), "has an impossible object name")?;
-    ensure(pool.records().get(added.slot).is_none() && pool.find(&added.name).is_none(), "adds an object twice")?;
+    let is_new = pool.records().get(added.slot).is_none() && (state.is_loading || pool.find(&added.name).is_none());
+    ensure(is_new, "adds an object twice")?;
     let new = object_state(pool, &state.nodes, (added.copyset, added.primary), added.whereabouts.as_deref())?;
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
     pool.add_object(added, new, &mut state.nodes);

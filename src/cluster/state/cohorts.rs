@@ -127,7 +127,7 @@ impl Cohorts {
         self.all.get(cohort).map(|cohort| Health::unpack(cohort.health)).unwrap_or_default()
     }
 
-    fn first_of(&self, id: CopysetId) -> Option<CohortIx> {
+    pub(super) fn first_of(&self, id: CopysetId) -> Option<CohortIx> {
         self.first_of_copyset.get(id.0).map(|number| number.get() - 1)
     }
 

@@ -17,12 +17,15 @@ use super::{
 };
 use crate::{
     cluster::{context::Context, error::clip},
-    layout::{Edit, NodeIx},
+    layout::{CopysetId, Edit, NodeIx},
     proto::{AuditEntry, NodeState},
     stored::{
         ClusterRecord, DomainsSet, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind,
     },
 };
+
+/// The events of a replay whose memory is fetched together.
+const PREFETCHED: usize = 64;
 
 /// Events to store as one, and what to tell watchers and the operator once they are stored.
 pub struct Commit {
@@ -76,9 +79,12 @@ impl StateMachine {
     /// Replays a commit, and adds to `notices` what watchers are to hear of it.
     pub fn replay_commit(&mut self, commit: &Events, mut notices: Option<&mut Vec<Notice>>) -> Result<(), Corrupt> {
         ensure(self.state.revision + commit.events.len() as u64 == commit.revision, "is out of sequence")?;
-        for event in &commit.events {
-            self.state.revision += 1;
-            apply(&mut self.state, kind(event)?, notices.as_deref_mut())?;
+        for events in commit.events.chunks(PREFETCHED) {
+            self.prefetch(events);
+            for event in events {
+                self.state.revision += 1;
+                apply(&mut self.state, kind(event)?, notices.as_deref_mut())?;
+            }
         }
         self.judge_all();
         Ok(())
@@ -88,9 +94,23 @@ impl StateMachine {
     pub fn replay_snapshot(&mut self, part: &Events) -> Result<(), Corrupt> {
         ensure(part.revision < MAX_COUNTER, "has an impossible revision")?;
         self.state.revision = part.revision;
-        part.events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))?;
+        for events in part.events.chunks(PREFETCHED) {
+            self.prefetch(events);
+            events.iter().try_for_each(|event| apply(&mut self.state, kind(event)?, None))?;
+        }
         self.judge_all();
         Ok(())
+    }
+
+    /// Most of a large store is runs of objects that are added to one pool.
+    fn prefetch(&self, events: &[Event]) {
+        let added = events.iter().filter_map(|event| match &event.kind {
+            Some(Kind::ObjectAdded(added)) => Some(added),
+            _ => None,
+        });
+        if let Some(pool) = added.clone().next().and_then(|first| self.state.pool(first.pool)) {
+            pool.prefetch(&added.map(|added| CopysetId(added.copyset)).collect::<Vec<_>>(), &self.state.nodes);
+        }
     }
 
     /// A copy to try something on. It shares most of its memory with this one until either writes.

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     hash::BuildHasher,
+    hint::black_box,
     num::NonZeroU64,
     sync::Arc,
 };
@@ -300,6 +301,19 @@ impl Pool {
             *budget -= cohorts.len();
             self.unjudged.extend(cohorts.last().filter(|_| *budget == 0).map(|last| (node, last + 1)));
             self.rejudge(cohorts, nodes);
+        }
+    }
+
+    /// Reads what adding objects to these copysets will write to. In these short loops the processor fetches many
+    /// lines of memory at once, where each addition would wait for a dozen in turn.
+    pub(super) fn prefetch(&self, copysets: &[CopysetId], nodes: &Directory) {
+        let cohorts: Vec<_> = copysets.iter().filter_map(|&id| self.cohorts.first_of(id)).collect();
+        let members: Vec<_> = copysets.iter().map(|&id| self.table.nodes(id)).collect();
+        let lists: Vec<_> = cohorts.iter().map(|&cohort| self.cohorts.slots(cohort)).collect();
+        cohorts.iter().for_each(|&cohort| _ = black_box(self.placement(cohort).map(|placement| placement.copyset)));
+        lists.iter().for_each(|slots| _ = black_box(slots.last().copied()));
+        for &node in members.into_iter().flatten() {
+            black_box(self.load.of(node).replicas ^ nodes.load.of(node).replicas ^ nodes.tally(node).replicas);
         }
     }
 
