@@ -111,7 +111,7 @@ impl Auditor {
             tracked.awaited_disks.clear();
         }
         assert!(listed.is_empty(), "released objects are listed: {listed:?}");
-        self.beliefs.objects.keys().for_each(|&object| self.beliefs.check_holders(object, machines));
+        self.beliefs.objects.keys().for_each(|&object| self.beliefs.check_holders(object, &self.nodes, machines));
         let holders: BTreeSet<_> =
             self.beliefs.objects.values().flat_map(|found| confirmed(&found.placement)).collect();
         self.not_imported = self.nodes.keys().filter(|id| !holders.contains(id)).cloned().collect();
@@ -215,7 +215,7 @@ impl Auditor {
         if facts.layout_changed {
             self.beliefs.known_disks.retain(|id, _| self.nodes.contains_key(id));
         }
-        affected.iter().for_each(|&object| self.beliefs.check_holders(object, machines));
+        affected.iter().for_each(|&object| self.beliefs.check_holders(object, &self.nodes, machines));
     }
 
     fn objects_naming(&self, id: &str) -> impl Iterator<Item = ObjectId> {

@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::{
     machines::{DiskId, Machines, ObjectId, Position},
-    transitions::{confirmed, is_confirmed, position},
+    transitions::{Nodes, confirmed, is_confirmed, position},
 };
 use crate::{cluster::Millis, proto::Placement};
 
@@ -83,12 +83,11 @@ impl Beliefs {
         self.objects.entry(object).and_modify(|tracked| tracked.last_unreported_loss = now);
     }
 
-    /// The daemon counts the replicas that it should, and no others.
-    pub fn check_holders(&self, object: ObjectId, machines: &Machines) {
+    /// The daemon counts the replicas that it should, and no others. A removed node that is still named counts for none.
+    pub fn check_holders(&self, object: ObjectId, nodes: &Nodes, machines: &Machines) {
         let Some(Tracked { placement, awaited_disks, .. }) = self.objects.get(&object) else { return };
-        if let Some(id) =
-            confirmed(placement).find(|id| self.holding(id, object, placement, machines) == Holding::Absent)
-        {
+        let mut counted = confirmed(placement).filter(|id| nodes.contains_key(*id));
+        if let Some(id) = counted.find(|id| self.holding(id, object, placement, machines) == Holding::Absent) {
             panic!("{id} is listed for {placement:?} and does not have it in that position");
         }
         for (id, disk) in awaited_disks {
