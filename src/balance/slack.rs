@@ -33,8 +33,8 @@ impl Surplus {
     pub fn of(trial: &TrialPlacement) -> Self {
         let beyond =
             trial.pools.iter().filter(|pool| pool.node_sets == NodeSets::Pattern && pool.handoffs > pool.slack);
-        let is_movable_handoff = |&index: &SetIx| trial.sets[index].is_handoff() && trial.sets[index].fixed == 0;
-        let unpriced = beyond.flat_map(|pool| &pool.sets).copied().filter(is_movable_handoff).collect();
+        let is_handoff = |&index: &SetIx| trial.sets[index].is_handoff();
+        let unpriced = beyond.flat_map(|pool| &pool.sets).copied().filter(is_handoff).collect();
         Self { unpriced, priced: Vec::new() }
     }
 
@@ -47,15 +47,18 @@ impl Surplus {
         let copies = homes.map(|other| only(&other.nodes, &set.nodes).count()).collect_vec();
         let weight: f64 = set.movable().map(|(_, lot)| lot.batch.weight * f64::from(lot.batch.objects)).sum();
         let least = copies.iter().copied().min().unwrap_or(set.wanted);
-        self.priced.push((set.pool, key(weight * least as f64), index));
+        self.priced.push((set.pool, key((weight + set.fixed as f64) * least as f64), index));
         Some(copies.len() / 4 + 1)
     }
 
+    /// A cheap one that has copies under way is left to a later search, and no dearer one is emptied in its place.
     pub fn close_cheapest(self, trial: &mut TrialPlacement) {
+        let mut postponed = vec![0; trial.pools.len()];
         for (pool, _, index) in self.priced.into_iter().sorted_unstable() {
-            if trial.pools[pool].handoffs > trial.pools[pool].slack {
-                trial.close(index);
+            if trial.pools[pool].handoffs <= trial.pools[pool].slack + postponed[pool] {
+                continue;
             }
+            if trial.sets[index].fixed == 0 { trial.close(index) } else { postponed[pool] += 1 }
         }
     }
 }

@@ -78,6 +78,8 @@ pub struct Rebalancer {
     next_survey: Millis,
     /// Set if the last search found nothing while objects were moving, which it could not count on.
     retry_due: bool,
+    /// Whether objects were moving when the last search began.
+    began_amid_moves: bool,
     retry: Pause,
     size_pause: Pause,
     pub searches: usize,
@@ -87,6 +89,10 @@ pub fn backlog(state: &State) -> Backlog {
     let beyond = |pool: &Pool| pool.cohorts().handoff_sets().saturating_sub(pool.slack()) as u64;
     let objects = state.pools().map(|pool| pool.cohorts().totals().must_move).sum();
     Backlog { objects, node_sets: state.pools().map(beyond).sum() }
+}
+
+fn has_moves(state: &State) -> bool {
+    state.pools().any(|pool| pool.records().moving_from(0).next().is_some())
 }
 
 impl Rebalancer {
@@ -227,6 +233,7 @@ impl Rebalancer {
             self.size_pause.begin(now, LONGEST_SIZE_PAUSE_MS);
         }
         (self.seen.resizes, self.searches) = (state.resizes(), self.searches + 1);
+        self.began_amid_moves = has_moves(state);
         let reader = Reader::new(pools.iter().map(|pool| pool.index), survey.unit, self.searches);
         Stage::Reading(Box::new((reader, survey)))
     }
@@ -261,7 +268,7 @@ impl Rebalancer {
 
     fn give_up(&mut self, state: &State, survey: &Survey, now: Millis) {
         self.trigger.note_stuck(survey, backlog(state), state.load().total().replicas);
-        self.retry_due = state.pools().any(|pool| pool.records().moving_from(0).next().is_some());
+        self.retry_due = self.began_amid_moves || has_moves(state);
         self.retry.begin(now, LONGEST_RETRY_MS);
     }
 }

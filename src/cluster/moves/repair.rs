@@ -89,11 +89,15 @@ impl Repair<'_> {
         }
         // If most objects are short, as when a pool gets more replicas, every node is busy anyway.
         let is_local = 2 * self.pool.cohorts().totals().short < self.pool.table().objects();
-        let has_idle_source = copying.len() < self.pool.rules(self.state.nodes()).live(self.object.placement);
+        // Beyond the slack a further node set costs a second copy. Only an object that has lost a holder is worth that.
+        let rules = self.pool.rules(self.state.nodes());
+        let has_lost_holder = rules.remaining(self.object.placement).len() < self.object.placement.holders.len();
+        let may_spread = is_local && (has_lost_holder || self.pool.cohorts().handoff_sets() < self.pool.slack());
+        let has_idle_source = copying.len() < rules.live(self.object.placement);
         let best = in_use.into_iter().min_by_key(|&node| (self.incoming(node), node))?;
         let is_quicker =
             |fresh| self.incoming(fresh) < self.incoming(best) && self.gauges.fits(fresh, self.object.stored_size());
-        (!(is_local && has_idle_source && fresh.is_some_and(is_quicker))).then_some(best)
+        (!(may_spread && has_idle_source && fresh.is_some_and(is_quicker))).then_some(best)
     }
 
     /// Of some nodes that may join, one that stays within its share, then the least busy, then the emptiest.

@@ -85,3 +85,28 @@ fn an_object_does_not_inherit_the_fewer_replicas_that_others_once_asked_for() {
     bench.run(60, &[]);
     assert!(bench.placements("p").iter().all(|placement| placement.object == "single" || placement.nodes.len() == 2));
 }
+
+#[test]
+fn one_more_replica_copies_little_more_than_it_adds_in_whatever_order_copies_end() {
+    for (seed, per_node, chance) in [(1, 4, 1.0), (5, 200, 0.1), (6, 20, 0.5)] {
+        let (mut bench, rng) = (Bench::new(&[6; 4], 1_200), &mut Rng::seed_from_u64(seed));
+        let throttle = ConfigureMovesRequest { per_node: Some(per_node), ..Default::default() };
+        bench.cluster.configure_moves(&throttle, bench.context()).unwrap();
+        let spec = PoolSpec { replicas: 4, quorum: 0, ..bench.pool("default").spec.unwrap() };
+        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
+        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        let mut copies = 0;
+        for _ in 0..2_000 {
+            bench.now += 10;
+            bench.cluster.tick(bench.now);
+            let ended =
+                bench.moves().into_iter().filter_map(|entry| entry.placement).filter(|_| rng.random_bool(chance));
+            for placement in ended {
+                copies += placement.incoming.iter().filter(|node| bench.report(node, &placement, "")).count();
+            }
+        }
+        let pool = bench.pool("default");
+        assert!(bench.cluster.is_settled() && pool.handoff_sets <= pool.slack, "{pool:?}");
+        assert!((1_200..=1_350).contains(&copies), "{copies} copies at {per_node} for each node");
+    }
+}
