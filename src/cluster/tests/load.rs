@@ -96,8 +96,9 @@ fn one_more_replica_copies_little_more_than_it_adds_in_whatever_order_copies_end
         let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
         bench.cluster.adopt_plan(plan, bench.context()).unwrap();
         let mut copies = 0;
-        for _ in 0..2_000 {
-            bench.now += 10;
+        for _ in 0..1_000 {
+            bench.ids.clone().iter().for_each(|id| bench.heartbeat(id, ""));
+            bench.now += 100;
             bench.cluster.tick(bench.now);
             let ended =
                 bench.moves().into_iter().filter_map(|entry| entry.placement).filter(|_| rng.random_bool(chance));
