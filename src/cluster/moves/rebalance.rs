@@ -218,7 +218,9 @@ impl Rebalancer {
         let visits: usize = pools.iter().map(|pool| pool.roster.len().min(pool.load.total().replicas as usize)).sum();
         self.next_survey = now + ((visits + state.nodes().len()) / SURVEYED_PER_MS) as Millis;
         let survey = Survey::take(&pools, state.load(), &|node| state.nodes().get(node).is_some_and(Node::is_serving));
-        if !self.trigger.calls_for_search(&survey, backlog, state.load().total().replicas) {
+        // A handoff cannot be emptied while it has copies under way, so only a search at rest has the last word.
+        let is_due_at_rest = self.began_amid_moves && backlog.node_sets > 0 && !has_moves(state);
+        if !self.trigger.calls_for_search(&survey, backlog, state.load().total().replicas) && !is_due_at_rest {
             self.quiet_at = Some(state.revision());
             return Stage::Idle;
         }
