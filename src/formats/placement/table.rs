@@ -57,6 +57,7 @@ struct Columns {
 pub fn read(text: &Text) -> anyhow::Result<Placement> {
     let mut rows = text.rows()?;
     drop_empty_margin(&mut rows);
+    drop_upper_header(&mut rows);
     let sizes = take_sizes(text, &mut rows)?.unwrap_or_default();
     let columns = take_header(text, &mut rows)?;
     let listed = rows.iter().all(|row| row.cells.len() <= 2);
@@ -174,6 +175,18 @@ fn take_header(text: &Text, rows: &mut Vec<Row>) -> anyhow::Result<Columns> {
     Ok(Columns { object, plural: header.cells.len() == 2 && others().all(|cell| cell.ends_with(['s', 'S'])) })
 }
 
+/// A spreadsheet may have a row of headings for groups of columns above its header. Neither row is an object.
+fn drop_upper_header(rows: &mut Vec<Row>) {
+    let Some(second) = (0..rows.len()).filter(|&at| rows[at].cells.len() > 1).nth(1) else { return };
+    let (header, below) = (&rows[second].cells, &rows[second + 1..]);
+    let is_heading = |cell: &String| spells_out_nodes(cell) || size_unit(cell).is_some();
+    let mut nodes_below = below.iter().filter(|row| row.cells != *header).flat_map(|row| row.cells.iter().skip(1));
+    let is_header = names_objects(&header[0]) && header[1..].iter().all(is_heading);
+    if is_header && !below.is_empty() && !nodes_below.any(|cell| spells_out_nodes(cell)) {
+        rows.drain(..second);
+    }
+}
+
 /// A table need not start in a spreadsheet's first column.
 fn drop_empty_margin(rows: &mut [Row]) {
     let margin = rows.iter().map(|row| row.cells.iter().take_while(|cell| cell.is_empty()).count()).min();
@@ -191,7 +204,7 @@ fn is_header(row: &Row, below: &[Row]) -> bool {
         let labels: FxHashSet<_> = nodes.iter().filter(|cell| !names_nodes(cell)).collect();
         return !below.is_empty() && !nodes_below().any(|node| labels.contains(node));
     }
-    let spelled_out = |cell: &String| names_nodes(cell) && stem(cell).len() > 1;
+    let spelled_out = |cell: &String| spells_out_nodes(cell);
     !below.is_empty() && nodes.iter().all(spelled_out) && !nodes_below().any(spelled_out)
 }
 
@@ -204,6 +217,11 @@ fn stem(cell: &str) -> String {
 
 fn names_nodes(cell: &str) -> bool {
     NODE_WORDS.contains(&stem(cell).as_str())
+}
+
+/// `node1` does, and `n1` does not.
+fn spells_out_nodes(cell: &str) -> bool {
+    names_nodes(cell) && stem(cell).len() > 1
 }
 
 /// `object` or `Object ID` does, and `object-1` or `file.txt` does not.

@@ -52,6 +52,15 @@ fn sizes_positions_and_missing_replicas_come_along() {
     assert_eq!(in_full(FSCK), "blk_7=192.0.2.1:9866+192.0.2.2:9866/3/4 blk_8=/3/5 blk_-32=h:1+-+h:2/3/6");
 }
 
+#[test]
+fn a_row_of_headings_above_the_header_is_no_object() {
+    assert_eq!(in_full("Details,,Where,\nobject,size,node1,node2\no1,15,a1,b1\n"), "o1=a1+b1/2/15");
+    assert_eq!(
+        outcome("log,node1,node2\nfile,node2,node3\nx,node1,node3"),
+        "log=node1+node2 file=node2+node3 x=node1+node3"
+    );
+}
+
 /// Gives `object=node+node object=node`, or the error.
 fn outcome(content: &str) -> String {
     match Text::decode("f", content.into()).and_then(|text| Placement::parse(&text)) {
