@@ -1,8 +1,9 @@
 //! Nested failure domains, and new objects while a domain is away.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use copyset::proto::*;
+use tokio::time::sleep;
 
 use super::{assert_within, filled, printed, range};
 use crate::support::{Daemon, assignment, heartbeat, zones_differ};
@@ -100,8 +101,17 @@ async fn with_a_zone_down_new_objects_are_refused_aloud_or_placed_and_completed(
     daemon.call(heartbeat("a1")).await;
     daemon.until_health("a1", NodeHealth::Down).await;
     assert_min_replicas_is_named_and_helps(&daemon).await;
+    let heartbeats = async {
+        loop {
+            daemon.call(heartbeat("a1")).await;
+            sleep(Duration::from_millis(100)).await;
+        }
+    };
     daemon.call(heartbeat("a1")).await;
-    assert_completed(&daemon).await;
+    tokio::select! {
+        () = heartbeats => {}
+        () = assert_completed(&daemon) => {}
+    }
 }
 
 #[tokio::test]

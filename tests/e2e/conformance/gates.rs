@@ -11,6 +11,8 @@ pub enum Step {
     Watch,
     /// A message with placements, on its way to the node.
     Change,
+    /// Such a message, if it takes an object from the node.
+    OrderToDelete,
     Lookup,
     /// A read from the peer.
     Fetch,
@@ -47,7 +49,14 @@ impl Gates {
 
     /// Waits while the step's gate is closed.
     pub async fn pass(&self, step: Step) {
-        self.0.send_modify(|state| *state.arrivals.entry(step).or_default() += 1);
-        self.0.subscribe().wait_for(|state| !state.closed.contains(&step)).await.map(drop).unwrap();
+        // In one turn with the count, or a gate that closes just now would hold up a step that it has not counted.
+        let mut is_closed = false;
+        self.0.send_modify(|state| {
+            *state.arrivals.entry(step).or_default() += 1;
+            is_closed = state.closed.contains(&step);
+        });
+        if is_closed {
+            self.0.subscribe().wait_for(|state| !state.closed.contains(&step)).await.map(drop).unwrap();
+        }
     }
 }

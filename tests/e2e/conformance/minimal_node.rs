@@ -15,7 +15,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::rig::NODE;
+use super::{proxy::names, rig::NODE};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -135,7 +135,7 @@ impl Node {
             listed.insert(self.path(placement));
             if placement.incoming.iter().any(|id| id == NODE) {
                 self.copy(placement).await?;
-            } else if !names_this_node(placement) {
+            } else if !names(placement, NODE) {
                 self.delete(placement, inbox).await?;
             }
         }
@@ -181,9 +181,7 @@ impl Node {
     }
 
     async fn delete(&self, order: &Placement, inbox: &Inbox) -> Result {
-        if self.obeys(Rule::LookUpFirst)
-            && self.look_up(order).await?.placement.is_some_and(|now| names_this_node(&now))
-        {
+        if self.obeys(Rule::LookUpFirst) && self.look_up(order).await?.placement.is_some_and(|now| names(&now, NODE)) {
             return Ok(());
         }
         if self.obeys(Rule::DeleteOnlyWithAStream) && inbox.is_closed() {
@@ -199,10 +197,6 @@ impl Node {
     fn path(&self, placement: &Placement) -> PathBuf {
         self.dir.join("replicas").join(percent_encoded(&placement.object))
     }
-}
-
-fn names_this_node(placement: &Placement) -> bool {
-    placement.nodes.iter().chain(&placement.incoming).any(|id| id == NODE)
 }
 
 fn percent_encoded(text: &str) -> String {

@@ -109,6 +109,10 @@ async fn serve_replica(
     }
 }
 
+pub fn names(placement: &Placement, node_id: &str) -> bool {
+    placement.nodes.iter().chain(&placement.incoming).any(|id| id == node_id)
+}
+
 fn as_status(error: client::Error) -> Status {
     match error {
         client::Error::Status(status) => status,
@@ -132,6 +136,7 @@ impl PlacementService for Service {
             request.after_revision = 0;
         }
         let daemon = proxy.daemon.lock().clone();
+        let node_id = request.node_id.clone();
         let mut stream = daemon.stream(request).await.map_err(as_status)?;
         Ok(Response::new(Box::pin(async_stream::stream! {
             while let Some(Ok(Some(message))) = breaking.run_until_cancelled(stream.message()).await {
@@ -140,6 +145,9 @@ impl PlacementService for Service {
                 }
                 if !message.placements.is_empty() {
                     proxy.gates.pass(Step::Change).await;
+                }
+                if message.placements.iter().any(|placement| !names(placement, &node_id)) {
+                    proxy.gates.pass(Step::OrderToDelete).await;
                 }
                 yield Ok(message);
             }

@@ -12,7 +12,7 @@ use std::{
 use copyset::proto::*;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
-use tokio::{task::JoinHandle, time::sleep};
+use tokio::{net::TcpSocket, task::JoinHandle, time::sleep};
 
 use super::{
     disk,
@@ -20,7 +20,10 @@ use super::{
     minimal_node::{self, Rule},
     proxy::{Listening, Proxy},
 };
-use crate::support::{Daemon, command, etcd::free_port, strings};
+use crate::{
+    client::deaf_socket,
+    support::{Daemon, command, strings},
+};
 
 pub const NODE: &str = "subject";
 pub const PEER: &str = "peer";
@@ -49,6 +52,8 @@ pub struct Rig {
     pub daemon: Daemon,
     pub proxy: Arc<Proxy>,
     listening: Listening,
+    /// Refuses every connection. With its address.
+    deaf: (TcpSocket, String),
     node: Node,
     running: Option<Running>,
     patience: Duration,
@@ -60,7 +65,7 @@ impl Rig {
     pub async fn new(node: Node, patience: Duration) -> Self {
         let (daemon, home) = (Daemon::start(), TempDir::new().unwrap());
         let (proxy, listening) = Proxy::start(daemon.client.clone(), home.path().join("disk")).await;
-        let rig = Self { daemon, proxy, listening, node, running: None, patience, home };
+        let rig = Self { daemon, proxy, listening, deaf: deaf_socket(), node, running: None, patience, home };
         rig.set_up(&rig.daemon).await;
         rig
     }
@@ -81,7 +86,7 @@ impl Rig {
     /// Nothing listens at the first address that the node is given, so it has to fail over.
     pub fn start(&mut self) {
         fs::create_dir_all(self.dir()).unwrap();
-        let servers = [format!("127.0.0.1:{}", free_port()), self.listening.grpc.clone()];
+        let servers = [self.deaf.1.clone(), self.listening.grpc.clone()];
         self.running = Some(match &self.node {
             Node::Minimal { skipping } => {
                 Running::Task(tokio::spawn(minimal_node::run(servers, self.dir(), *skipping)))

@@ -26,6 +26,7 @@ pub enum Scenario {
     SnapshotOmitsAReplica,
     WithdrawnMove,
     CrashDuringACopy(Step),
+    CrashAfterAReport,
     CrashDuringADelete(Step),
     StaleOrderToDelete,
     EmptyDaemon,
@@ -46,7 +47,7 @@ impl Scenario {
         Self::CrashDuringACopy(Step::Lookup),
         Self::CrashDuringACopy(Step::Fetch),
         Self::CrashDuringACopy(Step::Report),
-        Self::CrashDuringACopy(Step::ReportAnswer),
+        Self::CrashAfterAReport,
         Self::CrashDuringADelete(Step::Lookup),
         Self::CrashDuringADelete(Step::Heartbeat),
         Self::StaleOrderToDelete,
@@ -82,6 +83,7 @@ impl Scenario {
                 crash_at(rig, step).await?;
                 rig.until_copied(NEW).await
             }
+            Self::CrashAfterAReport => crash_after_a_report(rig).await,
             Self::CrashDuringADelete(step) => {
                 rig.proxy.gates.close(step);
                 rig.release(SPARE).await;
@@ -144,14 +146,28 @@ async fn crash_at(rig: &mut Rig, step: Step) -> Outcome {
     Ok(())
 }
 
+/// The stream is held up too. It would tell the node that its copy counts, and the node may then give up the call.
+async fn crash_after_a_report(rig: &mut Rig) -> Outcome {
+    rig.proxy.gates.close(Step::Report);
+    rig.import(NEW, &[PEER]).await;
+    rig.until_at(Step::Report).await?;
+    rig.proxy.gates.close(Step::Change);
+    rig.proxy.gates.close(Step::ReportAnswer);
+    rig.proxy.gates.open(Step::Report);
+    crash_at(rig, Step::ReportAnswer).await?;
+    rig.proxy.gates.open(Step::Change);
+    rig.until_copied(NEW).await?;
+    still_follows(rig).await
+}
+
 /// The node hears that an object is released, and not that it has been given to it again.
 async fn stale_order_to_delete(rig: &Rig) -> Outcome {
-    rig.proxy.gates.close(Step::Change);
+    rig.proxy.gates.close(Step::OrderToDelete);
     rig.release(KEPT).await;
-    rig.until_at(Step::Change).await?;
+    rig.until_at(Step::OrderToDelete).await?;
     rig.proxy.silence_streams();
     rig.import(KEPT, &[PEER, NODE]).await;
-    rig.proxy.gates.open(Step::Change);
+    rig.proxy.gates.open(Step::OrderToDelete);
     Ok(())
 }
 

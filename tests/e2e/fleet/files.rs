@@ -56,11 +56,7 @@ impl Nodes for ReleasedNodes {
     type Disk = TempDir;
 
     fn stopped(server: &str, ids: &[String]) -> Self {
-        let mut ports = BTreeSet::new();
-        while ports.len() < ids.len() {
-            ports.insert(free_port());
-        }
-        let addresses = ids.iter().cloned().zip(ports.iter().map(|port| format!("127.0.0.1:{port}"))).collect();
+        let addresses = ids.iter().map(|id| (id.clone(), format!("127.0.0.1:{}", free_port()))).collect();
         Self { server: server.to_owned(), addresses, processes: BTreeMap::new(), home: TempDir::new().unwrap() }
     }
 

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tonic::Code;
 
-use super::{BUILT_BINARY, PATIENCE, command, eventually, json_of};
+use super::{BUILT_BINARY, PATIENCE, command, etcd::free_port, eventually, json_of};
 
 /// Killed when dropped. If the test is failing, its log is printed.
 pub struct Daemon {
@@ -46,7 +46,7 @@ impl Daemon {
     /// The same with another version of copyset.
     pub fn try_start_binary(binary: &Path, flags: &[&str]) -> Result<Self, String> {
         let (home, flags) = (TempDir::new().unwrap(), flags.iter().map(|flag| flag.to_string()).collect::<Vec<_>>());
-        let (child, grpc, http) = spawn(binary, &home, &flags, "127.0.0.1:0")?;
+        let (child, grpc, http) = spawn(binary, &home, &flags, &format!("127.0.0.1:{}", free_port()))?;
         Ok(Self { binary: binary.to_owned(), child, home, flags, client: connect(&grpc), grpc, http })
     }
 

@@ -10,8 +10,8 @@ use std::{
     net::{Shutdown, TcpListener, TcpStream},
     process::{Child, Command, Output},
     sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        Arc, LazyLock,
+        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
     thread,
     time::{Duration, Instant},
@@ -36,9 +36,15 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 }
 
 /// A free port below the range that the kernel hands out, so that it stays free over a restart.
+///
+/// They are given in turn, so none is given twice before it is bound. A random start keeps two test programs apart.
 pub fn free_port() -> u16 {
-    let free = |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok();
-    wait_for("a free port", || Some(rand::random_range(12_000..32_000)).filter(free))
+    const FIRST: u32 = 12_000;
+    const PORTS: u32 = 20_000;
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| rand::random_range(0..PORTS).into());
+    let next = || (FIRST + NEXT.fetch_add(1, SeqCst) % PORTS) as u16;
+    let is_free = |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    std::iter::repeat_with(next).take(PORTS as usize).find(is_free).expect("every port is in use")
 }
 
 /// An etcd cluster that ends with the test.
