@@ -6,6 +6,7 @@ use std::{convert::Infallible, time::Duration};
 use futures_util::{StreamExt, stream};
 use tokio::{sync::watch, time::Instant};
 
+use super::store::Server;
 use crate::{client::Client, proto::HeartbeatRequest};
 
 const AT_ONCE: usize = 32;
@@ -17,6 +18,11 @@ pub struct Alive {
     pub heartbeats: Vec<HeartbeatRequest>,
     /// After this, all of them fall silent together, which the daemon takes for a mass failure.
     pub until: Instant,
+}
+
+pub fn of(server: &Server) -> HeartbeatRequest {
+    let Server { capacity_bytes, used_bytes, .. } = *server;
+    HeartbeatRequest { node_id: server.spec.id.clone(), capacity_bytes, used_bytes, ..Default::default() }
 }
 
 pub async fn relay(daemon: &Client, mut latest: watch::Receiver<Alive>) -> Infallible {

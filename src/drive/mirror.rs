@@ -97,13 +97,11 @@ pub async fn servers(daemon: &Client, snapshot: &Snapshot, beliefs: &Beliefs) ->
 
     let health = |server: &Server| beliefs.nodes.get(&server.spec.id).map_or(NodeHealth::Unmonitored, Node::health);
     let down = || snapshot.servers.iter().filter(|server| !server.is_up);
-    // The daemon trusts a node to be up until it has had one heartbeat.
-    let unmonitored = down().filter(|server| health(server) == NodeHealth::Unmonitored);
-    heartbeats::send(
-        daemon,
-        unmonitored.map(|server| HeartbeatRequest { node_id: server.spec.id.clone(), ..Default::default() }).collect(),
-    )
-    .await;
+    // The daemon trusts a node to be up until it has had one heartbeat. And after a pause of the driver it has every
+    // server down, which the rest of this pass must not build on.
+    let is_misjudged =
+        |server: &&Server| health(server) == if server.is_up { NodeHealth::Down } else { NodeHealth::Unmonitored };
+    heartbeats::send(daemon, snapshot.servers.iter().filter(is_misjudged).map(heartbeats::of).collect()).await;
     let given_up =
         down().filter(|server| !server.takes_data && health(server) == NodeHealth::Down).map(|server| &server.spec.id);
     let node_ids = given_up.filter(|&id| beliefs.nodes[id].state() != NodeState::Out).cloned().collect_vec();

@@ -181,11 +181,8 @@ impl<'a, S: Store> Driver<'a, S> {
         });
         let mut progress = copies.into_group_map();
         let heartbeats = snapshot.servers.iter().filter(|server| server.is_up).map(|server| HeartbeatRequest {
-            node_id: server.spec.id.clone(),
-            capacity_bytes: server.capacity_bytes,
-            used_bytes: server.used_bytes,
             progress: progress.remove(&server.spec.id).unwrap_or_default(),
-            ..Default::default()
+            ..heartbeats::of(server)
         });
         let until = Instant::now() + HEARTBEAT_GRACE + 2 * self.settings.interval;
         self.alive.send_replace(Alive { heartbeats: heartbeats.collect(), until });

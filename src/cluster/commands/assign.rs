@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The copysets of one node that are compared for an object that cannot have a whole one.
-const COMPARED: usize = 64;
+pub(super) const COMPARED: usize = 64;
 
 /// Zero is for objects without a key.
 fn affinity_hash(key: &str) -> u32 {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use itertools::Itertools;
 
 use super::{
+    assign::COMPARED,
     sizes, storage,
     transaction::{all_or_nothing, check_object_limit},
 };
@@ -17,7 +18,7 @@ use crate::{
         spec,
         state::{Holder, Holders, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine, StorageRef},
     },
-    layout::{MAX_REPLICAS, NodeIx, Nodes, PlacementRequest},
+    layout::{CopysetId, MAX_REPLICAS, NodeIx, NodeSets, Nodes, PlacementRequest},
     model::MAX_WIDTH,
     proto::{Impact, ImportPlacementsRequest, ImportedObject, ObjectSize, UpdateSizesRequest},
     stored::{ObjectAdded, event::Kind},
@@ -125,12 +126,12 @@ impl Outcome {
             Some(_) => self.known += 1,
             None => {
                 check_object_limit(machine, settings)?;
-                let (copyset, _) = planners.choose(
-                    machine,
-                    index,
-                    PlacementRequest { holders: &nodes, ..PlacementRequest::default() },
-                    0,
-                )?;
+                let wish = PlacementRequest { holders: &nodes, ..PlacementRequest::default() };
+                let copyset = match planners.choose(machine, index, wish, 0) {
+                    Ok((copyset, _)) => copyset,
+                    Err(error @ Error::NoRoom(_)) => nearest_copyset(machine, index, &nodes).ok_or(error)?,
+                    Err(error) => return Err(error),
+                };
                 let mut edit = ObjectEdit::at(copyset, holders);
                 edit.primary = machine.best_primary(&edit.placement(), edit.primary);
                 let (name, size_bytes, (whereabouts, primary)) =
@@ -151,6 +152,20 @@ impl Outcome {
         }
         Ok(())
     }
+}
+
+/// A copyset for an object that exists already, when none takes new ones. It need not have room: nothing is written.
+fn nearest_copyset(state: &State, pool: u32, holders: &[NodeIx]) -> Option<CopysetId> {
+    let pool = state.pool(pool)?;
+    let (table, rules) = (pool.table(), pool.rules(state.nodes()));
+    if pool.policy().node_sets() != NodeSets::Pattern {
+        // A retired one, until the object can be given its own.
+        return Some(table.next_id());
+    }
+    let is_full_width = |id: &CopysetId| rules.wanted(*id) == pool.policy().replicas;
+    let of_holders = holders.iter().flat_map(|&node| table.copysets_of(node).iter().copied().take(COMPARED));
+    let shared = |id: &CopysetId| table.nodes(*id).iter().filter(|node| holders.contains(node)).count();
+    of_holders.filter(is_full_width).max_by_key(shared).or_else(|| table.open().map(|(id, _)| id).find(is_full_width))
 }
 
 /// The primary first.

@@ -1,7 +1,9 @@
 //! Faults that do harm only together, such as a restore and a disk that returns after it.
 
+use itertools::Itertools;
+
 use super::bench::{Bench, Copies, strings};
-use crate::proto::*;
+use crate::proto::{pool_spec::Strategy, *};
 
 fn import(bench: &mut Bench, nodes: &[&str]) {
     let objects = vec![ImportedObject { object: "0".into(), nodes: strings(nodes), ..Default::default() }];
@@ -110,4 +112,40 @@ fn a_failing_node_that_no_pool_selects_is_not_reported_for_good() {
     bench.cluster.add_nodes(&AddNodesRequest { nodes: unlabelled, ..Default::default() }, bench.context()).unwrap();
     bench.run(70, &[]);
     assert!(!bench.describe("a1").failing_copies);
+}
+
+#[test]
+fn objects_are_imported_while_no_copyset_takes_new_ones_and_settle_afterwards() {
+    let combo = ComboStrategy { fatal_replicas: 2, projected_objects: 10, projected_failures: 2 };
+    for strategy in [
+        Strategy::Elastic(ElasticStrategy::default()),
+        Strategy::Partition(PartitionStrategy {}),
+        Strategy::Random(RandomStrategy {}),
+        Strategy::Combo(combo),
+    ] {
+        for silent in [&["c1", "c2"][..], &["a1", "a2", "b1", "b2", "c1", "c2"]] {
+            let mut bench = Bench::new(&[2, 2, 2], 0);
+            let (name, failure_domain) = ("p".to_owned(), "zone".to_owned());
+            bench.create_pool(PoolSpec { name, failure_domain, strategy: Some(strategy), ..Default::default() });
+            bench.run(25, silent);
+            let holders = [strings(&["a1", "b1", "c1"]), strings(&["a2", "b2", "c2"]), strings(&["a1", "b2"])];
+            let object = |nodes: &Vec<String>| ImportedObject {
+                object: nodes.join(""),
+                nodes: nodes.clone(),
+                ..Default::default()
+            };
+            let request = ImportPlacementsRequest {
+                pool: "p".into(),
+                objects: holders.iter().map(object).collect(),
+                ..Default::default()
+            };
+            bench.cluster.import(&request, bench.context()).unwrap();
+            bench.take_over(bench.reloaded());
+            let found = bench.placements("p").into_iter().map(|placement| placement.nodes.into_iter().sorted());
+            assert_eq!(found.map(Iterator::collect).collect::<Vec<Vec<_>>>(), holders, "{strategy:?}");
+            bench.run(60, &[]);
+            let pool = bench.pool("p");
+            assert_eq!((pool.objects, pool.degraded_objects, pool.misplaced_objects), (3, 0, 0), "{strategy:?}");
+        }
+    }
 }
