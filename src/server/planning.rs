@@ -3,7 +3,7 @@
 use std::{
     ops::ControlFlow,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -82,6 +82,10 @@ impl Leader {
 
     /// Waits for the ticks that finish the removal of a node, or store the rest of a pool's new plan.
     pub(super) async fn change_finished(&self) -> Result<(), Status> {
+        // Asking the cluster would mean waiting for the tick that every change sets off.
+        if !self.is_finishing_change.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         while self.try_run(|cluster| cluster.is_finishing_change()).await? {
             tokio::time::sleep(POLL).await;
         }
