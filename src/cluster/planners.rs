@@ -121,7 +121,7 @@ impl Planners {
     }
 
     /// Has something large freed without the lock, if any caller could be waiting for that.
-    fn discard(&mut self, machine: &StateMachine, garbage: impl Send + 'static) {
+    pub fn discard(&mut self, machine: &StateMachine, garbage: impl Send + 'static) {
         if machine.slice().is_some() {
             self.jobs.discard(garbage);
         }

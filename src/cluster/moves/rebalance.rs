@@ -179,8 +179,8 @@ impl Rebalancer {
 
     fn replace_stage(&mut self, next: Stage, executor: &mut Executor<'_>) {
         let last = std::mem::replace(&mut self.stage, next);
-        if executor.machine.slice().is_some() && matches!(last, Stage::Reading(_) | Stage::Searching(_)) {
-            executor.planners.jobs.discard(last);
+        if matches!(last, Stage::Reading(_) | Stage::Searching(_)) {
+            executor.planners.discard(executor.machine, last);
         }
     }
 

@@ -91,7 +91,8 @@ impl Repair<'_> {
         let is_local = 2 * self.pool.cohorts().totals().short < self.pool.table().objects();
         // Beyond the slack a further node set costs a second copy. Only an object that has lost a holder is worth that.
         let rules = self.pool.rules(self.state.nodes());
-        let has_lost_holder = rules.remaining(self.object.placement).len() < self.object.placement.holders.len();
+        let has_lost_holder = !self.pool.has_widened()
+            || rules.remaining(self.object.placement).len() < self.object.placement.holders.len();
         let may_spread = is_local && (has_lost_holder || self.pool.cohorts().handoff_sets() < self.pool.slack());
         let has_idle_source = copying.len() < rules.live(self.object.placement);
         let best = in_use.into_iter().min_by_key(|&node| (self.incoming(node), node))?;

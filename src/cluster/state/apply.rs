@@ -91,7 +91,7 @@ fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnc
 fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, added.pool)?;
     ensure(spec::object_name(&added.name).is_ok(), "has an impossible object name")?;
-    let is_new = pool.records().get(added.slot).is_none() && (state.is_loading || pool.find(&added.name).is_none());
+    let is_new = pool.records().get(added.slot).is_none() && pool.find(&added.name).is_none();
     ensure(is_new, "adds an object twice")?;
     let new = object_state(pool, &state.nodes, (added.copyset, added.primary), added.whereabouts.as_deref())?;
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
@@ -185,7 +185,10 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     if let Some(notices) = notices.filter(|_| is_new || record.removed) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
-    state.pools.values_mut().map(Arc::make_mut).for_each(|pool| pool.follow_nodes(&[index], &state.nodes));
+    for pool in state.pools.values_mut().map(Arc::make_mut) {
+        pool.follow_nodes(&[index], &state.nodes);
+        pool.has_widened &= !record.removed;
+    }
     state.epoch += 1;
     Ok(())
 }

@@ -41,7 +41,7 @@ pub struct State {
     pub(super) epoch: u64,
     /// Counts the changes of sizes. Not stored.
     pub(super) resizes: u64,
-    /// A store is being loaded, and no object can be found by its name until that ends.
+    /// A store is being loaded, so a new pool defers its index of names.
     pub(super) is_loading: bool,
 }
 

@@ -48,6 +48,8 @@ pub struct Pool {
     copying: u64,
     pub(super) names: Index,
     affinity_groups: Arc<AffinityGroups>,
+    /// It has been given more replicas, and no node has been removed since. Not stored.
+    pub(super) has_widened: bool,
     /// The cohorts whose health may be out of date: those of a node, or with `None` all, from some index on.
     unjudged: BTreeMap<Option<NodeIx>, CohortIx>,
 }
@@ -91,6 +93,7 @@ impl Pool {
             copying: 0,
             names: Index::default(),
             affinity_groups: Arc::default(),
+            has_widened: false,
             unjudged: BTreeMap::new(),
         };
         pool.set_spec(spec, policy, nodes);
@@ -110,6 +113,7 @@ impl Pool {
             }
         }
         self.records.redundancy = spec::redundancy(&spec);
+        self.has_widened |= policy.replicas > self.policy.replicas;
         (self.spec, self.policy) = (spec, policy);
         self.unjudged = [(None, 0)].into();
     }
@@ -161,6 +165,11 @@ impl Pool {
 
     pub fn tolerance(&self) -> f64 {
         if self.spec.tolerance > 0.0 { self.spec.tolerance } else { TOLERANCE }
+    }
+
+    /// Whether an object with too few holders may never have had more.
+    pub fn has_widened(&self) -> bool {
+        self.has_widened
     }
 
     /// How many node sets may hold data beyond the layout's copysets.

@@ -1,5 +1,6 @@
 //! Sizes, throttles and estimates, where a test needs hours to pass.
 
+use itertools::Itertools;
 use rand::{RngExt, SeedableRng};
 
 use super::bench::{Bench, Copies};
@@ -110,4 +111,30 @@ fn one_more_replica_copies_little_more_than_it_adds_in_whatever_order_copies_end
         assert!(bench.cluster.is_settled() && pool.handoff_sets <= pool.slack, "{pool:?}");
         assert!((1_200..=1_350).contains(&copies), "{copies} copies at {per_node} for each node");
     }
+}
+
+#[test]
+fn at_its_slack_a_pool_spreads_the_repair_of_a_removed_node_as_that_of_a_dead_one() {
+    let targets = |fail: fn(&mut Bench)| {
+        let mut bench = Bench::new(&[20; 3], 0);
+        let spec =
+            PoolSpec { name: "tight".into(), failure_domain: "zone".into(), slack: Some(0), ..Default::default() };
+        // That it once had fewer replicas must not matter.
+        bench.create_pool(PoolSpec { replicas: 2, ..spec.clone() });
+        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
+        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        bench.fill("tight", 2_000);
+        bench.run(10, &[]);
+        bench.ids.retain(|id| id != "a1");
+        fail(&mut bench);
+        bench.pass(0);
+        let repairs = bench.moves().into_iter().filter(|entry| entry.reason() == MoveReason::Repair);
+        repairs.filter_map(|entry| entry.placement).flat_map(|placement| placement.incoming).unique().count()
+    };
+    let removed = targets(|bench| {
+        let request = RemoveNodesRequest { node_ids: vec!["a1".into()], force: true, ..Default::default() };
+        bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+    });
+    let dead = targets(|bench| bench.kill(&["a1"]));
+    assert!(dead >= 10 && removed + 1 >= dead, "{removed} targets for a removed node, and {dead} for a dead one");
 }
