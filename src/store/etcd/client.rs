@@ -90,7 +90,7 @@ impl Client {
 
     /// The same with a request that is made anew for each try.
     fn call_with<C: Call>(&self, request: impl Fn() -> C, deadline: Instant) -> Result<C::Response, Cause> {
-        let mut index = self.preferred.load(Relaxed);
+        let (mut index, mut last_failure) = (self.preferred.load(Relaxed), None);
         loop {
             let (member, request) = (&self.members[index], request());
             let give_up = deadline.min(Instant::now() + self.time_for_one_try());
@@ -109,9 +109,14 @@ impl Client {
             member.disconnect();
             index = (index + 1) % self.members.len();
             self.preferred.store(index, Relaxed);
+            // A try that the deadline has cut short says nothing of the cause, and must not hide what an earlier one said.
+            let was_cut_short = give_up == deadline && status.code() == Code::DeadlineExceeded;
+            let failure = last_failure.take().filter(|_| was_cut_short);
+            let failure = failure.unwrap_or_else(|| format!("{}: {}", member.endpoint.uri(), describe(&status)));
             if Instant::now() + RETRY_PAUSE >= deadline {
-                return Err(Cause::Unreachable(format!("{}: {}", member.endpoint.uri(), describe(&status))));
+                return Err(Cause::Unreachable(failure));
             }
+            last_failure = Some(failure);
             thread::sleep(RETRY_PAUSE);
         }
     }

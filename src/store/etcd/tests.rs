@@ -1,7 +1,7 @@
 #[path = "../../../tests/e2e/support/etcd.rs"]
 mod harness;
 
-use std::{fs, thread, time::Duration};
+use std::{fs, net::TcpListener, thread, time::Duration};
 
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
@@ -48,6 +48,17 @@ fn unusable_urls_are_refused_at_once() {
         let error = Etcd::new(config(vec![url.into()])).err().unwrap().to_string();
         assert!(error.contains(advice) && !error.contains("a:b"), "{error}");
     }
+}
+
+#[test]
+fn a_last_try_that_is_cut_short_does_not_hide_the_cause() {
+    // The second is never read from. Each turn there takes a third of the lease, so the third is cut short.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let [refusing, silent_url] =
+        [harness::free_port(), silent.local_addr().unwrap().port()].map(|port| format!("http://127.0.0.1:{port}"));
+    let hasty = Config { lease: Duration::from_secs(3), ..config(vec![refusing.clone(), silent_url]) };
+    let cause = refusal(hasty).to_string();
+    assert!(cause.contains(&refusing), "{cause}");
 }
 
 #[test]
