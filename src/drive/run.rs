@@ -13,7 +13,7 @@ use super::{
     decide::{self, Action, Facts},
     heartbeats::{self, Alive},
     mirror::{self, Beliefs, BelievedPool},
-    store::{Activity, Hold, MirroredPool, Order, Snapshot, Store},
+    store::{Activity, Hold, MirroredPool, NotReady, Order, Snapshot, Store},
 };
 use crate::{client::Client, proto::*};
 
@@ -102,7 +102,8 @@ impl<'a, S: Store> Driver<'a, S> {
         loop {
             match self.pass().await {
                 Ok(is_quiet) => (quiet, failed) = (if is_quiet { quiet + 1 } else { 0 }, 0),
-                Err(error) if self.pools.is_empty() || error.is::<Held>() => return Err(error),
+                Err(error) if error.is::<Held>() => return Err(error),
+                Err(error) if self.pools.is_empty() && !error.is::<NotReady>() => return Err(error),
                 Err(error) if self.settings.until_settled && failed >= FAILED_PASSES => return Err(error),
                 Err(error) => {
                     (quiet, failed) = (0, failed + 1);

@@ -7,6 +7,11 @@ use crate::proto::{NodeSpec, PoolSpec};
 /// Every server that the store gives data to has this label, and every mirrored pool asks for it.
 pub const TAKES_DATA: (&str, &str) = ("in", "true");
 
+/// A read has failed for a reason that passes by itself, so it shows no wrong setting.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}: wait for it")]
+pub struct NotReady(pub String);
+
 pub trait Store {
     /// Fails unless the answer is whole, so that what it lacks can be taken to be gone.
     async fn read(&mut self) -> anyhow::Result<Snapshot>;

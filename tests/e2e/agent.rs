@@ -2,7 +2,6 @@
 
 use std::{
     fs::{self, File},
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::{Child, Command},
 };
@@ -62,13 +61,7 @@ fn program(daemon: &Daemon, copy: &str) -> PathBuf {
         "#!/bin/sh\ncase $1 in\nload-checkpoint) cat saved 2>/dev/null || true;;\nsave-checkpoint) cat >saved;;\n\
          copy) {copy};;\nesac\n"
     );
-    let path = daemon.path("program");
-    // Written by another process, since a file that this one has had open for writing may be too busy to run.
-    assert!(
-        Command::new("sh").args(["-c", "printf %s \"$1\" >\"$0\""]).arg(&path).arg(script).status().unwrap().success()
-    );
-    fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
-    path
+    daemon.program(&script)
 }
 
 async fn until_drained(daemon: &Daemon, id: &str) {

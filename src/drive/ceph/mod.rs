@@ -17,7 +17,7 @@ use serde::Deserialize;
 
 use self::osd_map::{Exceptions, OsdMap, Pool};
 pub use self::{command::Command, unpin::unpin};
-use super::store::{Hold, MirroredPool, Order, Server, Snapshot, Store};
+use super::store::{Hold, MirroredPool, NotReady, Order, Server, Snapshot, Store};
 use crate::{
     formats::ceph::{self, Pg, PgList, Tree},
     proto::NodeSpec,
@@ -67,13 +67,11 @@ async fn read_pool(command: &Command, name: &str) -> anyhow::Result<(OsdMap, Poo
     let listed = command.query::<PgList>(&["pg", "ls-by-pool", name]).await;
     let map: OsdMap = command.query(&["osd", "dump"]).await?;
     let (pool, listed) = (map.pool(name)?.clone(), listed?);
-    ensure!(listed.pg_ready != Some(false), "Ceph's manager has not heard from the OSDs yet: wait for it");
+    ensure!(listed.pg_ready != Some(false), NotReady("Ceph's manager has not heard from the OSDs yet".into()));
     let pgs = listed.into_pgs();
     ensure!(
         pgs.len() == pool.pg_num,
-        "Ceph lists {} of the pool's {} placement groups: wait for it",
-        pgs.len(),
-        pool.pg_num
+        NotReady(format!("Ceph lists {} of the pool's {} placement groups", pgs.len(), pool.pg_num))
     );
     Ok((map, pool, pgs))
 }
@@ -90,7 +88,7 @@ impl Ceph {
             self.command.query(&["osd", "crush", "rule", "dump"]),
             self.is_balanced(),
         )?;
-        ensure!(!tree.osds().is_empty(), "Ceph's manager lists no OSDs yet: wait for it");
+        ensure!(!tree.osds().is_empty(), NotReady("Ceph's manager lists no OSDs yet".into()));
         Ok(Setup { tree, rules, is_balanced, crush_version, read_at: Instant::now() })
     }
 

@@ -147,3 +147,15 @@ fn a_store_that_cannot_be_reached_is_named_with_the_remedy() {
     assert!(failure(&format!("kafka --topics ( --bootstrap-server {not_kafka}")).contains("regular expression"));
     assert_eq!(daemon.run("status")["nodes"]["total"], 0);
 }
+
+#[test]
+fn a_driver_that_starts_in_the_middle_of_a_split_waits() {
+    let daemon = Daemon::start();
+    let pool = r#"{"pool_name":"p","size":3,"min_size":2,"crush_rule":0,"pg_num":2,"pg_num_target":2,"type":1}"#;
+    let ceph = daemon.program(&format!("#!/bin/sh\necho '{{\"pg_stats\":[],\"pools\":[{pool}]}}'"));
+    let mut driver = Driver::start(&daemon, &format!("ceph --pool p --ceph-command {}", ceph.display()), &[]);
+    wait_until("the driver tries again", || {
+        assert_eq!(driver.child.try_wait().unwrap(), None);
+        driver.log().contains("is tried again: Ceph lists 0 of the pool's 2 placement groups")
+    });
+}

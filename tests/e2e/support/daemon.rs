@@ -63,6 +63,15 @@ impl Daemon {
         self.home.path().join(name)
     }
 
+    /// Saves a script beside the test's own files, ready to run.
+    pub fn program(&self, script: &str) -> PathBuf {
+        // Written by another process, since a file that this one has had open for writing may be too busy to run.
+        let (path, mut shell) = (self.path("program"), command(Path::new("sh")));
+        shell.args(["-c", r#"printf %s "$1" >"$0" && chmod +x "$0""#]).arg(&path).arg(script);
+        assert!(shell.status().unwrap().success());
+        path
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
