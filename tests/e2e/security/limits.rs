@@ -19,6 +19,8 @@ use crate::{
 
 const ASSIGN: &str = "/copyset.v1.PlacementService/AssignCopyset";
 const BATCH: &str = "/copyset.v1.PlacementService/BatchAssignCopysets";
+const HEARTBEAT: &str = "/copyset.v1.PlacementService/Heartbeat";
+const WATCH: &str = "/copyset.v1.PlacementService/Watch";
 const STATUS: &str = "/copyset.v1.AdminService/GetStatus";
 
 async fn until_used(daemon: &Daemon, limit: &str, amount: usize) {
@@ -208,7 +210,7 @@ async fn memory_stops_growing_under_a_flood_of_idle_streams() {
     let (mut wires, mut streams, mut resident) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..4 {
         let wire = dial.grpc().await;
-        let open = |_| wire.open("/copyset.v1.PlacementService/Watch", vec![watch.clone()], true);
+        let open = |_| wire.open(WATCH, vec![watch.clone()], true);
         for _ in 0..12 {
             streams.extend(join_all((0..500).map(open)).await);
         }
@@ -228,22 +230,22 @@ async fn five_thousand_nodes_fit_the_default_limits() {
     let secured = Secured::start();
     let ids = zones(&[1_000; 5]);
     secured.daemon.add(&ids).await;
+    // `Client` hangs up when a ping is not answered in seconds, and one busy thread here reads for all the nodes.
+    let dial = Dial { authority: Some(&secured.authority), ..Dial::plain(&secured.daemon.grpc) };
+    let join = async |id: &String| {
+        let identity = secured.authority.issue(&format!("{id}.nodes.test"));
+        let wire = Dial { identity: Some(&identity), ..dial }.grpc().await;
+        let watch = WatchRequest { node_id: id.clone(), ..Default::default() };
+        let stream = wire.open(WATCH, vec![framed(&watch.encode_to_vec())], true).await;
+        let beat = wire.open(HEARTBEAT, vec![framed(&heartbeat(id).encode_to_vec())], true).await;
+        assert_eq!([verdict_in(stream.headers()), verdict_in(beat.headers())], [ok(), ok()], "{id}");
+        (wire, stream)
+    };
     let mut nodes = Vec::new();
     for ids in ids.chunks(100) {
-        nodes.extend(
-            join_all(ids.iter().map(async |id| {
-                let identity = secured.authority.issue(&format!("{id}.nodes.test"));
-                let client = secured.stranger().identity_pem(identity.certificate, identity.key);
-                let client = client.retry_for(Duration::from_secs(30)).build().unwrap();
-                let stream = client.stream(WatchRequest { node_id: id.clone(), ..Default::default() }).await.unwrap();
-                (id, client, stream)
-            }))
-            .await,
-        );
+        nodes.extend(join_all(ids.iter().map(join)).await);
     }
-    let beats = join_all(nodes.iter().map(|(id, client, _)| outcome(client, heartbeat(id)))).await;
-    assert_eq!(beats.iter().find(|&beat| *beat != ok()), None);
-    let http = Dial { authority: Some(&secured.authority), token: Some(READER), ..Dial::plain(&secured.daemon.http) };
+    let http = Dial { address: &secured.daemon.http, token: Some(READER), ..dial };
     let metrics = http.get("/metrics").await.into_body();
     assert!(metrics.contains("\ncopyset_watchers 5000\n"), "{metrics}");
     metrics.lines().filter(|line| line.starts_with("process_resident")).for_each(|line| println!("{line}"));
