@@ -74,9 +74,7 @@ impl Namespace {
     /// Makes a namespace with the shipped definitions, service account and roles.
     pub async fn create() -> Self {
         let this = Self::connect().await;
-        // The test server predates the label with a namespace's name, which Kubernetes sets itself.
-        let labels = json!({"copyset.io/evictions": "guarded", "kubernetes.io/metadata.name": this.name});
-        let metadata = json!({"name": this.name, "labels": labels});
+        let metadata = json!({"name": this.name, "labels": {"copyset.io/evictions": "guarded"}});
         this.add(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})).await;
         for mut object in SLED_BASE.iter().cloned() {
             match object["kind"].as_str().unwrap() {

@@ -59,7 +59,7 @@ async fn evict(rig: &Rig, pod: &str, dry_run: bool) -> Result<(), (u16, String)>
     let options = if dry_run { json!({"dryRun": ["All"]}) } else { json!({}) };
     let metadata = json!({"name": pod});
     let eviction =
-        json!({"apiVersion": "policy/v1beta1", "kind": "Eviction", "metadata": metadata, "deleteOptions": options});
+        json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": metadata, "deleteOptions": options});
     rig.kube.send("POST", &format!("pods/{pod}/eviction"), eviction).await.map(drop)
 }
 

@@ -31,11 +31,7 @@ impl Install {
         std::os::unix::fs::symlink(deploy("kubernetes"), root.path().join("shipped")).unwrap();
         let overlay = json!({"namespace": kube.name, "resources": [format!("shipped/{base}")]});
         fs::write(root.path().join("kustomization.yaml"), overlay.to_string()).unwrap();
-        let mut objects = render(root.path());
-        for object in objects.iter_mut().filter(|object| object["kind"] == "PodDisruptionBudget") {
-            // The test server predates policy/v1, which has the same fields.
-            object["apiVersion"] = json!("policy/v1beta1");
-        }
+        let objects = render(root.path());
         let list = root.path().join("list.json");
         fs::write(&list, json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string()).unwrap();
         kube.install_definitions().await;
