@@ -25,6 +25,7 @@ async function fitsItsWindow(page) {
 const scenes = {
   async working(page) {
     await sees(page, "#risk", /If 3 of 131 nodes fail together/);
+    await sees(page, "#risk", /a loss in a year: \d.* and \d.*%, against \d.* and \d.*%/);
     await sees(page, "#health", "Needs attention");
     await sees(page, "#problems", "store-b12");
     await sees(page, "#figures", "98,000");
@@ -64,6 +65,7 @@ const scenes = {
 
   async large(page) {
     await sees(page, "#risk", /If 50 of 5,000 nodes/);
+    await sees(page, "#risk", "For a yearly figure, serve with");
     assert.equal(await page.locator("#domains .cell").count(), 5000);
     await photograph(page, "large");
     const session = await page.context().newCDPSession(page);

@@ -67,7 +67,8 @@ async fn create(daemon: &Daemon, name: &str, strategy: Option<Strategy>) {
 #[tokio::test]
 #[ignore = "needs Chromium; .ci/monitoring.sh runs it"]
 async fn chromium_shows_a_cluster_at_work() {
-    let daemon = Daemon::start_with(&["--down-after", "1s"]);
+    let flags = "--down-after 1s --node-bytes 8TB --repair-bandwidth 100MB/s --failure-rate 2%";
+    let daemon = Daemon::start_with(&flags.split(' ').collect::<Vec<_>>());
     let zones = ["a", "b", "c", "d"].into_iter();
     let nodes =
         zones.flat_map(|zone| (1..=33).map(move |n| spec(&format!("store-{zone}{n}"), &format!("eu-west-{zone}"))));
