@@ -25,8 +25,8 @@ use crate::{
 const TICK: Duration = Duration::from_millis(50);
 /// The shortest, however many reports come in.
 const NUDGED_TICK: Duration = Duration::from_millis(2);
-/// The shortest while calls wait for the lock. Each of them tries again within this time.
-const YIELDING_TICK: Duration = Duration::from_millis(10);
+/// The longest that a run is put off, so that the calls which have waited for the lock are answered first.
+const LONGEST_YIELD: Duration = Duration::from_millis(30);
 
 /// How long the loop spins after a commit while calls follow each other closely. Waking a sleeping thread takes a good
 /// part of the time that a commit does.
@@ -99,19 +99,20 @@ impl Committer {
 
     fn run(&mut self, leader: &Arc<Leader>) -> Result<(), End> {
         let (mut last_tick, mut last_commit_ended, mut more) = (Instant::now(), Instant::now(), true);
+        let mut put_off_since = None;
         loop {
             let mut cluster = leader.cluster.lock();
-            let is_urgent = |more| more || leader.nudged.load(Ordering::Relaxed);
-            let next_tick = |more| match (is_urgent(more), leader.has_queued_calls()) {
-                (true, false) => last_tick + NUDGED_TICK,
-                (true, true) => last_tick + YIELDING_TICK,
-                (false, _) => last_tick + TICK,
-            };
+            let pause = |more| if more || leader.nudged.load(Ordering::Relaxed) { NUDGED_TICK } else { TICK };
             if cluster.pending_events() == 0 && !leader.is_stopping() {
-                leader.work.wait_until(&mut cluster, next_tick(more));
+                let next_look = put_off_since.map_or(last_tick + pause(more), |_| Instant::now() + NUDGED_TICK);
+                leader.work.wait_until(&mut cluster, next_look);
             }
             let stopping = leader.is_stopping();
-            if !stopping && Instant::now() >= next_tick(more) {
+            let mut yields = || {
+                leader.has_queued_calls() && put_off_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_YIELD
+            };
+            if !stopping && last_tick.elapsed() >= pause(more) && !yields() {
+                put_off_since = None;
                 leader.nudged.store(false, Ordering::Relaxed);
                 more = leader.guarded(&mut cluster, |cluster| cluster.tick(leader.now())).unwrap_or(false);
                 last_tick = Instant::now();

@@ -61,7 +61,7 @@ pub enum End {
 
 pub struct Leader {
     pub(super) cluster: Mutex<Cluster>,
-    /// Each call that has waited long for the lock holds a clone of this.
+    /// Each call that has waited long for the lock holds a clone of this until it is answered.
     queued_calls: Arc<()>,
     /// Wakes the commit loop.
     pub(super) work: Condvar,
@@ -141,7 +141,7 @@ impl Leader {
         self.run(|cluster| call(cluster).inspect(|_| self.nudge())).await
     }
 
-    /// Whether some call has waited long for the lock. It is asleep, and would miss a short gap between two ticks.
+    /// Whether some call has waited long for the lock, and has no answer yet. It should not wait through a tick too.
     pub(super) fn has_queued_calls(&self) -> bool {
         Arc::strong_count(&self.queued_calls) > 1
     }
@@ -155,7 +155,6 @@ impl Leader {
         let mut queued = None;
         let (outcome, revision) = loop {
             if let Some(cluster) = self.cluster.try_lock().or_else(|| self.cluster.try_lock_for(LOCK_PATIENCE)) {
-                drop(queued);
                 break self.decide(cluster, call)?;
             }
             queued.get_or_insert_with(|| self.queued_calls.clone());
