@@ -1,6 +1,6 @@
 //! A pool in memory whose objects are always on their copysets, as in the papers. It counts the copies.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use rand::SeedableRng;
 
@@ -131,7 +131,7 @@ impl Model {
         self.roster.iter().for_each(|(node, _)| load.count(node, None, self.table.load(node) as i64));
         let (replicas, roster) = (self.policy.replicas, &self.roster);
         let pool = PoolView { index: 0, class: 0, replicas, tolerance: TOLERANCE, roster, load: &load };
-        let survey = Survey::take(&[pool], &load, &|node| roster.accepts(node));
+        let survey = Arc::new(Survey::take(&[pool], &load, &|node| roster.accepts(node)));
         if roster.domain_count() < replicas
             || !self.trigger.calls_for_search(&survey, Backlog::default(), load.total().replicas)
         {

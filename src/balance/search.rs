@@ -2,7 +2,7 @@
 //!
 //! There is no random source, so where a search has stopped it would stop again.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
@@ -74,7 +74,7 @@ enum Phase {
 }
 
 pub struct Search {
-    survey: Survey,
+    survey: Arc<Survey>,
     finder: Finder,
     phase: Phase,
     /// Whether even a difference of a replica or two is worth a move.
@@ -98,8 +98,8 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(survey: Survey, pools: Vec<Snapshot>, exact: bool, optional: bool) -> Self {
-        let (finder, phase) = (Finder::new(TrialPlacement::new(&survey)), Phase::Reading(pools.into()));
+    pub fn new(survey: Arc<Survey>, pools: Vec<Snapshot>, exact: bool, optional: bool) -> Self {
+        let (finder, phase) = (Finder::new(TrialPlacement::new(&survey, &pools)), Phase::Reading(pools.into()));
         let (tasks, queued, asked, history) = Default::default();
         Self {
             survey,
@@ -119,7 +119,7 @@ impl Search {
         }
     }
 
-    pub fn survey(&self) -> &Survey {
+    pub fn survey(&self) -> &Arc<Survey> {
         &self.survey
     }
 
@@ -269,11 +269,11 @@ impl Search {
     }
 
     fn best_shift(&mut self, (node, pool): Task, allowed: Substitutions<'_>) -> Option<Shift> {
-        let count = self.finder.trial.pools.len();
+        let pools = self.finder.trial.pools.len();
         self.next_pool += 1;
-        let (first, count) = pool.map_or((self.next_pool, count), |pool| (pool, 1));
+        let (first, count) = pool.map_or((self.next_pool, pools), |pool| (pool, 1));
         let mut offers = Vec::new();
-        for pool in (first..first + count).map(|pool| pool % self.finder.trial.pools.len()).collect_vec() {
+        for pool in (first..first + count).map(|pool| pool % pools) {
             if offers.len() < POOLS_COMPARED && self.finder.trial.pools[pool].members.roster.get(node).is_some() {
                 offers.extend(self.finder.best_shift(pool, node, allowed));
             }

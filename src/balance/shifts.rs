@@ -34,6 +34,8 @@ const PRICED: usize = 512;
 const TRIED: usize = 5;
 /// The handoffs of one node that are tried besides, and the sets of a partner that are looked through.
 const HANDOFFS: usize = 32;
+/// Going through this many lots of a set takes as long as a look at another set.
+const LOTS_PER_LOOK: usize = 64;
 /// With more domains than this, nodes are ranked as one.
 const RANKED_DOMAINS: usize = 16;
 
@@ -206,6 +208,7 @@ impl Finder {
                 if trial.sets[other].nodes.contains(&node) || source.wanted != sink.wanted || !is_sink(trial, sink) {
                     continue;
                 }
+                self.work += source.lots.len() / LOTS_PER_LOOK;
                 for lot in lots_to_try(trial, source, limit) {
                     sizes_matter |= source.lots.len() > 1;
                     best.offer(
@@ -246,7 +249,7 @@ impl Finder {
             let candidates = self.some_sets(pool, giver, sets, |set| set.objects > set.fixed && !set.is_closing());
             let trial = &self.trial;
             for (from, source) in candidates.into_iter().map(|from| (from, &trial.sets[from])) {
-                self.work += 1;
+                self.work += 1 + source.lots.len() / LOTS_PER_LOOK;
                 let mut nodes: Nodes = only(&source.nodes, &[giver]).collect();
                 if !trial.pools[pool].members.topology.admits(&nodes, taker) {
                     continue;

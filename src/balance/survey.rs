@@ -50,12 +50,18 @@ fn classes<'a>(pools: &[PoolView<'a>], size: Option<f64>) -> impl Iterator<Item 
     classes.into_values()
 }
 
+/// A map by node starts this large. In a large cluster, growing one takes longer than filling it.
+fn most_members(pools: &[PoolView<'_>]) -> usize {
+    pools.iter().map(|pool| pool.roster.len()).max().unwrap_or(0)
+}
+
 /// A node's share of the cluster is the sum of its shares of the pools.
 pub fn targets(pools: &[PoolView<'_>], cluster: &Load) -> Targets {
     let size = cluster.total().mean_size();
     let all_weight = pools.iter().map(|pool| pool.weight(size)).sum::<f64>().max(f64::MIN_POSITIVE);
     let all_primaries = cluster.total().primaries.max(1) as f64;
-    let mut targets = Targets::default();
+    let nodes = most_members(pools);
+    let mut targets = Targets { load: NodeMap::with_capacity(nodes), primaries: NodeMap::with_capacity(nodes) };
     for (pool, weight, primaries) in classes(pools, size) {
         let shares = Shares::new(pool.roster, pool.replicas);
         let replicas = pool.replicas.min(pool.roster.domain_count()) as f64;
@@ -68,7 +74,7 @@ pub fn targets(pools: &[PoolView<'_>], cluster: &Load) -> Targets {
     targets
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Survey {
     /// The mean size of a replica, which is the unit of every load. `None` if no object has a size.
     pub unit: Option<f64>,
@@ -97,7 +103,7 @@ impl Survey {
             cluster.of(node).in_units_of(unit) + corrections.sum::<f64>()
         };
         let tolerance = pools.iter().map(|pool| pool.tolerance).fold(1.0, f64::min);
-        let mut overall = NodeMap::default();
+        let mut overall = NodeMap::with_capacity(most_members(pools));
         for (pool, ..) in classes(pools, unit) {
             let measure = |node| (targets.load[node] * weight, load(node));
             survey.gauge(&mut overall, PoolView { tolerance, ..pool }, unit.is_some(), &measure, is_up);
@@ -105,7 +111,8 @@ impl Survey {
         survey.overall = overall;
         let is_dense = |pool: &&PoolView<'_>| pools.len() > 1 && pool.load.total().replicas >= pool.roster.len() as u64;
         for pool in pools.iter().filter(is_dense) {
-            let (shares, mut gauges) = (Shares::new(pool.roster, pool.replicas), NodeMap::default());
+            let (shares, mut gauges) =
+                (Shares::new(pool.roster, pool.replicas), NodeMap::with_capacity(pool.roster.len()));
             let level = pool.weight(unit) / pool.replicas.min(pool.roster.domain_count()).max(1) as f64;
             let share = |node| pool.roster.get(node).map_or(0.0, |member| shares.of(member) * level);
             let sized = pool.load.total().sized > 0;

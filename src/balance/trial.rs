@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::{
     gauge::Gauge,
@@ -137,8 +137,10 @@ pub struct TrialPlacement {
 }
 
 impl TrialPlacement {
-    pub fn new(survey: &Survey) -> Self {
-        Self { pools: Vec::new(), sets: Vec::new(), gauges: survey.overall.clone() }
+    /// It has room for the pools' sets and as many more, since growing that list would take longer than a slice.
+    pub fn new(survey: &Survey, pools: &[Snapshot]) -> Self {
+        let sets = Vec::with_capacity(2 * pools.iter().map(|pool| pool.sets.len()).sum::<usize>());
+        Self { pools: Vec::new(), sets, gauges: survey.overall.clone() }
     }
 
     /// Starts on another pool. Its sets follow.
@@ -151,8 +153,11 @@ impl TrialPlacement {
             handoffs: 0,
             sets: Vec::new(),
             gauges: survey.by_pool.get(&snapshot.index).cloned(),
-            by_nodes: FxHashMap::default(),
-            by_node: FxHashMap::default(),
+            by_nodes: FxHashMap::with_capacity_and_hasher(snapshot.sets.len(), FxBuildHasher),
+            by_node: FxHashMap::with_capacity_and_hasher(
+                snapshot.sets.len().min(snapshot.members.roster.len()),
+                FxBuildHasher,
+            ),
         });
     }
 

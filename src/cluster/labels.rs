@@ -144,19 +144,23 @@ struct Findings<'a> {
 
 impl<'a> Findings<'a> {
     fn of(pool: &PoolSpec, key: &str, nodes: &[&'a NodeSpec]) -> Self {
-        let selected = nodes.iter().copied().filter(|node| spec::selects(pool, node));
-        let (labelled, unlabelled): (Vec<_>, Vec<_>) = selected.partition(|node| node.labels.contains_key(key));
+        let (mut uses, mut unlabelled) = (HashMap::<&str, usize>::new(), Vec::new());
+        for &node in nodes.iter().filter(|node| spec::selects(pool, node)) {
+            match node.labels.get(key) {
+                Some(value) => *uses.entry(value).or_default() += 1,
+                None => unlabelled.push(node),
+            }
+        }
         let other_keys = unlabelled.iter().flat_map(|node| node.labels.keys()).unique();
         let likely_key = other_keys.filter_map(|other| Some((distance(key, other)?, other.as_str()))).min();
 
-        let uses = labelled.iter().map(|node| node.labels[key].as_str()).counts();
         let groups = uses.keys().copied().into_group_map_by(|value| folded(value)).into_values();
         let commonest_first = |group: Vec<&'a str>| {
             group.into_iter().sorted_by_key(|&value| (std::cmp::Reverse(uses[value]), value)).collect_vec()
         };
         Self {
             unlabelled: unlabelled.iter().map(|node| node.id.as_str()).collect(),
-            unused: labelled.is_empty(),
+            unused: uses.is_empty(),
             likely_key: likely_key.map(|(_, key)| key),
             look_alikes: groups.filter(|group| group.len() > 1).map(commonest_first).k_smallest(LOOK_ALIKES).collect(),
         }

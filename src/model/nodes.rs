@@ -17,6 +17,10 @@ pub struct NodeMap<T> {
 }
 
 impl<T: Default> NodeMap<T> {
+    pub fn with_capacity(nodes: usize) -> Self {
+        Self { values: Vec::with_capacity(nodes), default: T::default() }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (NodeIx, &T)> {
         (0..).map(NodeIx).zip(&self.values)
     }

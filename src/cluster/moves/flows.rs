@@ -86,7 +86,10 @@ impl Flows {
                 .and_then(|()| self.start(executor, &flow));
             self.full = if outcome == Err(Hindrance::Full) { self.full + 1 } else { 0 };
             match outcome {
-                Ok(()) => (flow.batch.objects, *steps, waiting) = (flow.batch.objects - 1, *steps - 1, 0),
+                Ok(()) => {
+                    *steps = steps.saturating_sub(executor.machine.pool(flow.pool).map_or(1, Pool::unit_cost));
+                    (flow.batch.objects, waiting) = (flow.batch.objects - 1, 0);
+                }
                 Err(Hindrance::Stale) => flow.batch.objects = 0,
                 Err(Hindrance::Busy | Hindrance::Full) => waiting += 1,
             }
@@ -169,8 +172,11 @@ impl Flows {
         // In a large cohort each call looks at another stretch.
         let skipped =
             if slots.len() > compared { self.started as usize * compared % (slots.len() - compared) } else { 0 };
-        let objects = slots.iter().rev().skip(skipped).take(compared).filter_map(|&slot| pool.records().get(slot));
-        let best = objects.min_by(|a, b| misfit(a).total_cmp(&misfit(b)).then_with(|| regret(a).cmp(&regret(b))));
+        let objects = slots.iter().rev().skip(skipped).filter_map(|&slot| pool.records().get(slot));
+        let are_alike = size.is_none() && !pool.has_affinity_groups();
+        let best = objects
+            .take(if are_alike { 1 } else { compared })
+            .min_by(|a, b| misfit(a).total_cmp(&misfit(b)).then_with(|| regret(a).cmp(&regret(b))));
         best.filter(|object| flow.forced || misfit(object) <= SIZE_FACTOR.ln())
     }
 }

@@ -1,5 +1,7 @@
 //! Runs the balancer beside the daemon's other work: survey, read, search, and carry the plan out.
 
+use std::sync::Arc;
+
 use super::{executor::Executor, flows::Flows, node_sets::Reader};
 use crate::{
     balance::{Backlog, Flow, Plan, Search, Survey, Trigger},
@@ -37,11 +39,11 @@ pub enum Scope {
 enum Stage {
     #[default]
     Idle,
-    Reading(Box<(Reader, Survey)>),
+    Reading(Box<(Reader, Arc<Survey>)>),
     Searching(Box<Search>),
     /// The plan is made, and waits until the jobs have shown whether a better layout makes it needless.
-    Mending(Box<(Plan, Survey)>),
-    Moving(Box<(Flows, Option<Survey>)>),
+    Mending(Box<(Plan, Arc<Survey>)>),
+    Moving(Box<(Flows, Option<Arc<Survey>>)>),
 }
 
 /// A wait that doubles each time, and starts small again after a calm spell.
@@ -237,10 +239,10 @@ impl Rebalancer {
         (self.seen.resizes, self.searches) = (state.resizes(), self.searches + 1);
         self.began_amid_moves = has_moves(state);
         let reader = Reader::new(pools.iter().map(|pool| pool.index), survey.unit, self.searches);
-        Stage::Reading(Box::new((reader, survey)))
+        Stage::Reading(Box::new((reader, survey.into())))
     }
 
-    fn adopt(&mut self, executor: &mut Executor<'_>, plan: Plan, survey: Survey) -> Stage {
+    fn adopt(&mut self, executor: &mut Executor<'_>, plan: Plan, survey: Arc<Survey>) -> Stage {
         // Copysets that cannot be loaded evenly would have every new object placed badly, and then moved. So if
         // assignment alone has called for handoffs, or they are not enough, the layout is mended before any data moves.
         let from_assignment = !self.trigger.is_exact() && plan.flows.iter().all(|flow| !flow.forced);

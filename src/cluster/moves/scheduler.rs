@@ -265,8 +265,9 @@ fn requeue_changed(queue: &mut Queue, machine: &mut StateMachine, pool: u32, lim
 fn follow_cohorts(queue: &mut Queue, machine: &mut StateMachine) -> bool {
     // More than a tick judges, so that the queue keeps up.
     let mut left = machine.slice().map_or(usize::MAX, |slice| 2 * slice);
-    for pool in machine.pools().filter(|pool| pool.cohorts().has_changed()).map(Pool::index).collect::<Vec<_>>() {
-        left -= requeue_changed(queue, machine, pool, left);
+    let changed = machine.pools().filter(|pool| pool.cohorts().has_changed());
+    for (pool, cost) in changed.map(|pool| (pool.index(), pool.unit_cost())).collect::<Vec<_>>() {
+        left = left.saturating_sub(cost * requeue_changed(queue, machine, pool, left.div_ceil(cost)));
     }
     left > 0
 }
@@ -289,7 +290,7 @@ fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> b
             return false;
         }
         let Some((id, _)) = queue.take_turn() else { return true };
-        *steps -= 1;
+        *steps = steps.saturating_sub(executor.machine.pool(id.pool).map_or(1, Pool::unit_cost));
         let outcome = match next_object(executor.machine, id) {
             Some((object, urgency)) if urgency == queued => executor.step(object, urgency),
             _ => Ok(()),

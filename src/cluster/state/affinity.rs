@@ -13,6 +13,10 @@ const MAX_COPYSETS: usize = 256;
 pub struct AffinityGroups(FxHashMap<u32, SmallVec<[(CopysetId, u32); 2]>>);
 
 impl AffinityGroups {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn get(&self, affinity: u32) -> &[(CopysetId, u32)] {
         self.0.get(&affinity).map_or(&[], SmallVec::as_slice)
     }

@@ -259,6 +259,10 @@ impl Pool {
         self.affinity_groups.get(affinity)
     }
 
+    pub fn has_affinity_groups(&self) -> bool {
+        !self.affinity_groups.is_empty()
+    }
+
     pub fn placement(&self, cohort: CohortIx) -> Option<&PlacementState> {
         self.records.placements.get(cohort)
     }
@@ -298,16 +302,22 @@ impl Pool {
         self.unjudged.is_empty()
     }
 
-    /// Judges the cohorts that a change of nodes or of policy concerns, and takes their number off the budget.
+    /// What work on one cohort or object takes off a budget. It takes longer the more replicas there are.
+    pub fn unit_cost(&self) -> usize {
+        self.policy.replicas.div_ceil(4).max(1)
+    }
+
+    /// Judges the cohorts that a change of nodes or of policy concerns, and takes their cost off the budget.
     pub(super) fn judge(&mut self, nodes: &Directory, budget: &mut usize) {
         while *budget > 0
             && let Some((node, first)) = self.unjudged.pop_first()
         {
+            let most = budget.div_ceil(self.unit_cost());
             let cohorts: Vec<_> = match node {
-                Some(node) => self.cohorts.of_node_from(node, first).take(*budget).collect(),
-                None => self.records.placements_from(first).map(|(cohort, _)| cohort).take(*budget).collect(),
+                Some(node) => self.cohorts.of_node_from(node, first).take(most).collect(),
+                None => self.records.placements_from(first).map(|(cohort, _)| cohort).take(most).collect(),
             };
-            *budget -= cohorts.len();
+            *budget = budget.saturating_sub(cohorts.len() * self.unit_cost());
             self.unjudged.extend(cohorts.last().filter(|_| *budget == 0).map(|last| (node, last + 1)));
             self.rejudge(cohorts, nodes);
         }
