@@ -176,7 +176,7 @@ impl Table {
     /// Counts an object in. An unknown copyset is taken to be a retired one.
     pub fn add_object(&mut self, id: CopysetId) {
         if self.get(id).is_none() {
-            self.link(id, Copyset::default());
+            self.insert(id, Copyset::default());
         }
         let Some(copyset) = self.copysets.get_mut(id.0) else { return };
         copyset.objects += 1;
@@ -200,31 +200,53 @@ impl Table {
         }
         match (copyset.objects, copyset.is_open()) {
             (0, true) => drop(self.unused.insert(id)),
-            (0, false) => drop(self.unlink(id)),
+            (0, false) => drop(self.remove(id)),
             _ => {}
         }
     }
 
     fn set(&mut self, id: CopysetId, nodes: &Nodes, replicas: u8) {
         self.version += 1;
-        let old = self.unlink(id).unwrap_or_default();
+        let old = self.remove(id).unwrap_or_default();
+        let listed = || old.nodes.iter().copied().zip(old.positions.iter().copied());
+        for (node, position) in listed().filter(|(node, _)| !nodes.contains(node)) {
+            self.unlink(node, position, old.objects);
+        }
+        let kept = |node| listed().find_map(|(member, position)| (member == node).then_some(position));
+        let positions = nodes.iter().map(|&node| kept(node).unwrap_or_else(|| self.link(node, id, old.objects)));
+        let positions = positions.collect();
         if old.objects > 0 || !nodes.is_empty() {
             // The objects of a retired copyset still want as many replicas as they did.
             let replicas = if nodes.is_empty() && replicas == 0 { old.replicas } else { replicas };
-            self.link(id, Copyset { nodes: nodes.clone(), replicas, objects: old.objects, ..Copyset::default() });
+            self.insert(id, Copyset { nodes: nodes.clone(), replicas, objects: old.objects, positions });
         }
     }
 
-    fn link(&mut self, id: CopysetId, mut copyset: Copyset) {
-        for &node in &copyset.nodes {
-            let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
-            copyset.positions.push(ids.len() as u32);
-            if ids.len() == ids.capacity() {
-                ids.reserve_exact(ids.len() / 4 + 4);
-            }
-            ids.push(id);
-            self.load[node] += u64::from(copyset.objects);
+    /// Adds a copyset with so many objects to a node's list, and returns its position there.
+    fn link(&mut self, node: NodeIx, id: CopysetId, objects: u32) -> u32 {
+        self.load[node] += u64::from(objects);
+        let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
+        if ids.len() == ids.capacity() {
+            ids.reserve_exact(ids.len() / 4 + 4);
         }
+        ids.push(id);
+        ids.len() as u32 - 1
+    }
+
+    fn unlink(&mut self, node: NodeIx, position: u32, objects: u32) {
+        self.load[node] -= u64::from(objects);
+        let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
+        ids.swap_remove(position as usize);
+        let moved = ids.get(position as usize);
+        if let Some(moved) = moved.and_then(|moved| self.copysets.get_mut(moved.0))
+            && let Some(member) = moved.nodes.iter().position(|&member| member == node)
+        {
+            moved.positions[member] = position;
+        }
+    }
+
+    /// This and [`Self::remove`] leave the nodes' lists and loads to the caller.
+    fn insert(&mut self, id: CopysetId, copyset: Copyset) {
         if !copyset.is_open() {
             self.retired += 1;
             self.objects_in_retired += u64::from(copyset.objects);
@@ -235,24 +257,39 @@ impl Table {
         self.copysets.insert(id.0, copyset);
     }
 
-    fn unlink(&mut self, id: CopysetId) -> Option<Copyset> {
+    fn remove(&mut self, id: CopysetId) -> Option<Copyset> {
         let copyset = self.copysets.remove(id.0)?;
-        for (&node, &position) in copyset.nodes.iter().zip(&copyset.positions) {
-            self.load[node] -= u64::from(copyset.objects);
-            let ids = Arc::make_mut(self.by_node[node].get_or_insert_default());
-            ids.swap_remove(position as usize);
-            let moved = ids.get(position as usize);
-            if let Some(moved) = moved.and_then(|moved| self.copysets.get_mut(moved.0))
-                && let Some(member) = moved.nodes.iter().position(|&member| member == node)
-            {
-                moved.positions[member] = position;
-            }
-        }
         if !copyset.is_open() {
             self.retired -= 1;
             self.objects_in_retired -= u64::from(copyset.objects);
         }
         self.unused.remove(&id);
         Some(copyset)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use itertools::Itertools;
+    use rand::{RngExt, SeedableRng, seq::index::sample};
+
+    use super::*;
+
+    #[test]
+    fn each_nodes_copysets_and_load_follow_every_edit() {
+        let (mut rng, mut table) = (crate::layout::Rng::seed_from_u64(1), Table::default());
+        for _ in 0..3_000 {
+            let (id, width) = (CopysetId(rng.random_range(0..12)), rng.random_range(0..5));
+            match rng.random_range(0..4) {
+                0 => table.add_object(id),
+                1 => table.remove_object(id),
+                _ => table.apply(&Edit::set(id, sample(&mut rng, 7, width).iter().map(|node| NodeIx(node as u32)))),
+            }
+            for node in (0..7).map(NodeIx) {
+                let own = table.open().filter(|(_, copyset)| copyset.nodes.contains(&node)).collect_vec();
+                assert!(table.copysets_of(node).iter().sorted().eq(own.iter().map(|(id, _)| id)));
+                assert_eq!(table.load(node), own.iter().map(|(_, copyset)| u64::from(copyset.objects)).sum::<u64>());
+            }
+        }
     }
 }

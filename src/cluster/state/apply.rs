@@ -169,7 +169,7 @@ fn set_copyset(state: &mut State, set: &CopysetSet) -> Result<(), Corrupt> {
     let nodes = set.nodes.iter().map(|&node| known_node(node, &state.nodes)).try_collect()?;
     let id = CopysetId(set.id);
     pool.table.apply(&Edit::Set { id, nodes, replicas: set.replicas as u8 });
-    pool.rejudge(pool.cohorts.of_copyset(id).collect(), &state.nodes);
+    pool.follow_copyset(id);
     Ok(())
 }
 

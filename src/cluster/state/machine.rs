@@ -118,7 +118,7 @@ impl StateMachine {
         Self { state: self.state.clone(), ..Self::default() }
     }
 
-    /// From now on, a change of nodes judges only so many cohorts at once, and leaves the rest to
+    /// From now on, a change of nodes or of a layout judges only so many cohorts at once, and leaves the rest to
     /// [`Self::judge_slice`].
     pub fn set_slice(&mut self, cohorts: Option<usize>) {
         self.slice = cohorts;
@@ -219,6 +219,9 @@ impl StateMachine {
 
     pub fn edit_layout(&mut self, pool: u32, edits: Vec<Edit>) {
         edits.into_iter().for_each(|edit| self.emit(edit_event(pool, edit)));
+        if self.state.pool(pool).is_some_and(|pool| !pool.is_judged()) {
+            self.judge_within_commit();
+        }
     }
 
     pub fn set_domains(&mut self, pool: u32, domains: &[(NodeIx, u32)]) {

@@ -52,6 +52,8 @@ pub struct Pool {
     pub(super) has_widened: bool,
     /// The cohorts whose health may be out of date: those of a node, or with `None` all, from some index on.
     unjudged: BTreeMap<Option<NodeIx>, CohortIx>,
+    /// So may that of these, whose copyset has been edited.
+    on_edited_copysets: Vec<CohortIx>,
 }
 
 /// All that changes about an object.
@@ -95,6 +97,7 @@ impl Pool {
             affinity_groups: Arc::default(),
             has_widened: false,
             unjudged: BTreeMap::new(),
+            on_edited_copysets: Vec::new(),
         };
         pool.set_spec(spec, policy, nodes);
         pool
@@ -133,6 +136,10 @@ impl Pool {
         } else {
             self.unjudged = [(None, 0)].into();
         }
+    }
+
+    pub(super) fn follow_copyset(&mut self, id: CopysetId) {
+        self.on_edited_copysets.extend(self.cohorts.of_copyset(id));
     }
 
     pub fn redundancy(&self) -> Redundancy {
@@ -288,7 +295,8 @@ impl Pool {
     }
 
     /// Judges cohorts again after their nodes or their copyset changed.
-    pub(super) fn rejudge(&mut self, cohorts: Vec<CohortIx>, nodes: &Directory) {
+    fn rejudge(&mut self, cohorts: Vec<CohortIx>, nodes: &Directory, budget: &mut usize) {
+        *budget = budget.saturating_sub(cohorts.len() * self.unit_cost());
         for cohort in cohorts {
             if let Some(placement) = self.records.placements.get(cohort) {
                 let health = self.rules(nodes).health(placement);
@@ -299,7 +307,7 @@ impl Pool {
 
     /// Whether every cohort's health, and so every total, is up to date.
     pub fn is_judged(&self) -> bool {
-        self.unjudged.is_empty()
+        self.unjudged.is_empty() && self.on_edited_copysets.is_empty()
     }
 
     /// What work on one cohort or object takes off a budget. It takes longer the more replicas there are.
@@ -307,8 +315,11 @@ impl Pool {
         self.policy.replicas.div_ceil(4).max(1)
     }
 
-    /// Judges the cohorts that a change of nodes or of policy concerns, and takes their cost off the budget.
+    /// Judges the cohorts that a change of nodes, policy or layout concerns, and takes their cost off the budget.
     pub(super) fn judge(&mut self, nodes: &Directory, budget: &mut usize) {
+        let left_over = self.on_edited_copysets.len().saturating_sub(budget.div_ceil(self.unit_cost()));
+        let cohorts = self.on_edited_copysets.split_off(left_over);
+        self.rejudge(cohorts, nodes, budget);
         while *budget > 0
             && let Some((node, first)) = self.unjudged.pop_first()
         {
@@ -317,9 +328,8 @@ impl Pool {
                 Some(node) => self.cohorts.of_node_from(node, first).take(most).collect(),
                 None => self.records.placements_from(first).map(|(cohort, _)| cohort).take(most).collect(),
             };
-            *budget = budget.saturating_sub(cohorts.len() * self.unit_cost());
-            self.unjudged.extend(cohorts.last().filter(|_| *budget == 0).map(|last| (node, last + 1)));
-            self.rejudge(cohorts, nodes);
+            self.unjudged.extend(cohorts.last().filter(|_| cohorts.len() == most).map(|last| (node, last + 1)));
+            self.rejudge(cohorts, nodes, budget);
         }
     }
 
