@@ -108,9 +108,8 @@ impl Committer {
                 leader.work.wait_until(&mut cluster, next_look);
             }
             let stopping = leader.is_stopping();
-            let mut yields = || {
-                leader.has_queued_calls() && put_off_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_YIELD
-            };
+            let calls_wait = leader.has_queued_calls() || (put_off_since.is_some() && cluster.pending_events() > 0);
+            let mut yields = || calls_wait && put_off_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_YIELD;
             if !stopping && last_tick.elapsed() >= pause(more) && !yields() {
                 put_off_since = None;
                 leader.nudged.store(false, Ordering::Relaxed);

@@ -61,7 +61,7 @@ pub enum End {
 
 pub struct Leader {
     pub(super) cluster: Mutex<Cluster>,
-    /// Each call that has waited long for the lock holds a clone of this until it is answered.
+    /// Each call that has waited for the lock or held it for long has a clone of this until it is answered.
     queued_calls: Arc<()>,
     /// Wakes the commit loop.
     pub(super) work: Condvar,
@@ -141,7 +141,7 @@ impl Leader {
         self.run(|cluster| call(cluster).inspect(|_| self.nudge())).await
     }
 
-    /// Whether some call has waited long for the lock, and has no answer yet. It should not wait through a tick too.
+    /// Whether some call has been held up, and has no answer yet. It should not wait through a tick too.
     pub(super) fn has_queued_calls(&self) -> bool {
         Arc::strong_count(&self.queued_calls) > 1
     }
@@ -152,7 +152,7 @@ impl Leader {
 
     /// [`Self::run`] for a caller that looks at the outcome itself.
     pub(super) async fn try_run<T>(&self, call: impl FnOnce(&mut Cluster) -> T) -> Result<T, Status> {
-        let mut queued = None;
+        let (mut queued, asked) = (None, Instant::now());
         let (outcome, revision) = loop {
             if let Some(cluster) = self.cluster.try_lock().or_else(|| self.cluster.try_lock_for(LOCK_PATIENCE)) {
                 break self.decide(cluster, call)?;
@@ -160,6 +160,10 @@ impl Leader {
             queued.get_or_insert_with(|| self.queued_calls.clone());
             tokio::time::sleep(LOCK_PATIENCE).await;
         };
+        // While this call kept its thread busy, others may have been waiting to be read from their sockets.
+        if asked.elapsed() > LOCK_PATIENCE {
+            queued.get_or_insert_with(|| self.queued_calls.clone());
+        }
         if self.waiting.until(revision).await && self.leads() { Ok(outcome) } else { Err(not_leader()) }
     }
 
