@@ -3,7 +3,7 @@
 //! Cloning costs a pointer per page, which is what lets a snapshot of millions
 //! of entries be taken between two assignments.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 const PAGE: usize = 1024;
 

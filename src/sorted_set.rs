@@ -2,7 +2,7 @@
 //!
 //! It is a list of short sorted runs. That takes a third of a B-tree's memory, and a copy costs a pointer for each run.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 const RUN: usize = 512;
 

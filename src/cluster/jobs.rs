@@ -4,11 +4,11 @@
 //! copies with no lock held, hands back their [`Answer`]s, and repeats the command. An answer counts only if the
 //! pool and the question are still the ones that it was made for.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use rand::SeedableRng;
 
-use super::state::Pool;
+use super::state::{Pool, SharedPool};
 use crate::{
     layout::{Change, Edit, Planner, Rng, View},
     model::{Member, NodeIx},
@@ -45,7 +45,7 @@ pub fn seeded_rng(layout_version: u64, pool: u32) -> Rng {
 }
 
 pub struct Job {
-    pub pool: Arc<Pool>,
+    pub pool: SharedPool,
     pub planner: Box<dyn Planner>,
     pub question: Question,
     pub layout_version: u64,

@@ -1,8 +1,9 @@
 //! The stored part of a layout: its copysets, and its strategy's planner state.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
+use triomphe::Arc;
 
 use crate::{
     model::{NodeIx, NodeMap, Nodes},

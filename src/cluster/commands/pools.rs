@@ -3,7 +3,7 @@
 //! Planning may take seconds, so it has three steps: a [`PoolDraft`] is copied from the
 //! cluster, [`PoolDraft::plan`] runs with no lock held, and the cluster adopts the [`Plan`].
 
-use std::{mem::discriminant, sync::Arc};
+use std::mem::discriminant;
 
 use rand::SeedableRng;
 
@@ -16,7 +16,7 @@ use crate::{
         labels::{self, Spellings},
         planners::Planners,
         spec,
-        state::{Pool, State, StateMachine, roster_for},
+        state::{Pool, SharedPool, State, StateMachine, roster_for},
         transition::Transition,
     },
     layout::{Change, Edit, NodeIx, Planner, Policy, Rng, Roster, Table, View},
@@ -32,7 +32,7 @@ pub struct PoolDraft {
     /// The members whose stored domain changes.
     new_domains: Vec<(NodeIx, u32)>,
     /// The pool as it is, if it exists.
-    pool: Option<Arc<Pool>>,
+    pool: Option<SharedPool>,
     table: Table,
     warnings: Vec<String>,
     work: Work,

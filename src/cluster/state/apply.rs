@@ -9,7 +9,7 @@ use super::{
     drops::PendingDrop,
     nodes::Node,
     notice::{Notice, PlacementNotice, Route},
-    pool::Pool,
+    pool::{Pool, SharedPool},
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure, known_node, object_state},
 };
@@ -78,8 +78,8 @@ pub fn edit_event(pool: u32, edit: Edit) -> Kind {
     }
 }
 
-fn pool_at(pools: &mut BTreeMap<u32, Arc<Pool>>, index: u32) -> Result<&mut Pool, Corrupt> {
-    pools.get_mut(&index).map(Arc::make_mut).ok_or(Corrupt("names an unknown pool"))
+fn pool_at(pools: &mut BTreeMap<u32, SharedPool>, index: u32) -> Result<&mut Pool, Corrupt> {
+    pools.get_mut(&index).map(SharedPool::make_mut).ok_or(Corrupt("names an unknown pool"))
 }
 
 fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnce() -> Route) {
@@ -185,7 +185,7 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     if let Some(notices) = notices.filter(|_| is_new || record.removed) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
-    for pool in state.pools.values_mut().map(Arc::make_mut) {
+    for pool in state.pools.values_mut().map(SharedPool::make_mut) {
         pool.follow_nodes(&[index], &state.nodes);
         pool.has_widened &= !record.removed;
     }
@@ -199,7 +199,7 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     state.nodes.remove(node);
     state.drops.expire(node, u64::MAX);
     notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
-    for pool in state.pools.values_mut().map(Arc::make_mut) {
+    for pool in state.pools.values_mut().map(SharedPool::make_mut) {
         pool.follow_nodes(&[node], &state.nodes);
         if pool.domains[node] != 0 {
             Arc::make_mut(&mut pool.domains)[node] = 0;
@@ -215,7 +215,7 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
         checked.filter(|_| record.index < spec::MAX_POOLS).ok_or(Corrupt("describes no valid pool"))?;
     let same = state.pools_by_name.get(&spec.name).copied() == state.pool(record.index).map(Pool::index);
     ensure(same, "gives a pool another's index")?;
-    if let Some(pool) = state.pools.get_mut(&record.index).map(Arc::make_mut) {
+    if let Some(pool) = state.pools.get_mut(&record.index).map(SharedPool::make_mut) {
         ensure(pool.spec.erasure == spec.erasure || pool.table.objects() == 0, "changes the code of stored objects")?;
         pool.set_spec(spec, policy, &state.nodes);
     } else {
@@ -224,7 +224,7 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
         if state.is_loading {
             pool.names.defer();
         }
-        state.pools.insert(record.index, Arc::new(pool));
+        state.pools.insert(record.index, SharedPool::new(pool));
     }
     state.epoch += 1;
     Ok(())

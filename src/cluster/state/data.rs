@@ -1,13 +1,13 @@
 //! The stored state, and the questions that everyone asks of it.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use super::{
     audit::AuditTrail,
     drops::PendingDrops,
     nodes::Directory,
     objects::Slot,
-    pool::Pool,
+    pool::{Pool, SharedPool},
     records::{ObjectId, ObjectView},
 };
 use crate::{
@@ -30,7 +30,7 @@ pub struct State {
     pub(super) record: ClusterRecord,
     pub(super) nodes: Directory,
     /// A copy of the state shares each pool until one side writes to it.
-    pub(super) pools: BTreeMap<u32, Arc<Pool>>,
+    pub(super) pools: BTreeMap<u32, SharedPool>,
     pub(super) pools_by_name: BTreeMap<String, u32>,
     pub(super) objects: u64,
     /// The length of all their names.
@@ -109,7 +109,7 @@ impl State {
 
     /// In order of index.
     pub fn pools(&self) -> impl DoubleEndedIterator<Item = &Pool> {
-        self.pools.values().map(Arc::as_ref)
+        self.pools.values().map(SharedPool::as_ref)
     }
 
     pub fn pools_by_name(&self) -> impl Iterator<Item = &Pool> {
@@ -117,11 +117,11 @@ impl State {
     }
 
     pub fn pool(&self, index: u32) -> Option<&Pool> {
-        self.pools.get(&index).map(Arc::as_ref)
+        self.pools.get(&index).map(SharedPool::as_ref)
     }
 
     /// The pool as it is now, to be read without the lock.
-    pub fn shared_pool(&self, index: u32) -> Option<Arc<Pool>> {
+    pub fn shared_pool(&self, index: u32) -> Option<SharedPool> {
         self.pools.get(&index).cloned()
     }
 
@@ -142,7 +142,7 @@ impl State {
 
     pub(super) fn judge(&mut self, budget: &mut usize) {
         for pool in self.pools.values_mut().filter(|pool| !pool.is_judged()) {
-            Arc::make_mut(pool).judge(&self.nodes, budget);
+            SharedPool::make_mut(pool).judge(&self.nodes, budget);
         }
     }
 

@@ -1,6 +1,6 @@
 //! The only way to change the state: by events, which wait here until they are made durable.
 
-use std::{ops::Deref, sync::Arc};
+use std::ops::Deref;
 
 use super::{
     apply::{apply, edit_event},
@@ -12,6 +12,7 @@ use super::{
     nodes::Node,
     notice::Notice,
     placement::PlacementState,
+    pool::SharedPool,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure},
 };
@@ -73,7 +74,10 @@ impl StateMachine {
 
     pub fn finish_loading(&mut self) -> Result<(), Corrupt> {
         self.state.is_loading = false;
-        ensure(self.state.pools.values_mut().all(|pool| Arc::make_mut(pool).enter_names()), "adds an object twice")
+        ensure(
+            self.state.pools.values_mut().all(|pool| SharedPool::make_mut(pool).enter_names()),
+            "adds an object twice",
+        )
     }
 
     /// Replays a commit, and adds to `notices` what watchers are to hear of it.
@@ -333,13 +337,13 @@ impl StateMachine {
     /// Up to `limit` cohorts of a pool whose next step may have changed since they were last taken.
     pub fn take_changed_cohorts(&mut self, pool: u32, limit: usize) -> Vec<CohortIx> {
         let pool = self.state.pools.get_mut(&pool).filter(|pool| pool.cohorts.has_changed());
-        pool.map(|pool| Arc::make_mut(pool).cohorts.take_changed(limit)).unwrap_or_default()
+        pool.map(|pool| SharedPool::make_mut(pool).cohorts.take_changed(limit)).unwrap_or_default()
     }
 
     /// Gives a pool's roster and table later versions than copies of them had, so that a planner which has worked
     /// on the copies trusts none of its caches.
     pub fn outdate_layout(&mut self, pool: u32, roster_version: u64, table_version: u64) {
-        if let Some(pool) = self.state.pools.get_mut(&pool).map(Arc::make_mut) {
+        if let Some(pool) = self.state.pools.get_mut(&pool).map(SharedPool::make_mut) {
             pool.roster.outdate(roster_version);
             pool.table.outdate(table_version);
         }

@@ -38,7 +38,7 @@ pub use self::{
     notice::{Notice, PlacementNotice, Route},
     objects::Slot,
     placement::{CopyStatus, PlacementState},
-    pool::{Pool, roster_for},
+    pool::{Pool, SharedPool, roster_for},
     records::{ObjectId, ObjectView, Records},
     snapshot::Frozen,
     validate::Corrupt,

@@ -3,9 +3,10 @@
 //! There may be a hundred million, so an object is 20 bytes in a page that also
 //! holds its name, and no operation touches more than a page or a small share of the index.
 
-use std::{collections::BTreeSet, hash::BuildHasher, sync::Arc};
+use std::{collections::BTreeSet, hash::BuildHasher};
 
 use hashbrown::{DefaultHashBuilder, HashTable, hash_table::Entry};
+use triomphe::Arc;
 
 /// An object's number in its pool. It keeps it until it is released.
 pub type Slot = u32;

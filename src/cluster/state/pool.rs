@@ -28,6 +28,9 @@ use crate::{
     stored::{MoveRecord, ObjectAdded},
 };
 
+/// Copies of the state share a pool until one of them writes to it.
+pub type SharedPool = triomphe::Arc<Pool>;
+
 #[derive(Clone)]
 pub struct Pool {
     index: u32,
