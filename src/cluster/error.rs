@@ -61,6 +61,8 @@ pub enum Error {
     OtherCluster { theirs: String, ours: String },
     #[error("this is cluster {ours}, restored from {theirs}; its nodes keep their data and wait for `copyset adopt`")]
     NotAdopted { theirs: String, ours: String },
+    #[error("this disk belongs to node {owner}, and not to {node}; check the mounts and the node's id")]
+    WrongDisk { node: String, owner: String },
     #[error("this cluster was not restored from a backup, so it has no nodes to adopt")]
     NotRestored,
     #[error("revision {asked} is ahead of this cluster's {current}; check the daemon's address and data directory")]
@@ -102,6 +104,7 @@ impl Error {
             Self::StaleVersion { .. } => (Stale, "STALE_LAYOUT_VERSION"),
             Self::OtherCluster { .. } => (Precondition, "OTHER_CLUSTER"),
             Self::NotAdopted { .. } => (Precondition, "NOT_ADOPTED"),
+            Self::WrongDisk { .. } => (Precondition, "WRONG_DISK"),
             Self::NotRestored => (Precondition, "NOT_RESTORED"),
             Self::FutureRevision { .. } => (Precondition, "FUTURE_REVISION"),
         }

@@ -189,3 +189,25 @@ async fn the_rsync_example_moves_a_file() {
     eventually("a1 deletes its replica", async || (!replica("a1").exists()).then_some(())).await;
     assert_eq!(fs::read_to_string(replica("a2")).unwrap(), "pixels");
 }
+
+#[tokio::test]
+async fn an_agent_refuses_another_nodes_disk_and_says_whose_it_is() {
+    let daemon = Daemon::start();
+    let checkpoint = daemon.path("a1/checkpoint");
+    for id in ["a1", "a2"] {
+        add(&daemon, id, "").await;
+    }
+    let owner = Agent::start(agent("--dir a1 --listen 127.0.0.1:0"), &daemon, "a1");
+    let names_node = |text: &String| text.contains(r#""node_id":"a1","#);
+    let saved = eventually("the disk names its node", async || fs::read_to_string(&checkpoint).ok().filter(names_node));
+    let saved = saved.await;
+    drop(owner);
+
+    // The node refuses by itself, with no daemon. The daemon refuses a disk whose checkpoint names no node.
+    for (text, server) in [(saved.clone(), "127.0.0.1:1"), (saved.replace(r#""node_id":"a1","#, ""), &daemon.grpc)] {
+        fs::write(&checkpoint, &text).unwrap();
+        let mut command = agent(&format!("--id a2 --server {server} --dir a1 --listen 127.0.0.1:0"));
+        assert_fails(&command.current_dir(daemon.path("")).output().unwrap(), 1, r#"belongs to node "a1""#);
+        assert_eq!(fs::read_to_string(&checkpoint).unwrap(), text);
+    }
+}

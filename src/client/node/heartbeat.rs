@@ -1,6 +1,6 @@
 //! Heartbeats, which also prove that the daemon knows this node and is of its cluster.
 
-use std::{convert::Infallible, time::Duration};
+use std::time::Duration;
 
 use tokio::{
     sync::oneshot,
@@ -18,7 +18,8 @@ const LEAST_INTERVAL: Duration = Duration::from_millis(20);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 impl<S: Storage> StorageNode<S> {
-    pub(super) async fn send_heartbeats(&self) -> Infallible {
+    /// Returns only if the daemon says that the disk is another node's.
+    pub(super) async fn send_heartbeats(&self) -> Error {
         let mut usage = Usage::default();
         let mut due = Instant::now();
         loop {
@@ -27,7 +28,10 @@ impl<S: Storage> StorageNode<S> {
                 usage = self.storage.usage().await;
             }
             let waiters = self.heartbeat_waiters.take();
-            let outcome = self.heartbeat(usage).await.map_err(|error| error.to_string());
+            let outcome = match self.heartbeat(usage).await {
+                Err(error) if error.reason().as_deref() == Some("WRONG_DISK") => return error,
+                outcome => outcome.map_err(|error| error.to_string()),
+            };
             waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone().map(drop))));
             match outcome {
                 Ok(interval) => {
@@ -64,6 +68,7 @@ impl<S: Storage> StorageNode<S> {
             self.client.give_up(generation);
             self.client.silence(generation, TIMEOUT)
         })??;
+        self.tracker.lock().heard.node_id.clone_from(&self.id);
         Ok(if response.interval_ms == 0 { RETRY_INTERVAL } else { Duration::from_millis(response.interval_ms.into()) })
     }
 }

@@ -104,23 +104,29 @@ impl<S: Storage> StorageNode<S> {
 
     /// Runs until the future is dropped, which is safe at any moment.
     ///
-    /// It fails only at the start, if the checkpoint cannot be read or made. Any later failure is logged with
-    /// `tracing` and tried again. That includes a daemon that does not know this node or belongs to another
+    /// It fails only if the checkpoint cannot be read or made, or the disk is another node's. Any other failure is
+    /// logged with `tracing` and tried again. That includes a daemon that does not know this node or belongs to another
     /// cluster, and meanwhile nothing is deleted.
     pub async fn run(&self) -> Result<Infallible, StorageError> {
         let _only_run = self.running.try_lock().map_err(|_| "this node is already running")?;
         let saved = self.load_or_create_checkpoint().await?;
+        if !saved.node_id.is_empty() && saved.node_id != self.id {
+            let (owner, id) = (&saved.node_id, &self.id);
+            return Err(format!(
+                "this disk belongs to node {owner:?}, and not to {id:?}; check the mounts and the node's id"
+            )
+            .into());
+        }
         *self.tracker.lock() = JobTracker::resume(saved.clone());
         self.new_jobs.take();
         // `join!` rotates which loop it polls first. That is as fair as the random order of `select!`, and repeatable.
-        Ok(tokio::join!(
-            self.follow(),
-            self.run_jobs(),
-            self.send_heartbeats(),
-            self.report_sizes(),
-            self.save_checkpoints(saved)
-        )
-        .0)
+        let loops =
+            async { tokio::join!(self.follow(), self.run_jobs(), self.report_sizes(), self.save_checkpoints(saved)) };
+        tokio::select! {
+            biased;
+            wrong_disk = self.send_heartbeats() => Err(wrong_disk.into()),
+            (never, ..) = loops => match never {},
+        }
     }
 
     /// Hold this while writing a replica of an object that has been assigned to this node.

@@ -18,6 +18,9 @@ const RECENT_DROPS: usize = 4096;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub storage_id: String,
+    /// The node that this disk belongs to. Empty until the daemon has accepted the disk as that node's.
+    #[serde(default)]
+    pub node_id: String,
     /// Empty until the first snapshot.
     pub cluster_id: String,
     /// Everything up to here has been done. Zero asks for a snapshot.

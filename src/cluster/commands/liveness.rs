@@ -97,7 +97,9 @@ impl Monitor {
         machine.recognise(&request.cluster_id)?;
         spec::batch("progress", request.progress.len())?;
         spec::storage_id(&request.storage_id)?;
-        let index = machine.nodes().named(&request.node_id)?.index();
+        let node = machine.nodes().named(&request.node_id)?;
+        storage::check_owner(machine, node, &request.storage_id)?;
+        let index = node.index();
         let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
         self.heartbeats[index] = LastHeartbeat { at: self.awake, capacity_bytes, used_bytes };
         let storage_changed = storage::identify(machine, index, request, now);

@@ -7,7 +7,7 @@
 use crate::{
     cluster::{
         context::{Context, Millis},
-        error::quote,
+        error::{Error, quote},
         moves::expect_unknown_replicas,
         state::{Holder, Holders, Node, NodeChange, State, StateMachine, StorageRef},
     },
@@ -31,6 +31,16 @@ pub fn note_import(machine: &mut StateMachine, index: NodeIx) {
     let unverified = machine.nodes().get(index).filter(|node| is_from_backup(machine, node) && !node.record.imported);
     if let Some(node) = unverified.map(|node| node.with(|record| record.imported = true)) {
         machine.put_node(&node);
+    }
+}
+
+/// Refuses a storage that is another node's. Taken for a new disk, it would be emptied of that node's replicas.
+pub fn check_owner(state: &State, node: &Node, storage_id: &str) -> Result<(), Error> {
+    match state.nodes().owner_of_storage(storage_id) {
+        Some(owner) if owner.index() != node.index() && storage_id != node.record.storage_id => {
+            Err(Error::WrongDisk { node: quote(node.id()), owner: quote(owner.id()) })
+        }
+        _ => Ok(()),
     }
 }
 

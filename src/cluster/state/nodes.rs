@@ -23,6 +23,10 @@ use crate::{
 /// The history that a measurement of availability starts from: one day.
 const PRIOR_MS: f64 = 86_400_000.0;
 
+/// A storage id of this length is taken to be random, and so to name one disk in the whole cluster. A shorter one may be
+/// a counter or a constant that every node uses.
+const UNIQUE_STORAGE_ID_BYTES: usize = 32;
+
 /// The address of each node that a response names, by node id.
 pub type Addresses = BTreeMap<String, String>;
 
@@ -80,6 +84,12 @@ impl Node {
 
     pub fn to_record(&self) -> NodeRecord {
         NodeRecord { spec: Some(self.spec.clone()), ..self.record.clone() }
+    }
+
+    /// The ids of its present and former storages, as far as they are unique.
+    fn unique_storage_ids(&self) -> impl Iterator<Item = &str> {
+        let former = self.record.former_storages.iter().map(|former| former.id.as_str());
+        former.chain([self.record.storage_id.as_str()]).filter(|id| id.len() >= UNIQUE_STORAGE_ID_BYTES)
     }
 
     /// Its replicas can be read.
@@ -211,6 +221,7 @@ pub struct Outgoing {
 pub struct Directory {
     all: NodeTable,
     by_id: Arc<HashMap<Arc<str>, NodeIx>>,
+    by_storage_id: Arc<HashMap<Arc<str>, NodeIx>>,
     /// The indices below `end` that no node has.
     free: BTreeSet<u32>,
     end: u32,
@@ -273,6 +284,11 @@ impl Directory {
         self.get(*self.by_id.get(id)?)
     }
 
+    /// The node that has or had the storage with this id.
+    pub fn owner_of_storage(&self, id: &str) -> Option<&Node> {
+        self.get(*self.by_storage_id.get(id)?).filter(|node| !node.record.removed)
+    }
+
     pub fn named(&self, id: &str) -> Result<&Node, Error> {
         self.find(id).ok_or_else(|| Error::UnknownNode(quote(id)))
     }
@@ -328,7 +344,24 @@ impl Directory {
         } else if !self.by_id.contains_key(node.id()) {
             Arc::make_mut(&mut self.by_id).insert(node.id().into(), NodeIx(index));
         }
-        self.all.insert(index, node)
+        let old = self.all.insert(index, node.clone());
+        if old.as_ref().is_none_or(|old| !old.unique_storage_ids().eq(node.unique_storage_ids())) {
+            if let Some(old) = &old {
+                self.forget_storages(old);
+            }
+            for id in node.unique_storage_ids() {
+                Arc::make_mut(&mut self.by_storage_id).insert(id.into(), node.index());
+            }
+        }
+        old
+    }
+
+    fn forget_storages(&mut self, node: &Node) {
+        for id in node.unique_storage_ids() {
+            if self.by_storage_id.get(id) == Some(&node.index()) {
+                Arc::make_mut(&mut self.by_storage_id).remove(id);
+            }
+        }
     }
 
     pub(super) fn remove(&mut self, index: NodeIx) {
@@ -336,6 +369,7 @@ impl Directory {
             if !self.removed.remove(&index) {
                 Arc::make_mut(&mut self.by_id).remove(node.id());
             }
+            self.forget_storages(&node);
             self.free.insert(index.0);
         }
     }
