@@ -211,3 +211,22 @@ async fn an_agent_refuses_another_nodes_disk_and_says_whose_it_is() {
         assert_eq!(fs::read_to_string(&checkpoint).unwrap(), text);
     }
 }
+
+#[tokio::test]
+async fn an_agent_removes_only_its_own_unfinished_files() {
+    let daemon = Daemon::start();
+    let own = "copyset-unfinished/copyset-a1b2c3";
+    let others = ["partial/download.iso", "copyset-unfinished/notes.txt", "replicas/notes.txt"];
+    for name in others.into_iter().chain([own]) {
+        let path = daemon.path("a1").join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, "precious").unwrap();
+    }
+    add(&daemon, "a1", "").await;
+    let _agent = Agent::start(agent("--dir a1 --listen 127.0.0.1:0"), &daemon, "a1");
+    daemon.until_health("a1", NodeHealth::Up).await;
+    assert!(!daemon.path("a1").join(own).exists());
+    for name in others {
+        assert_eq!(fs::read_to_string(daemon.path("a1").join(name)).unwrap(), "precious");
+    }
+}

@@ -18,6 +18,10 @@ use super::{
     proto::ObjectName,
 };
 
+/// Files are written in this directory, under a name with this prefix, and then renamed into place.
+const UNFINISHED_DIRECTORY: &str = "copyset-unfinished";
+const UNFINISHED_PREFIX: &str = "copyset-";
+
 /// A directory of replicas. Each file is a line of JSON, then the data.
 #[derive(Clone)]
 pub struct Directory {
@@ -85,8 +89,13 @@ impl Directory {
         fs::create_dir_all(root)?;
         let lock = File::open(root)?;
         lock.try_lock().map_err(|error| format!("{error}; each node needs a directory of its own"))?;
-        unless_missing(fs::remove_dir_all(root.join("partial")))?;
-        fs::create_dir_all(root.join("partial"))?;
+        fs::create_dir_all(root.join(UNFINISHED_DIRECTORY))?;
+        for entry in fs::read_dir(root.join(UNFINISHED_DIRECTORY))? {
+            let entry = entry?;
+            if entry.file_type()?.is_file() && entry.file_name().to_string_lossy().starts_with(UNFINISHED_PREFIX) {
+                fs::remove_file(entry.path())?;
+            }
+        }
         fs::create_dir_all(root.join("replicas"))?;
         Ok(Self { root: root.to_owned(), peers, _lock: Arc::new(lock) })
     }
@@ -111,7 +120,8 @@ impl Directory {
 
     async fn replace(&self, path: PathBuf, content: Vec<u8>) -> Result<()> {
         let written = self.blocking(move |files| {
-            let mut file = tempfile::NamedTempFile::new_in(files.root.join("partial"))?;
+            let mut file =
+                tempfile::NamedTempFile::with_prefix_in(UNFINISHED_PREFIX, files.root.join(UNFINISHED_DIRECTORY))?;
             file.write_all(&content)?;
             file.as_file().sync_all()?;
             Ok(file)
