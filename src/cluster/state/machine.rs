@@ -170,23 +170,19 @@ impl StateMachine {
         Some(Commit { events, notices: std::mem::take(&mut self.notices), log: std::mem::take(&mut self.log) })
     }
 
-    /// Applies a decision and queues it for the log. One that would not replay is a fault in
-    /// the command: it is dropped, so that the log stays sound.
+    /// Applies a decision and queues it for the log.
+    ///
+    /// A decision that would not replay is a fault in the command, whose other decisions may depend on it. So this
+    /// panics, and the daemon drops all that is not yet stored and reads its log again.
     pub fn emit(&mut self, kind: Kind) {
         self.state.revision += 1;
         let epoch = self.state.epoch;
-        match apply(&mut self.state, &kind, Some(&mut self.notices)) {
-            Ok(()) => {
-                self.events.push(Event { kind: Some(kind) });
-                if self.state.epoch != epoch {
-                    self.judge_within_commit();
-                }
-            }
-            Err(fault) => {
-                debug_assert!(false, "{fault}: {kind:?}");
-                tracing::error!(%fault, "dropped a decision that would not replay");
-                self.state.revision -= 1;
-            }
+        if let Err(fault) = apply(&mut self.state, &kind, Some(&mut self.notices)) {
+            panic!("a decision would not replay: {fault}");
+        }
+        self.events.push(Event { kind: Some(kind) });
+        if self.state.epoch != epoch {
+            self.judge_within_commit();
         }
     }
 
@@ -359,11 +355,22 @@ impl StateMachine {
         for event in self.events.split_off(savepoint.events) {
             if let Some(Kind::ObjectAdded(ObjectAdded { pool, slot, .. })) = event.kind {
                 let released = apply(&mut self.state, &Kind::ObjectReleased(ObjectReleased { pool, slot }), None);
-                debug_assert_eq!(released, Ok(()));
+                assert_eq!(released, Ok(()), "an object that was just added can be released");
                 self.state.revision -= 1;
             } else {
                 self.events.push(event);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic(expected = "a decision would not replay: an event comes before its cluster")]
+    fn a_decision_that_would_not_replay_stops_its_command() {
+        StateMachine::default().emit(Kind::NodeRemoved(7));
     }
 }
