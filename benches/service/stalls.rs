@@ -121,10 +121,10 @@ async fn measure(shape: &Shape) -> f64 {
         longest_wait(&daemon, "copies", play_nodes).await,
         during(&daemon, "cancel the drain", CancelDrainRequest { node_ids: first, options: None }).await,
         during(&daemon, "join", AddNodesRequest { nodes: vec![node(shape.nodes)], ..Default::default() }).await,
-        during(&daemon, "update a pool", UpdatePoolRequest { pool: tighter, options: None }).await,
+        during(&daemon, "update a pool", UpdatePoolRequest { pool: tighter, ..Default::default() }).await,
         during(&daemon, "remove by force", RemoveNodesRequest { node_ids: second, force: true, ..Default::default() })
             .await,
-        during(&daemon, "change the strategy", UpdatePoolRequest { pool: other_strategy, options: None }).await,
+        during(&daemon, "change the strategy", UpdatePoolRequest { pool: other_strategy, ..Default::default() }).await,
     ];
     waits.into_iter().fold(0.0, f64::max)
 }

@@ -44,6 +44,11 @@ pub enum Error {
          bring another holder back, drain these nodes, or accept the data loss with --accept-data-loss"
     )]
     WouldLoseData { objects: u64, example: String },
+    #[error(
+        "the {objects} objects of pool {pool} would keep a single replica each, and be lost with its disk; \
+         keep at least 2 replicas, or accept that with --accept-data-loss"
+    )]
+    SingleReplica { pool: String, objects: u64 },
     #[error("pool {pool} still has {objects} objects; release them first")]
     PoolNotEmpty { pool: String, objects: u64 },
     #[error("pool {pool} has {objects} objects that are stored as {stored}; create another pool and copy them to it")]
@@ -97,7 +102,7 @@ impl Error {
             Self::Impossible { .. } => (Precondition, "IMPOSSIBLE_LAYOUT"),
             Self::LimitReached { .. } => (Exhausted, "LIMIT_REACHED"),
             Self::NodeNotEmpty { .. } | Self::StillDraining { .. } => (Precondition, "NODE_NOT_EMPTY"),
-            Self::WouldLoseData { .. } => (Precondition, "WOULD_LOSE_DATA"),
+            Self::WouldLoseData { .. } | Self::SingleReplica { .. } => (Precondition, "WOULD_LOSE_DATA"),
             Self::PoolNotEmpty { .. } | Self::RedundancyFixed { .. } => (Precondition, "POOL_NOT_EMPTY"),
             Self::NodeNotDown(_) => (Precondition, "NODE_NOT_DOWN"),
             Self::BelowQuorum { .. } => (Precondition, "BELOW_QUORUM"),

@@ -157,8 +157,9 @@ pub async fn pool(
         }
         Some(known) if known.replicas != own.replicas => {
             let spec = PoolSpec { replicas: own.replicas, quorum: own.quorum, ..known.clone() };
+            // The store has already made this change, and its mirror only follows.
             daemon
-                .call(UpdatePoolRequest { pool: Some(spec), options: None })
+                .call(UpdatePoolRequest { pool: Some(spec), options: None, accept_data_loss: true })
                 .await
                 .with_context(|| format!("cannot resize pool {name:?}"))?;
             info!(pool = name, replicas = own.replicas, "the store has changed its replica count");

@@ -244,7 +244,8 @@ impl Pass<'_> {
                 self.changed("created the pool", &[name], reply.impact);
             }
             pool::Step::Update(spec) => {
-                let reply = daemon.call(UpdatePoolRequest { pool: Some(spec), options }).await?;
+                let reply =
+                    daemon.call(UpdatePoolRequest { pool: Some(spec), options, accept_data_loss: false }).await?;
                 self.changed("updated the pool", &[name], reply.impact);
             }
             pool::Step::Delete => {

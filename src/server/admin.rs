@@ -156,7 +156,9 @@ impl AdminService for Front {
     async fn update_pool(&self, request: Request<UpdatePoolRequest>) -> Reply<UpdatePoolResponse> {
         let (PoolChange { pool, previous }, impact) = self
             .plan(request, |cluster, request| {
-                cluster.draft_update(declared(request.pool.as_ref())?, request.options.unwrap_or_default())
+                let draft =
+                    cluster.draft_update(declared(request.pool.as_ref())?, request.options.unwrap_or_default())?;
+                draft.check_consent(request.accept_data_loss)
             })
             .await?;
         Ok(Response::new(UpdatePoolResponse { pool: Some(pool), impact, previous }))

@@ -25,7 +25,7 @@ fn options(dry_run: bool) -> Option<ChangeOptions> {
 }
 
 async fn update(daemon: &Daemon, spec: PoolSpec, dry_run: bool) -> UpdatePoolResponse {
-    daemon.call(UpdatePoolRequest { pool: Some(spec), options: options(dry_run) }).await
+    daemon.call(UpdatePoolRequest { pool: Some(spec), options: options(dry_run), accept_data_loss: false }).await
 }
 
 async fn replan(daemon: &Daemon) -> u64 {
@@ -199,7 +199,7 @@ async fn impossible_settings_are_refused_with_the_limit_and_change_nothing() {
     let daemon = filled(&zones(&[7]), spec(3, 2, 2, 7), 7).await;
     let before = daemon.pool(POOL).await;
     for (spec, words) in [(spec(6, 2, 2, 7), "1 to 5 replicas"), (spec(3, 3, 2, 7), "plan for 3 or more")] {
-        let request = UpdatePoolRequest { pool: Some(spec), options: None };
+        let request = UpdatePoolRequest { pool: Some(spec), ..Default::default() };
         let message = daemon.refuses(request, Code::FailedPrecondition, "IMPOSSIBLE_LAYOUT").await;
         assert!(message.contains(words), "{message}");
     }

@@ -28,7 +28,7 @@ fn spec(strategy: Strategy, replicas: u32) -> PoolSpec {
 async fn cluster(sizes: &[usize], spec: PoolSpec) -> Daemon {
     let daemon = Daemon::start();
     daemon.hurry().await;
-    daemon.call(UpdatePoolRequest { pool: Some(spec), options: None }).await;
+    daemon.call(UpdatePoolRequest { pool: Some(spec), ..Default::default() }).await;
     daemon.add(&zones(sizes)).await;
     daemon
 }
@@ -71,7 +71,7 @@ async fn a_change_of_strategy_scatter_width_or_replicas_migrates_the_pool() {
     for (strategy, replicas) in
         [(elastic(2), 3), (elastic(6), 4), (COMBO, 3), (PARTITION, 2), (RANDOM, 3), (elastic(10), 1)]
     {
-        let update = UpdatePoolRequest { pool: Some(spec(strategy, replicas)), options: None };
+        let update = UpdatePoolRequest { pool: Some(spec(strategy, replicas)), ..Default::default() };
         daemon.call(update.clone()).await;
         daemon.settle().await;
         assert_in_place(&daemon, 200, replicas as usize).await;
@@ -142,7 +142,7 @@ async fn tuning_raises_the_least_availability_with_safe_moves_within_its_budget(
         daemon
             .call(UpdatePoolRequest {
                 pool: Some(PoolSpec { tuning: Some(tuning), ..spec(strategy, 3) }),
-                options: None,
+                ..Default::default()
             })
             .await;
         let mut copies = 0;

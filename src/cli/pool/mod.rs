@@ -28,7 +28,7 @@ pub enum Command {
     /// Create a pool
     Create(Edit),
     /// Change a pool's policy. What is not given stays as it is
-    Update(Edit),
+    Update(Update),
     /// List the pools
     List,
     /// Show a pool's policy, and a Combo pool's plan
@@ -60,6 +60,15 @@ pub struct Edit {
     target: Target,
     #[command(flatten)]
     policy: Policy,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Update {
+    #[command(flatten)]
+    edit: Edit,
+    /// Go on even if that leaves objects with a single replica
+    #[arg(long)]
+    accept_data_loss: bool,
 }
 
 pub fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
@@ -97,9 +106,9 @@ fn create(Edit { target: Target { pool, change }, policy }: Edit, globals: &Glob
     })
 }
 
-fn update(args: Edit, globals: &Globals) -> anyhow::Result<()> {
+fn update(args: Update, globals: &Globals) -> anyhow::Result<()> {
     const TRIES: usize = 5;
-    let Target { pool, change } = &args.target;
+    let Target { pool, change } = &args.edit.target;
     let raced = |outcome: &anyhow::Result<_>| {
         let code = outcome.as_ref().err().and_then(|error| error.downcast_ref()).map(client::Error::code);
         code == Some(Code::Aborted) && change.if_layout_version.is_none()
@@ -114,15 +123,16 @@ fn update(args: Edit, globals: &Globals) -> anyhow::Result<()> {
 }
 
 /// The API replaces a whole policy. Naming the version that was read keeps another's change from being undone.
-fn try_update(args: &Edit, globals: &Globals) -> anyhow::Result<UpdatePoolResponse> {
-    let Target { pool, change } = &args.target;
+fn try_update(args: &Update, globals: &Globals) -> anyhow::Result<UpdatePoolResponse> {
+    let Target { pool, change } = &args.edit.target;
     let status = globals.call(GetStatusRequest {})?;
-    let spec = args.policy.apply(find(status.pools, pool)?.spec.unwrap_or_default())?;
+    let spec = args.edit.policy.apply(find(status.pools, pool)?.spec.unwrap_or_default())?;
     let if_layout_version = change.if_layout_version.unwrap_or(status.layout_version);
     let _spinner = output::spinner("Planning");
     globals.call(UpdatePoolRequest {
         pool: Some(spec),
         options: Some(ChangeOptions { dry_run: change.dry_run, if_layout_version }),
+        accept_data_loss: args.accept_data_loss,
     })
 }
 

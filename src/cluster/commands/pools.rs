@@ -119,6 +119,22 @@ impl PoolDraft {
         Ok(draft)
     }
 
+    /// Refuses to delete all but one replica of a pool's objects, unless the caller accepts that. A dry run only warns,
+    /// so that it can show the cost.
+    pub fn check_consent(mut self, accept_data_loss: bool) -> Result<Self, Error> {
+        let Some(pool) = &self.pool else { return Ok(self) };
+        let objects = pool.table().objects();
+        if accept_data_loss || objects == 0 || self.policy.replicas > 1 || pool.policy().replicas == 1 {
+            return Ok(self);
+        }
+        let refusal = Error::SingleReplica { pool: quote(pool.name()), objects };
+        if !self.dry_run {
+            return Err(refusal);
+        }
+        self.warnings.push(refusal.to_string());
+        Ok(self)
+    }
+
     /// A fresh plan under the same policy. Only a strategy that plans for a projection has any use for one.
     pub fn replan(state: &State, name: &str, options: ChangeOptions) -> Result<Self, Error> {
         let pool = state.pool_named(name)?;

@@ -245,7 +245,7 @@ impl Admin<'_> {
         self.world.context.trace(format_args!("{spec:?}"));
         let (pool, options) = (Some(spec), None);
         if self.daemon.call(Front::create_pool, CreatePoolRequest { pool: pool.clone(), options }).await.is_err() {
-            self.daemon.call(Front::update_pool, UpdatePoolRequest { pool, options }).await?;
+            self.daemon.call(Front::update_pool, UpdatePoolRequest { pool, options, accept_data_loss: true }).await?;
         }
         Ok(())
     }

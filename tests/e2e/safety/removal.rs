@@ -6,7 +6,7 @@ use tonic::Code;
 use super::watchful_daemon;
 use crate::{
     fleet::{Fleet, Nodes},
-    support::{strings, zones},
+    support::{Daemon, strings, zones},
 };
 
 #[tokio::test]
@@ -31,4 +31,20 @@ async fn removing_the_last_live_holder_needs_consent_while_the_others_are_only_d
 
     daemon.run("node remove c1 --force --accept-data-loss");
     assert!(daemon.placements("").await.iter().all(|placement| placement.nodes.len() == 2));
+}
+
+#[tokio::test]
+async fn going_down_to_one_replica_needs_consent() {
+    let daemon = Daemon::start();
+    daemon.add(&["a1", "b1", "c1"]).await;
+    daemon.fill("default", 0..20).await;
+    let refused = daemon.cli(&["pool", "update", "default", "--replicas", "1"]);
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("--accept-data-loss"));
+    let preview = daemon.run("pool update default --replicas 1 --dry-run");
+    assert!(preview["impact"]["warnings"].to_string().contains("--accept-data-loss"), "{preview}");
+    assert_eq!(daemon.pool("default").await.spec.unwrap().replicas, 3);
+
+    daemon.run("pool update default --replicas 1 --accept-data-loss");
+    daemon.settle().await;
+    assert!(daemon.placements("default").await.iter().all(|placement| placement.nodes.len() == 1));
 }
