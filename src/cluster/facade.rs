@@ -11,10 +11,12 @@ use super::{
     },
     context::{Context, Millis, Settings},
     error::Error,
-    forecast::{Forecast, Fork, Work},
-    jobs::{Answer, Job},
-    moves::{self, Mode, Scheduler},
-    planners::Planners,
+    moves::{self, Fork, Mode, Scheduler},
+    planning::{
+        forecast::{Forecast, Rehearsal, Work},
+        jobs::{Answer, Job},
+        planners::Planners,
+    },
     spec,
     state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
     views::{drains, status::LabelWarningCache},
@@ -197,8 +199,9 @@ impl Cluster {
         let (settings, revision, layout_version) =
             (self.settings, self.machine.revision(), self.machine.layout_version());
         let scheduler = || Scheduler::starting(&self.machine, &settings, now);
-        let into_fork =
-            |cluster: Self, scheduler| Fork { machine: cluster.machine, planners: cluster.planners, scheduler };
+        let into_fork = |cluster: Self, scheduler| -> Box<dyn Rehearsal> {
+            Box::new(Fork { machine: cluster.machine, planners: cluster.planners, scheduler })
+        };
         let before = (!self.is_at_rest()).then(|| into_fork(self.fork(), scheduler()));
         let (scheduler, mut disks) = (scheduler(), NodeMap::default());
         self.machine.nodes().iter().for_each(|node| disks[node.index()] = self.monitor.disk(node));

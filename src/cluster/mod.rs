@@ -5,6 +5,7 @@
 //! | [`views`] | Listings, status and exposure. They only read. |
 //! | [`commands`] | What callers ask for. They check, decide and emit events. |
 //! | [`moves`] | The state of each copy, and one queue over all pools. |
+//! | [`planning`] | Each pool's layout, its failure domains, and what a change will cost. |
 //! | [`state`] | What is stored, and the events that change it. |
 //!
 //! Imports point down that list. [`Cluster`] owns the parts and hands each call to one of them. The events gather
@@ -12,22 +13,15 @@
 
 mod commands;
 mod context;
-mod domains;
 mod error;
 mod facade;
-mod forecast;
-mod impact;
-mod jobs;
-mod labels;
 mod moves;
-mod planners;
+mod planning;
 mod queries;
-mod selection;
 mod spec;
 mod state;
 #[cfg(test)]
 mod tests;
-mod transition;
 mod views;
 
 pub use self::{
@@ -35,9 +29,11 @@ pub use self::{
     context::{Context, Millis, SLICE, Settings},
     error::{Error, ErrorKind},
     facade::Cluster,
-    forecast::Forecast,
-    jobs::Job,
-    labels::{Spellings, label_warnings_by_pool},
+    planning::{
+        forecast::Forecast,
+        jobs::Job,
+        labels::{Spellings, label_warnings_by_pool},
+    },
     spec::{MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
     views::{check, exposure::PlacementSnapshot, holdings::Holdings},

@@ -195,7 +195,7 @@ fn no_files_import_each_other_in_a_circle() {
 
 #[test]
 fn the_parts_of_the_cluster_import_downward() {
-    const PARTS: [&str; 4] = ["views", "commands", "moves", "state"];
+    const PARTS: [&str; 5] = ["views", "commands", "moves", "planning", "state"];
     let all = all_code();
     for (depth, part) in PARTS.iter().enumerate() {
         for (path, code) in code_of(&format!("cluster/{part}")) {

@@ -7,8 +7,8 @@ use crate::{
     cluster::{
         context::Settings,
         error::{Error, quote},
-        planners::Planners,
-        selection::Candidates,
+        moves::selection::Candidates,
+        planning::planners::Planners,
         spec,
         state::{Holder, Located, LogEntry, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
     },

@@ -10,7 +10,8 @@ use itertools::Itertools;
 use crate::{
     cluster::{
         error::quote,
-        labels, spec,
+        planning::labels,
+        spec,
         state::{Node, Pool, State},
     },
     model::{NodeIx, Nodes},

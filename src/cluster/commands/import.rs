@@ -14,7 +14,7 @@ use crate::{
         context::{Context, Settings},
         error::{Error, quote},
         moves::recall_drops,
-        planners::Planners,
+        planning::planners::Planners,
         spec,
         state::{Holder, Holders, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine, StorageRef},
     },

@@ -16,7 +16,7 @@ use crate::{
         context::{Context, Millis, Settings, millis},
         error::{Error, quote, some_names},
         moves::recall_drops,
-        planners::Planners,
+        planning::planners::Planners,
         spec,
         state::{Node, StateMachine},
     },

@@ -6,7 +6,7 @@ use crate::{
     cluster::{
         context::Context,
         error::{Error, quote, some_names},
-        selection,
+        moves::selection,
         state::{Node, Pool, State, StateMachine},
     },
     layout::{CopysetId, NodeIx},

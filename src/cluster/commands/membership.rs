@@ -7,9 +7,11 @@ use crate::{
     cluster::{
         context::Context,
         error::{Error, quote, some_names},
-        labels::{LabelCheck, Spellings},
         moves::{expect_unknown_replicas, recall_drops},
-        planners::Planners,
+        planning::{
+            labels::{LabelCheck, Spellings},
+            planners::Planners,
+        },
         spec,
         state::{Node, State, StateMachine},
     },

@@ -10,14 +10,15 @@ use rand::SeedableRng;
 use crate::{
     cluster::{
         context::Context,
-        domains,
         error::{Error, quote},
-        impact,
-        labels::{self, Spellings},
-        planners::Planners,
+        planning::{
+            domains, impact,
+            labels::{self, Spellings},
+            planners::Planners,
+            transition::Transition,
+        },
         spec,
         state::{Pool, SharedPool, State, StateMachine, roster_for},
-        transition::Transition,
     },
     layout::{Change, Edit, NodeIx, Planner, Policy, Rng, Roster, Table, View},
     proto::{self, ChangeOptions, Impact, PoolSpec},

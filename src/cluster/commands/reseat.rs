@@ -7,11 +7,8 @@ use itertools::Itertools;
 use crate::{
     cluster::{
         context::Context,
-        domains,
         error::Error,
-        impact,
-        jobs::Question,
-        planners::Planners,
+        planning::{domains, impact, jobs::Question, planners::Planners},
         state::{Node, Pool, State, StateMachine},
     },
     layout::{Change, CopysetId, NodeSets},

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     cluster::{
         context::Millis,
-        planners::Planners,
+        planning::planners::Planners,
         state::{Node, ObjectEdit, ObjectId, ObjectView, Rules, StateMachine, StorageRef},
     },
     layout::{CopysetId, PlacementRequest},

@@ -13,9 +13,11 @@ mod node_sets;
 mod primaries;
 mod queue;
 mod rebalance;
+mod rehearsal;
 mod repair;
 mod reports;
 mod scheduler;
+pub mod selection;
 mod sources;
 mod stalls;
 mod targets;
@@ -27,6 +29,7 @@ pub use self::{
     drops::{expect_unknown_replicas, recall_drops},
     estimates::Work,
     need::{droppable, planned},
+    rehearsal::Fork,
     reports::report_lost,
     scheduler::{Mode, Scheduler},
 };

@@ -3,10 +3,10 @@
 //! A repair copies only what is missing. The objects of one node set that go to one target add one node set, so a
 //! target is used until it has its share, and only as many are used at once as there are sources to feed them.
 
-use super::need;
+use super::{need, selection::Candidates};
 use crate::{
     cluster::{
-        selection::{Candidates, Gauges},
+        planning::gauges::Gauges,
         state::{Node, ObjectView, Pool, State, StorageRef},
     },
     model::{NodeIx, Nodes},

@@ -21,7 +21,7 @@ use crate::{
     cluster::{
         context::{Millis, Settings, millis},
         error::Error,
-        planners::Planners,
+        planning::planners::Planners,
         state::{Node, ObjectId, Pool, State, StateMachine},
     },
     model::Nodes,

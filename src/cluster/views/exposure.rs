@@ -6,7 +6,7 @@ use crate::{
     cluster::{
         context::Millis,
         error::Error,
-        labels::{self, LabelWarning},
+        planning::labels::{self, LabelWarning},
         spec,
         state::{NodeTable, Records, State},
     },

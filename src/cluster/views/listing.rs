@@ -10,7 +10,7 @@ use crate::{
         context::Millis,
         error::{Error, quote},
         moves::{Scheduler, Work},
-        planners::Planners,
+        planning::planners::Planners,
         spec,
         state::{CohortIx, Located, Node, ObjectView, PlacementState, Pool, Route, Slot, State},
     },

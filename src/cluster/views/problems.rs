@@ -7,8 +7,8 @@ use crate::{
     cluster::{
         commands::guard::{self, Guard},
         error::{Error, counted, quote, some_names},
-        labels::LabelWarning,
-        selection,
+        moves::selection,
+        planning::labels::LabelWarning,
         state::{Node, Pool, State},
     },
     layout::NodeIx,

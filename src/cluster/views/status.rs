@@ -6,9 +6,11 @@ use super::{listing, problems};
 use crate::{
     cluster::{
         commands::liveness::Monitor,
-        labels::{self, LabelWarning},
         moves::Scheduler,
-        planners::Planners,
+        planning::{
+            labels::{self, LabelWarning},
+            planners::Planners,
+        },
         spec,
         state::{Pool, State},
     },

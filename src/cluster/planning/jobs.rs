@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use rand::SeedableRng;
 
-use super::state::{Pool, SharedPool};
 use crate::{
+    cluster::state::{Pool, SharedPool},
     layout::{Change, Edit, Planner, Rng, View},
     model::{Member, NodeIx},
 };

@@ -5,14 +5,16 @@ use std::{collections::BTreeMap, sync::Arc};
 use rand::SeedableRng;
 
 use super::{
-    error::Error,
+    gauges::Gauges,
     jobs::{Job, Jobs, Question, seeded_rng},
-    selection::Gauges,
-    state::{ObjectId, Pool, State, StateMachine},
     transition::Transition,
 };
 use crate::{
     balance,
+    cluster::{
+        error::Error,
+        state::{ObjectId, Pool, State, StateMachine},
+    },
     layout::{self, BadPlannerState, Change, CopysetId, Edit, NodeIx, PlacementRequest, Planner, Refusal, Rng, View},
     model::{Fullness, Targets},
     proto::{self, Affinity, ComboLayer, ComboPlan, PoolSpec},

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use itertools::Itertools;
 
-use super::spec;
 use crate::{
+    cluster::spec,
     model::{NodeIx, NodeMap},
     proto::{NodeSpec, PoolSpec},
 };

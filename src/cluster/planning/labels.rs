@@ -9,12 +9,12 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 use unicode_normalization::UnicodeNormalization;
 
-use super::{
-    error::{counted, quote, some_names},
-    spec,
-    state::{Node, NodeTable, Pool, State},
-};
 use crate::{
+    cluster::{
+        error::{counted, quote, some_names},
+        spec,
+        state::{Node, NodeTable, Pool, State},
+    },
     model::DomainIx,
     proto::{NodeSpec, PoolSpec},
 };

@@ -1,0 +1,89 @@
+//! Runs the real scheduler on a copy of the cluster, where every copy works, to learn what a change will cost.
+
+use super::scheduler::{Mode, Scheduler};
+use crate::{
+    cluster::{
+        context::Millis,
+        planning::{
+            forecast::{Cost, Rehearsal},
+            planners::Planners,
+        },
+        state::{State, StateMachine},
+    },
+    proto::{MoveReason, MoveReport, MoveSettings, ReportMovesRequest},
+};
+
+/// The copies that are played through. What is planned or short by then is added as it stands.
+const PLAYED_COPIES: u64 = 200_000;
+/// A bound on the rounds in which no copy is made, for a cluster that never comes to rest.
+const IDLE_ROUNDS: usize = 4;
+/// The slices of the scheduler's work that are played through: some seconds' worth.
+const SLICES: usize = 4_000;
+
+/// A cluster with no callers and no clock.
+pub struct Fork {
+    pub machine: StateMachine,
+    pub planners: Planners,
+    /// It has been made before the change, so that it takes the change for news.
+    pub scheduler: Scheduler,
+}
+
+impl Rehearsal for Fork {
+    fn state(&self) -> &State {
+        &self.machine
+    }
+
+    fn settle(&mut self, mut now: Millis) -> Option<Cost> {
+        while self.planners.catch_up(&mut self.machine, false) {}
+        let per_node = self.machine.move_settings().per_node;
+        self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
+        let (mut cost, mut idle, mut slices) = (Cost::default(), 0, 0);
+        while idle < IDLE_ROUNDS && cost.copies < PLAYED_COPIES {
+            // Long enough for any backoff, and any pause of the balancer's after a search that found nothing.
+            now += 300_000;
+            while self.scheduler.run(&mut self.machine, &mut self.planners, Mode::Forecast, now) {
+                self.machine.take_commit();
+                slices += 1;
+                if slices > SLICES {
+                    return None;
+                }
+            }
+            // A short search ends within the call that began it.
+            if self.scheduler.searches() > SLICES / 10 {
+                return None;
+            }
+            let before = cost.copies;
+            self.finish_copies(&mut cost, now);
+            self.machine.take_commit();
+            idle = if cost.copies > before { 0 } else { idle + 1 };
+            if idle > 0 && self.scheduler.has_moved_all(&self.machine) {
+                return Some(cost);
+            }
+        }
+        let (planned, bytes) = self.scheduler.planned_copies();
+        let short = self.machine.pools().map(|pool| pool.cohorts().totals().short).filter(|_| idle == 0).sum::<u64>();
+        let mean = self.machine.load().total().mean_size().unwrap_or(0.0);
+        Some(Cost { copies: cost.copies + planned + short, bytes: cost.bytes + bytes + short as f64 * mean })
+    }
+}
+
+impl Fork {
+    fn finish_copies(&mut self, cost: &mut Cost, now: Millis) {
+        let mut requests = Vec::new();
+        for pool in self.machine.pools() {
+            let objects = pool.records().moving_from(0);
+            for object in
+                objects.filter(|object| object.record.is_some_and(|record| record.reason() != MoveReason::Trial))
+            {
+                for node in self.machine.nodes().at(object.placement.incoming()) {
+                    (cost.copies, cost.bytes) = (cost.copies + 1, cost.bytes + pool.size_or_mean(object));
+                    let (pool, name, move_id) = (pool.name().to_string(), object.name.to_owned(), object.move_id());
+                    let position = object.placement.position_of(node.index()).map(u32::from);
+                    let reports = vec![MoveReport { pool, object: name, move_id, position, error: String::new() }];
+                    requests.push(ReportMovesRequest { node_id: node.id().to_owned(), reports });
+                }
+            }
+        }
+        requests.iter().for_each(|request| _ = self.scheduler.report(&mut self.machine, request, now));
+    }
+}
