@@ -76,7 +76,9 @@ pub async fn beside_etcd() {
     let each = |figure: fn(&Run) -> f64| runs.iter().map(figure);
     let row = |what: &str, sample: fn(&Run) -> &Sample| {
         let mut all = Sample::new();
-        runs.iter().for_each(|run| all.add(sample(run)));
+        for run in &runs {
+            all.add(sample(run));
+        }
         median(&format!("{what}, calls a second"), runs.iter().map(|run| sample(run).rate()));
         println!("    over all runs: {all}");
     };

@@ -52,7 +52,9 @@ impl Model {
             flow.copyset.and_then(|id| if is_exclusive { self.table.vacant_copyset(&flow.to) } else { Some(id) });
         let adopted = || self.ask(|planner, view, _| planner.adopt(view, from, &flow.to));
         let Some((to, edits)) = existing.map(|id| (id, Vec::new())).or_else(adopted) else { return };
-        edits.iter().for_each(|edit| self.table.apply(edit));
+        for edit in &edits {
+            self.table.apply(edit);
+        }
         self.copies += flow.arrivals().count() as u64;
         self.table.add_object(to);
         self.table.remove_object(from);

@@ -92,7 +92,9 @@ pub fn in_batches<T>(
     let bar = (items.len() > BATCH).then(|| output::progress(activity, items.len() as u64));
     for (index, batch) in items.chunks(BATCH).enumerate() {
         let done = (index * BATCH) as u64;
-        bar.iter().for_each(|bar| bar.set_position(done));
+        if let Some(bar) = &bar {
+            bar.set_position(done);
+        }
         send(batch).map_err(|error| match done {
             0 => error,
             _ => error.context(format!("stopped after {}; the command is safe to repeat", count(done, "object"))),

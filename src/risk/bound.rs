@@ -72,7 +72,9 @@ impl<'a> Prover<'a> {
         let deeper = self.chosen.len() + 1 < size;
         let (mut branches, objects) = self.branches(sets);
         let lists = if deeper { self.list_sets(sets, &mut branches) } else { Vec::new() };
-        branches.iter().for_each(|branch| self.places[branch.node as usize] = UNLISTED);
+        for branch in &branches {
+            self.places[branch.node as usize] = UNLISTED;
+        }
         branches.sort_unstable_by_key(|branch| Reverse(branch.objects));
 
         let mut largest = BinaryHeap::new();

@@ -166,7 +166,9 @@ pub fn tabulate(exposure: &Exposure, component: &Component, meter: &mut Meter<'_
 fn spread_to_supersets(table: &mut [u64], node: usize) {
     if node < 6 {
         let without = bits_where(|bit| bit >> node & 1 == 0);
-        table.iter_mut().for_each(|word| *word |= (*word & without) << (1 << node));
+        for word in table.iter_mut() {
+            *word |= (*word & without) << (1 << node);
+        }
         return;
     }
     for block in table.chunks_mut(2 << (node - 6)) {

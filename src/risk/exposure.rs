@@ -231,9 +231,13 @@ impl<'a> Damage<'a> {
 
     /// The sets and the objects that would be disabled if these distinct nodes failed too.
     pub fn trial(&mut self, failed: &[u32]) -> (usize, u64) {
-        failed.iter().for_each(|&node| self.fail(node));
+        for &node in failed {
+            self.fail(node);
+        }
         let disabled = (self.sets, self.objects);
-        failed.iter().for_each(|&node| self.restore(node));
+        for &node in failed {
+            self.restore(node);
+        }
         disabled
     }
 

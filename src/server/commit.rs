@@ -161,7 +161,9 @@ impl Committer {
         leader.stats.micros.fetch_add(started.elapsed().as_micros() as u64, Ordering::Relaxed);
 
         let notifiers = leader.hub.write().publish(notices, events.revision);
-        notifiers.iter().for_each(|notifier| notifier.notify_waiters());
+        for notifier in &notifiers {
+            notifier.notify_waiters();
+        }
         leader.waiting.reach(events.revision);
         self.incidents.write(log, events.revision, leader.now());
         Ok(())

@@ -87,7 +87,9 @@ mod tests {
             let (dropped, kept) = ([revision; 4].map(wait), [revision; 4].map(wait));
             tokio::task::yield_now().await;
             waiting.reach(revision);
-            dropped.iter().for_each(|call| call.abort());
+            for call in &dropped {
+                call.abort();
+            }
             for call in kept {
                 assert!(call.await.unwrap());
             }

@@ -162,7 +162,9 @@ impl Plan {
     ) -> Result<Option<Placement>, Refusal> {
         let Question { objects, seed, .. } = self.question;
         let (mut table, rng) = (Table::default(), &mut Rng::seed_from_u64(seed));
-        edits.iter().for_each(|edit| table.apply(edit));
+        for edit in edits {
+            table.apply(edit);
+        }
         for _ in 0..objects {
             let choice =
                 planner.place(View { roster: &self.roster, table: &table }, &PlacementRequest::default(), rng)?;

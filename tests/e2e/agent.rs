@@ -74,7 +74,9 @@ async fn agents_copy_over_tls_and_serve_only_those_with_the_token() {
     let identity = authority.issue("127.0.0.1");
     let files =
         [("ca", authority.pem()), ("cert", identity.certificate), ("key", identity.key), ("token", TOKEN.into())];
-    files.iter().for_each(|(name, content)| fs::write(daemon.path(name), content).unwrap());
+    for (name, content) in &files {
+        fs::write(daemon.path(name), content).unwrap();
+    }
     let (mut agents, addresses) = (Vec::new(), [(); 2].map(|()| format!("127.0.0.1:{}", free_port())));
     for (id, address) in ["a1", "a2"].into_iter().zip(&addresses) {
         add(&daemon, id, address).await;

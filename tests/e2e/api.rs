@@ -65,7 +65,9 @@ async fn at_999_nodes_load_and_primaries_are_even_and_a_new_node_is_not_flooded(
     let placements = daemon.fill("", 0..33_300).await;
     assert!(loads(&placements).into_values().max().unwrap() <= 105);
     let mut primaries = BTreeMap::<_, usize>::new();
-    placements.iter().for_each(|placement| *primaries.entry(&placement.nodes[0]).or_default() += 1);
+    for placement in &placements {
+        *primaries.entry(&placement.nodes[0]).or_default() += 1;
+    }
     assert!(primaries.len() == 999 && primaries.values().all(|count| (25..=42).contains(count)), "{primaries:?}");
 
     daemon.add(&["a999"]).await;

@@ -254,10 +254,16 @@ async fn losing_every_checkpoint_loses_no_data() {
         fleet.disk(id).checkpoint = None;
     }
     // Given the chance, the first snapshot would come before the heartbeat that has the replicas written off.
-    THREE.iter().for_each(|id| fleet.disk(id).hang_heartbeats = true);
-    THREE.iter().for_each(|id| fleet.start(id));
+    for id in &THREE {
+        fleet.disk(id).hang_heartbeats = true;
+    }
+    for id in &THREE {
+        fleet.start(id);
+    }
     tokio::time::sleep(Duration::from_millis(500)).await;
-    THREE.iter().for_each(|id| fleet.disk(id).hang_heartbeats = false);
+    for id in &THREE {
+        fleet.disk(id).hang_heartbeats = false;
+    }
     for id in THREE {
         fleet.catch_up(&daemon, id).await;
     }
@@ -354,7 +360,9 @@ async fn concurrent_assignments_share_calls_and_each_gets_its_own_answer() {
     let revisions: std::collections::BTreeSet<_> = answers.iter().map(|answer| answer.revision).collect();
     assert_eq!(revisions.len(), 3);
 
-    names.iter_mut().for_each(|name| name.push('x'));
+    for name in &mut names {
+        name.push('x');
+    }
     names[7].clear();
     for (at, outcome) in assign_all(&names[..20]).await.into_iter().enumerate() {
         assert_eq!(outcome.err().map(|error| error.code()), (at == 7).then_some(Code::InvalidArgument));

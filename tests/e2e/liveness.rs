@@ -81,7 +81,9 @@ async fn half_the_nodes_falling_silent_raises_an_alarm_and_moves_nothing() {
     // Primaries pass to the nodes that serve, which copies nothing.
     let holders = async || {
         let mut placements = fleet.daemon.placements("").await;
-        placements.iter_mut().for_each(|placement| placement.nodes.sort());
+        for placement in &mut placements {
+            placement.nodes.sort();
+        }
         placements
     };
     let before = holders().await;

@@ -129,7 +129,9 @@ fn impossible_parameters_are_refused_with_the_limit() {
         ([9, 3, 3, 3, 0], "1 to 1000000000 objects"),
         ([u64::MAX, 3, 3, 3, 10], "at most 100000 nodes"),
     ];
-    cases.into_iter().for_each(|(question, words)| desk.assert_refused(&line(question), 2, words));
+    for (question, words) in cases {
+        desk.assert_refused(&line(question), 2, words);
+    }
     desk.assert_refused(&(line([9, 3, 3, 3, 10]) + " --domains 2"), 2, "3 to 9 failure domains");
     desk.assert_refused(&(line([9, 3, 3, 3, 3_000_000]) + " --csv out.csv"), 2, "at most 2000000 objects");
     desk.assert_refused(&(line([9, 3, 3, 3, 10]) + " --csv missing/out.csv"), 1, "cannot write missing/out.csv");

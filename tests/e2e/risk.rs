@@ -17,7 +17,9 @@ pub struct Desk(TempDir);
 impl Desk {
     pub fn with(files: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
-        files.iter().for_each(|(name, content)| fs::write(folder.path().join(name), content).unwrap());
+        for (name, content) in files {
+            fs::write(folder.path().join(name), content).unwrap();
+        }
         Self(folder)
     }
 

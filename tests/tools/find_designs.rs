@@ -164,7 +164,9 @@ impl Problem {
         }
         let column = |(rows, base_block): (Vec<usize>, _)| {
             let mut mask = [0; MAX_ROWS / 64];
-            rows.iter().for_each(|row| mask[row / 64] |= 1 << (row % 64));
+            for row in &rows {
+                mask[row / 64] |= 1 << (row % 64);
+            }
             Column { base_block, rows, mask }
         };
         Some(Self { rows: rows.stabilisers.len(), columns: by_rows.into_iter().map(column).collect() })

@@ -51,7 +51,9 @@ impl Case {
         check_widths(&mut objects, rules)?;
         let (active, mut spellings) = (inventory.nodes.len(), Spellings::default());
         let mut specs = inventory.into_all();
-        specs.iter_mut().for_each(|spec| spec.labels = spellings.respell_labels(&spec.labels));
+        for spec in &mut specs {
+            spec.labels = spellings.respell_labels(&spec.labels);
+        }
         let by_id: FxHashMap<_, _> = specs.iter().map(|spec| (&spec.id, spec)).collect();
         let find = |id: &String| {
             let remedy = "add it under exactly that id";

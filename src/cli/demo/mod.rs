@@ -117,7 +117,9 @@ impl Demo {
         }
         self.tell("drain", format!("Drained {}: their {replicas} moved to other nodes.", names(ids)))?;
         self.admin.call(RemoveNodesRequest { node_ids, ..Default::default() }).await?;
-        ids.iter().for_each(|id| self.fleet.kill(id));
+        for id in ids {
+            self.fleet.kill(id);
+        }
         self.settle("Rebalancing").await?;
         self.tell("remove", format!("Removed {}.", names(ids)))
     }
@@ -164,7 +166,9 @@ impl Demo {
             self.admin.call(proto::GetPlacementRequest { pool: CODED.into(), object: "object-0".into() }).await?;
         let holders = stripe.placement.unwrap_or_default().nodes.into_iter();
         let victims = holders.unique_by(|id| id.chars().next()).take(CODE.parity).collect_vec();
-        victims.iter().for_each(|id| self.fleet.kill(id));
+        for id in &victims {
+            self.fleet.kill(id);
+        }
         let objects = count(self.fleet.read_all(CODED).await? as u64, "object");
         self.tell(
             "decode",

@@ -46,7 +46,9 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     ];
     let has_sizes = nodes.iter().any(|node| node.bytes > 0);
     let mut table = Table::with_columns(headings, headings.map(|heading| heading != ">BYTES" || has_sizes));
-    nodes.into_iter().for_each(|node| table.row(row(node)));
+    for node in nodes {
+        table.row(row(node));
+    }
     table.print_or(if args.labels.is_empty() {
         "There are no nodes: add some with `copyset node add`."
     } else {

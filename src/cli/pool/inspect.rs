@@ -17,7 +17,9 @@ pub fn copysets(pool: String, globals: &Globals) -> anyhow::Result<()> {
         return output::json(&Api(&ListCopysetsResponse { copysets, ..Default::default() }));
     }
     let mut table = Table::new([">COPYSET", ">OBJECTS", "NODES"]);
-    copysets.iter().for_each(|set| table.row([set.id.to_string(), number(set.objects), set.nodes.join(",")]));
+    for set in &copysets {
+        table.row([set.id.to_string(), number(set.objects), set.nodes.join(",")]);
+    }
     table.print_or("The pool has no copysets.");
     Ok(())
 }

@@ -51,7 +51,9 @@ impl PlacementFile {
             return Ok(Self { subject: holdings.into_subject(), objects, mean_size, warnings: Vec::new() });
         };
         let (mut specs, mut spellings) = (files::inventory(inventory)?.into_all(), Spellings::default());
-        specs.iter_mut().for_each(|spec| spec.labels = spellings.respell_labels(&spec.labels));
+        for spec in &mut specs {
+            spec.labels = spellings.respell_labels(&spec.labels);
+        }
         // A node that holds nothing can fail too.
         for spec in &specs {
             holdings.node(&spec.id);

@@ -32,7 +32,9 @@ impl<S: Storage> StorageNode<S> {
                 Err(error) if error.reason().as_deref() == Some("WRONG_DISK") => return error,
                 outcome => outcome.map_err(|error| error.to_string()),
             };
-            waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone().map(drop))));
+            for waiter in waiters {
+                drop(waiter.send(outcome.clone().map(drop)));
+            }
             match outcome {
                 Ok(interval) => {
                     due = if scheduled { Instant::now() + interval } else { due };

@@ -58,7 +58,9 @@ pub fn release(
     let ids = machine.objects_named(&request.pool, &request.objects, |_| true)?;
     let released = ids.len() as u64;
     if !request.dry_run && released > 0 {
-        ids.into_iter().for_each(|id| machine.release_object(id));
+        for id in ids {
+            machine.release_object(id);
+        }
         machine.log(LogEntry::Released { actor: actor.to_owned(), objects: released });
     }
     Ok(ReleaseObjectsResponse { revision: machine.revision(), released })

@@ -294,7 +294,9 @@ impl Monitor {
         let update = Update { forced: true, ..Update::setting(set) };
         let impact = update.apply(machine, planners, context, ("node out", &detail))?;
         if !accepted.is_empty() {
-            accepted.iter().for_each(|node| machine.put_node(node));
+            for node in &accepted {
+                machine.put_node(node);
+            }
             machine.audit(context, "new disks accepted", &some_names(accepted.iter().map(Node::id)));
         }
         self.next_scan = 0;
@@ -306,7 +308,9 @@ impl Monitor {
 fn observe(machine: &mut StateMachine, planners: &mut Planners, nodes: Vec<Node>, now: Millis) -> Result<(), Error> {
     let was_out = |node: &Node| machine.nodes().get(node.index()).is_some_and(|old| old.record.out);
     let (reseated, others): (Vec<_>, Vec<_>) = nodes.into_iter().partition(|node| node.record.out != was_out(node));
-    others.iter().for_each(|node| machine.put_node(node));
+    for node in &others {
+        machine.put_node(node);
+    }
     let (out, back): (Vec<_>, Vec<_>) = reseated.into_iter().partition(|node| node.record.out);
     for (set, action) in [(back, "node back"), (out, "node out")].into_iter().filter(|(set, _)| !set.is_empty()) {
         let detail = some_names(set.iter().map(Node::id));

@@ -103,6 +103,8 @@ pub fn end(machine: &mut StateMachine, request: &EndMaintenanceRequest, context:
 }
 
 fn set_grants(machine: &mut StateMachine, nodes: &[Node], context: Context<'_>, action: &str) {
-    nodes.iter().for_each(|node| machine.put_node(node));
+    for node in nodes {
+        machine.put_node(node);
+    }
     machine.audit(context, action, &some_names(nodes.iter().map(Node::id)));
 }

@@ -207,7 +207,9 @@ impl PoolDraft {
             }
             Work::Plan => self.policy.plan(view, &mut rng).map_err(|refusal| Error::refused(&self.spec, refusal))?,
         };
-        edits.iter().for_each(|edit| self.table.apply(edit));
+        for edit in &edits {
+            self.table.apply(edit);
+        }
         let (edits, _) = Transition::new(before, self.table.clone(), self.policy).advance(before, None);
         impact::count_copysets(before, &edits, &mut impact);
         Ok(Plan { draft: self, planner: Some(planner), impact, has_edits: !edits.is_empty() })

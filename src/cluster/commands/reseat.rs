@@ -156,7 +156,9 @@ fn check_domains(pool: &Pool, reseating: &Reseating, forced: bool) -> Result<Opt
     let mut gains = BTreeMap::new();
     for (&node, &member) in &reseating.members {
         for (member, sign) in [(pool.roster().get(node).copied(), -1), (member, 1)] {
-            member.into_iter().for_each(|member| *gains.entry(member.domain).or_insert(0_isize) += sign);
+            if let Some(member) = member {
+                *gains.entry(member.domain).or_insert(0_isize) += sign;
+            }
         }
     }
     let difference = gains.into_iter().map(|(domain, gain)| {

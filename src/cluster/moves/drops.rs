@@ -20,7 +20,9 @@ pub fn recall_drops(machine: &mut StateMachine) {
     }
     for (node, drop) in machine.pending_drops().clone().iter() {
         if drop.object == PendingDrop::ANY_OBJECT {
-            unavailable_objects(machine).into_iter().for_each(|id| recall(machine, node, id));
+            for id in unavailable_objects(machine) {
+                recall(machine, node, id);
+            }
         } else {
             recall(machine, node, drop.object);
         }

@@ -127,7 +127,9 @@ impl Queue {
             woken.extend((0..room(blocker).max(marked)).map_while(|_| line.pop()));
             in_use
         });
-        woken.into_iter().for_each(|entry| self.insert(entry, None));
+        for entry in woken {
+            self.insert(entry, None);
+        }
     }
 
     fn insert(&mut self, entry: Entry, blocker: Option<Blocker>) {
@@ -182,7 +184,7 @@ mod tests {
             for (pool, cohort, urgency, blocker) in steps {
                 let (id, urgency) = (CohortId { pool, cohort }, URGENCIES.get(urgency).copied());
                 queue.set(id, urgency);
-                blocker.into_iter().for_each(|node| queue.block(id, Blocker::Node(NodeIx(node))));
+                if let Some(node) = blocker { queue.block(id, Blocker::Node(NodeIx(node))); }
                 model.insert(id, urgency.map(|urgency| (urgency, blocker.is_some())));
             }
             for blocked in [false, true] {

@@ -84,6 +84,8 @@ impl Fork {
                 }
             }
         }
-        requests.iter().for_each(|request| _ = self.scheduler.report(&mut self.machine, request, now));
+        for request in &requests {
+            _ = self.scheduler.report(&mut self.machine, request, now);
+        }
     }
 }

@@ -257,7 +257,9 @@ fn requeue(queue: &mut Queue, state: &State, id: CohortId) {
 /// Returns how many cohorts that was.
 fn requeue_changed(queue: &mut Queue, machine: &mut StateMachine, pool: u32, limit: usize) -> usize {
     let cohorts = machine.take_changed_cohorts(pool, limit);
-    cohorts.iter().for_each(|&cohort| requeue(queue, machine, CohortId { pool, cohort }));
+    for &cohort in &cohorts {
+        requeue(queue, machine, CohortId { pool, cohort });
+    }
     cohorts.len()
 }
 

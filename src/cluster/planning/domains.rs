@@ -52,7 +52,9 @@ pub fn assign(pool: &PoolSpec, members: &[(NodeIx, &NodeSpec)], before: &NodeMap
     let heaviest_first =
         (0..split.units.len()).sorted_by(|&a, &b| split.units[b].weight.total_cmp(&split.units[a].weight));
     let (placed, new): (Vec<_>, Vec<_>) = heaviest_first.partition(|&unit| split.units[unit].domain.is_some());
-    new.iter().for_each(|&unit| _ = split.improve(unit));
+    for &unit in &new {
+        split.improve(unit);
+    }
     // Each move makes the domains more, or more even, so the moves come to an end. New units move before old ones.
     while new.iter().chain(placed.iter().rev()).filter(|&&unit| split.improve(unit)).count() > 0 {}
     split.units.iter().flat_map(|unit| unit.nodes.iter().map(|&node| (node, unit.domain.unwrap_or(0)))).collect()
@@ -155,7 +157,9 @@ mod tests {
     fn split(limits: [u32; 3], nodes: &[NodeSpec], before: &[(NodeIx, u32)]) -> Vec<(NodeIx, u32)> {
         let at_most = LABELS.map(str::to_owned).into_iter().zip(limits).collect();
         let (members, mut known) = ((0..).map(NodeIx).zip(nodes).collect_vec(), NodeMap::default());
-        before.iter().for_each(|&(node, domain)| known[node] = domain);
+        for &(node, domain) in before {
+            known[node] = domain;
+        }
         assign(&PoolSpec { replicas: 16, at_most, ..Default::default() }, &members, &known)
             .into_iter()
             .sorted()

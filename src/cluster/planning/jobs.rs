@@ -70,7 +70,9 @@ impl Job {
         let (edits, roster_version) = match &question {
             Question::Reseat(members, change) => {
                 let mut roster = pool.roster().clone();
-                members.iter().for_each(|(&node, &member)| _ = roster.set(node, member));
+                for (&node, &member) in members {
+                    roster.set(node, member);
+                }
                 (planner.reseat(View { roster: &roster, table: pool.table() }, change, rng), roster.version())
             }
             Question::Mend => (planner.mend(pool.view(), rng), pool.roster().version()),

@@ -198,7 +198,9 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     ensure(!state.uses(node), "removes a node that is in use")?;
     state.nodes.remove(node);
     state.drops.expire(node, u64::MAX);
-    notices.into_iter().for_each(|notices| notices.push(Notice::Index { revision: state.revision, node }));
+    if let Some(notices) = notices {
+        notices.push(Notice::Index { revision: state.revision, node });
+    }
     for pool in state.pools.values_mut().map(SharedPool::make_mut) {
         pool.follow_nodes(&[node], &state.nodes);
         if pool.domains[node] != 0 {

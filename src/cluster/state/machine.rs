@@ -218,7 +218,9 @@ impl StateMachine {
     }
 
     pub fn edit_layout(&mut self, pool: u32, edits: Vec<Edit>) {
-        edits.into_iter().for_each(|edit| self.emit(edit_event(pool, edit)));
+        for edit in edits {
+            self.emit(edit_event(pool, edit));
+        }
         if self.state.pool(pool).is_some_and(|pool| !pool.is_judged()) {
             self.judge_within_commit();
         }
@@ -238,7 +240,9 @@ impl StateMachine {
             None => vec![NodeChange::Added],
         };
         self.emit(Kind::NodeSet(Box::new(node.to_record())));
-        changes.iter().for_each(|&change| self.log_node(node.index(), change));
+        for &change in &changes {
+            self.log_node(node.index(), change);
+        }
         if changes.contains(&NodeChange::Draining) {
             self.log_if_drained(node.index());
         }

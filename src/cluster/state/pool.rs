@@ -342,8 +342,12 @@ impl Pool {
         let cohorts: Vec<_> = copysets.iter().filter_map(|&id| self.cohorts.first_of(id)).collect();
         let members: Vec<_> = copysets.iter().map(|&id| self.table.nodes(id)).collect();
         let lists: Vec<_> = cohorts.iter().map(|&cohort| self.cohorts.slots(cohort)).collect();
-        cohorts.iter().for_each(|&cohort| _ = black_box(self.placement(cohort).map(|placement| placement.copyset)));
-        lists.iter().for_each(|slots| _ = black_box(slots.last().copied()));
+        for &cohort in &cohorts {
+            black_box(self.placement(cohort).map(|placement| placement.copyset));
+        }
+        for slots in &lists {
+            black_box(slots.last().copied());
+        }
         for &node in members.into_iter().flatten() {
             black_box(self.load.of(node).replicas ^ nodes.load.of(node).replicas ^ nodes.tally(node).replicas);
         }
@@ -352,7 +356,9 @@ impl Pool {
     /// The slot is free and the name is new.
     pub(super) fn add_object(&mut self, added: &ObjectAdded, state: ObjectState, nodes: &mut Directory) {
         self.names.insert(&mut self.records.slab, added.slot, &added.name, Object::new(added.affinity));
-        NonZeroU64::new(added.size_bytes).into_iter().for_each(|size| _ = self.records.sizes.insert(added.slot, size));
+        if let Some(size) = NonZeroU64::new(added.size_bytes) {
+            self.records.sizes.insert(added.slot, size);
+        }
         self.attach(added.slot, state, nodes);
     }
 
@@ -442,7 +448,9 @@ impl Pool {
         let primary = placement.confirmed().nth(object.primary.into());
         for load in [&mut self.load, &mut nodes.load] {
             counted.iter().for_each(|&node| load.count(node, size, sign));
-            primary.into_iter().for_each(|node| load.count_primary(node, sign));
+            if let Some(node) = primary {
+                load.count_primary(node, sign);
+            }
         }
         if object.affinity != 0 {
             Arc::make_mut(&mut self.affinity_groups).count(object.affinity, placement.copyset, sign);

@@ -51,8 +51,12 @@ fn a_used_disk_that_a_backup_knows_nothing_of_keeps_what_may_be_a_last_copy() {
     restore_and_import(&mut bench);
     bench.add(&strings(&["d1"]));
     bench.heartbeat("d1", "");
-    ["a1", "b1", "c1"].into_iter().for_each(|id| bench.heartbeat(id, "test"));
-    ["a1", "b1", "c1"].into_iter().for_each(|id| bench.mount(id, "new"));
+    for id in ["a1", "b1", "c1"] {
+        bench.heartbeat(id, "test");
+    }
+    for id in ["a1", "b1", "c1"] {
+        bench.mount(id, "new");
+    }
     assert_eq!(bench.placements("")[0].unconfirmed, ["a1", "b1", "c1"]);
     bench.disks.insert("d1".into(), "was unmounted".into());
     bench.heartbeat("d1", "test");
@@ -70,7 +74,9 @@ fn a_node_that_has_just_rejoined_keeps_a_replica_that_then_becomes_the_last() {
         bench.add(&strings(&["a1"]));
         bench.run(back_for, &[]);
         bench.take_over(bench.reloaded());
-        ["b1", "c1"].into_iter().for_each(|id| bench.mount(id, "new"));
+        for id in ["b1", "c1"] {
+            bench.mount(id, "new");
+        }
         assert_eq!(bench.placements("")[0].unconfirmed.contains(&"a1".into()), named, "{back_for}");
     }
 }
@@ -100,7 +106,9 @@ fn a_repair_does_not_sit_out_the_retry_of_a_silent_target_once_another_node_is_f
 fn a_failing_node_that_no_pool_selects_is_not_reported_for_good() {
     let mut bench = Bench::new(&[1, 1, 1], 3);
     bench.copies.insert("a1".into(), Copies::Fail);
-    ["0", "1", "2"].into_iter().for_each(|object| report_lost(&mut bench, "a1", object));
+    for object in ["0", "1", "2"] {
+        report_lost(&mut bench, "a1", object);
+    }
     bench.run(3, &[]);
     assert!(bench.describe("a1").failing_copies);
 

@@ -152,7 +152,9 @@ fn a_stripe_that_lacks_a_shard_is_rebalanced_and_backs_off_when_its_copy_fails()
 fn a_wiped_node_gets_its_own_positions_back() {
     let mut bench = coded(&[2; 4], (2, 2), 40);
     let before = bench.placements(POOL);
-    ["a1", "b1"].into_iter().for_each(|id| bench.mount(id, "new"));
+    for id in ["a1", "b1"] {
+        bench.mount(id, "new");
+    }
     bench.run(30, &[]);
     assert!(before.iter().map(holders).eq(bench.placements(POOL).iter().map(holders)));
 }

@@ -49,11 +49,15 @@ fn the_old_disks_count_again_even_after_all_was_rebuilt_on_the_new_ones() {
 fn a_rebuilt_disk_is_forgotten_after_a_week_and_one_with_last_copies_is_not() {
     for (rebuilt, degraded) in [(&["a1"][..], 8), (&["a1", "b1", "c1"], 0)] {
         let mut bench = Bench::new(&[1, 1, 1], 8);
-        rebuilt.iter().for_each(|id| bench.mount(id, "second"));
+        for id in rebuilt {
+            bench.mount(id, "second");
+        }
         bench.run(10, &[]);
         bench.now += 8 * 24 * 3_600_000;
         bench.run(2, &[]);
-        rebuilt.iter().for_each(|id| bench.mount(id, "first"));
+        for id in rebuilt {
+            bench.mount(id, "first");
+        }
         assert_eq!(bench.pool("default").degraded_objects, degraded);
     }
 }
@@ -136,7 +140,9 @@ fn a_node_that_was_away_keeps_its_old_replica_if_that_has_become_the_last() {
         assert!(!holders.contains(&away));
 
         bench.take_over(bench.reloaded());
-        holders.iter().for_each(|id| bench.mount(id, "new"));
+        for id in &holders {
+            bench.mount(id, "new");
+        }
         assert_eq!(bench.placements("")[0].unconfirmed.contains(&away), named, "{was_back_for}");
     }
 }

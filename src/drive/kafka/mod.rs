@@ -100,7 +100,11 @@ impl Kafka {
             .flat_map(|(topic, config)| throttle::marked_partitions(config).map(|index| (topic.clone(), index)));
         let marked = marked.filter(|partition| running.contains_key(partition)).collect_vec();
         (self.is_throttling, self.has_other_moves) = (!marked.is_empty(), running.len() > marked.len());
-        marked.iter().for_each(|partition| _ = states.get_mut(partition).map(|state| state.is_ours = true));
+        for partition in &marked {
+            if let Some(state) = states.get_mut(partition) {
+                state.is_ours = true;
+            }
+        }
         Ok((metadata, states))
     }
 

@@ -123,7 +123,9 @@ impl Recording {
         match event {
             Event::Locations => {
                 (self.start, self.end) = (agree(self.start, start)?, agree(self.end, end)?);
-                names.iter().for_each(|name| _ = self.add_location(name));
+                for name in &names {
+                    self.add_location(name);
+                }
             }
             Event::Clients if start.or(end).is_some() => return Err("clients have no times: leave them empty".into()),
             Event::Clients => names.iter().for_each(|name| _ = self.clients.add(name)),

@@ -76,7 +76,9 @@ fn finish(text: &Text, mut objects: Vec<Object>) -> anyhow::Result<Placement> {
         return Err(text.error_at(0, format!("{:?} is not the id of a placement group: save it again", object.name)));
     }
     let widths = objects.iter().map(|object| (ceph::pool_of(&object.name), object.wanted)).into_grouping_map().max();
-    objects.iter_mut().for_each(|object| object.wanted = widths[&ceph::pool_of(&object.name)]);
+    for object in &mut objects {
+        object.wanted = widths[&ceph::pool_of(&object.name)];
+    }
     let pools = widths.keys().flatten().sorted().join(", ");
     let note = (widths.len() > 1)
         .then(|| format!("the file has the pools {pools}, taken as one; `ceph pg ls-by-pool NAME` gives one alone"));

@@ -116,7 +116,9 @@ fn is_part_of_a_report(cell: &str) -> bool {
 fn drop_brackets(nodes: &mut [String]) {
     let opens = nodes.first().is_some_and(|first| first.starts_with('[') && is_part_of_a_report(first));
     if opens && nodes.last().is_some_and(|last| last.ends_with(']')) {
-        nodes.iter_mut().for_each(|node| *node = node.trim_matches(['[', ']', '\'', '"', ' ']).to_owned());
+        for node in nodes.iter_mut() {
+            *node = node.trim_matches(['[', ']', '\'', '"', ' ']).to_owned();
+        }
     }
 }
 
@@ -190,7 +192,9 @@ fn drop_upper_header(rows: &mut Vec<Row>) {
 /// A table need not start in a spreadsheet's first column.
 fn drop_empty_margin(rows: &mut [Row]) {
     let margin = rows.iter().map(|row| row.cells.iter().take_while(|cell| cell.is_empty()).count()).min();
-    rows.iter_mut().for_each(|row| drop(row.cells.drain(..margin.unwrap_or(0))));
+    for row in rows.iter_mut() {
+        row.cells.drain(..margin.unwrap_or(0));
+    }
 }
 
 /// `node1` names a node as well as a column, so the rows below have a say.

@@ -20,10 +20,12 @@ impl ActivePlan {
         }
         let (mut draft, mut left) = (EditedBlocks::new(view.table), change.limit.unwrap_or(usize::MAX));
         while let Some((step, ids)) = self.backlog.take(&mut left) {
-            ids.into_iter().for_each(|id| match &step {
-                Step::Mend(change) => self.mend(&mut draft, id, view.roster, change),
-                Step::GiveBack(node) => self.give_back(&mut draft, id, *node),
-            });
+            for id in ids {
+                match &step {
+                    Step::Mend(change) => self.mend(&mut draft, id, view.roster, change),
+                    Step::GiveBack(node) => self.give_back(&mut draft, id, *node),
+                };
+            }
         }
         if left > 0 && !self.newcomers.is_empty() {
             let newcomers = std::mem::take(&mut self.newcomers).into_iter();

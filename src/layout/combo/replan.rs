@@ -121,7 +121,9 @@ fn carry_on(old: ActivePlan, fresh: &ActivePlan, table: &Table) -> Option<Outcom
 
     let mut active =
         ActivePlan::new(StoredPlan { layers, uneven: old.plan.uneven, ..fresh.plan.clone() }, topology.clone());
-    assigned.iter().for_each(|kept_block| active.packings[kept_block.layer].add(&kept_block.nodes));
+    for kept_block in &assigned {
+        active.packings[kept_block.layer].add(&kept_block.nodes);
+    }
     Some(Outcome { active, assigned })
 }
 

@@ -91,13 +91,17 @@ impl BlockStats {
     pub fn add(&mut self, block: &[NodeIx]) {
         self.blocks += 1;
         self.counters.iter_mut().for_each(|counter| counter.add(block));
-        block.iter().for_each(|&node| self.shift_load(node, 1));
+        for &node in block {
+            self.shift_load(node, 1);
+        }
     }
 
     pub fn remove(&mut self, block: &[NodeIx]) {
         self.blocks = self.blocks.saturating_sub(1);
         self.counters.iter_mut().for_each(|counter| counter.remove(block));
-        block.iter().for_each(|&node| self.shift_load(node, -1));
+        for &node in block {
+            self.shift_load(node, -1);
+        }
     }
 
     pub fn stems(&self, partial: &[NodeIx]) -> Stems {

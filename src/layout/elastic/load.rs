@@ -47,7 +47,9 @@ impl Fit {
         }
         let members = copysets.flatten().copied().collect_vec();
         let mut degrees = NodeMap::<f64>::default();
-        members.iter().for_each(|&node| degrees[node] += 1.0);
+        for &node in &members {
+            degrees[node] += 1.0;
+        }
         let mut fit = Self { replicas, loads: vec![Some(0.0); members.len() / replicas], members, nodes, work: 0 };
         for copyset in 0..fit.loads.len() {
             let tightest = fit.members(copyset).iter().map(|&node| degrees[node] * fit.nodes[node.0 as usize].1);

@@ -149,7 +149,9 @@ impl Seating for Elastic {
         for group in self.seats.take_touched().into_keys() {
             draft.planner_state(planner_state::key(group), planner_state::group(self.seats.states(group)));
         }
-        swapped.into_iter().for_each(|(id, nodes)| draft.set(id, nodes));
+        for (id, nodes) in swapped {
+            draft.set(id, nodes);
+        }
         allowed.then(|| draft.into_edits())
     }
 
@@ -166,7 +168,9 @@ impl Elastic {
         let Stored { scale, groups, bridge_blocks, fault } = Stored::read(pattern, view);
         let blocks = Blocks::new(pattern.slots(), view.table, &groups.keys().chain(&bridge_blocks).copied().collect());
         let mut seats = Seats::new(pattern);
-        groups.into_iter().for_each(|(group, states)| seats.open(group, states));
+        for (group, states) in groups {
+            seats.open(group, states);
+        }
         let (bridges, weights) = (Bridges { blocks: bridge_blocks }, Weights::new(view.roster));
         let domains = view.roster.domain_count();
         (

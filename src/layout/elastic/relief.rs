@@ -22,7 +22,9 @@ pub fn relieve(seats: &mut Seats, roster: &Roster, nodes: &[NodeIx], rng: &mut R
     for (arrivals, domain) in domains.sorted_unstable().dedup_with_count() {
         if roster.nodes_in(domain).len() < seats.pattern.depth + arrivals {
             let groups = seats.offering(Offer::Lent(domain)).collect_vec();
-            groups.into_iter().for_each(|group| uncrowd(seats, roster, group, domain));
+            for group in groups {
+                uncrowd(seats, roster, group, domain);
+            }
         }
     }
     let shares = Shares::new(roster, seats.pattern.columns);

@@ -35,7 +35,9 @@ impl Elastic {
         let old = self.scale;
         self.scale = self.weights.scale(old, self.seats.pattern, roster.len());
         let nodes = if self.scale == old { arrivals.clone() } else { roster.iter().map(|(node, _)| node).collect() };
-        nodes.iter().for_each(|&node| self.give_up_surplus(roster, node));
+        for &node in &nodes {
+            self.give_up_surplus(roster, node);
+        }
         // A join alone frees no seat, so no group could be dismissed, and trying would only cost time.
         let freed = self.seats.touched().next().is_some() || self.domains < columns;
         // A pool that has just lost its domain rule may have more groups than it needs now.
@@ -94,7 +96,9 @@ impl Elastic {
                 .filter(|&group| self.seats.states(group).iter().any(|state| state.is_vacant()))
                 .collect()
         };
-        groups.into_iter().for_each(|group| guests::invite(&mut self.seats, view, group, rng));
+        for group in groups {
+            guests::invite(&mut self.seats, view, group, rng);
+        }
     }
 
     /// Writes the copysets and planner state of the groups that were touched.

@@ -25,7 +25,9 @@ pub struct Scatter<'a> {
 impl<'a> Scatter<'a> {
     pub fn new(roster: &'a Roster, width: usize, watched: Vec<Occupant>) -> Self {
         let mut partners = NodeMap::default();
-        watched.iter().for_each(|who| partners[who.node] = Some(FxHashSet::default()));
+        for who in &watched {
+            partners[who.node] = Some(FxHashSet::default());
+        }
         Self { roster, width, watched, partners, copysets: NodeMap::default() }
     }
 

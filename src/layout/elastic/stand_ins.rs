@@ -42,11 +42,13 @@ impl Elastic {
         while fit.worst() > ENOUGH && failures < PATIENCE {
             let proposal = self.propose(roster, &fit, &mut places, &mut present);
             let mut trial = fit.clone();
-            proposal.iter().for_each(|&(place, node)| trial.replace(place.copyset, place.column, node));
+            for &(place, node) in &proposal {
+                trial.replace(place.copyset, place.column, node);
+            }
             if !proposal.is_empty() && (trial.solve(ENOUGH) || trial.misfit() < 0.995 * fit.misfit()) {
-                proposal
-                    .iter()
-                    .for_each(|(place, _)| draft.set(ids[place.copyset], trial.members(place.copyset).into()));
+                for (place, _) in &proposal {
+                    draft.set(ids[place.copyset], trial.members(place.copyset).into());
+                }
                 fit = trial;
             } else {
                 for (place, node) in proposal {

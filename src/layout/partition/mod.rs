@@ -50,7 +50,9 @@ impl Planner for Partition {
         // This happens once for each number of replicas. A copy of the planner chooses, because after a refusal the
         // edits are not applied, and the planner must not have cached anything from them.
         let mut table = view.table.clone();
-        edits.iter().for_each(|edit| table.apply(edit));
+        for edit in &edits {
+            table.apply(edit);
+        }
         Ok(Choice { edits, ..self.0.clone().place(View { table: &table, ..view }, request, rng)? })
     }
 

@@ -80,7 +80,7 @@ fn read(text: &str) -> Found<Directory> {
             "certificate" => add_certificate,
             _ => return Err((kind.span().start, Mistake::UnknownTable)),
         };
-        for table in tables.get_ref().as_array().ok_or((kind.span().start, Mistake::UnknownTable))?.iter() {
+        for table in tables.get_ref().as_array().ok_or((kind.span().start, Mistake::UnknownTable))? {
             add(&mut directory, &Entry::new(table)?)?;
         }
     }

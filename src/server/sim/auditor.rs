@@ -209,13 +209,21 @@ impl Auditor {
             }
         }
         let now = self.context.now();
-        affected.iter().for_each(|&object| self.beliefs.note_if_misled(object, machines, now));
-        reports.into_iter().for_each(|report| self.take_report(report, &mut facts, machines));
-        changes.into_iter().for_each(|change| self.take_change(change, &facts, machines));
+        for &object in &affected {
+            self.beliefs.note_if_misled(object, machines, now);
+        }
+        for report in reports {
+            self.take_report(report, &mut facts, machines);
+        }
+        for change in changes {
+            self.take_change(change, &facts, machines);
+        }
         if facts.layout_changed {
             self.beliefs.known_disks.retain(|id, _| self.nodes.contains_key(id));
         }
-        affected.iter().for_each(|&object| self.beliefs.check_holders(object, &self.nodes, machines));
+        for &object in &affected {
+            self.beliefs.check_holders(object, &self.nodes, machines);
+        }
     }
 
     fn objects_naming(&self, id: &str) -> impl Iterator<Item = ObjectId> {

@@ -189,7 +189,9 @@ impl Daemon {
             }
             let durable = self.world.auditor.lock().cluster().revision();
             assert_eq!(leader.waiting.durable(), durable, "the store forgot a revision");
-            frozen.into_iter().for_each(|frozen| self.store_snapshot(&frozen));
+            if let Some(frozen) = frozen {
+                self.store_snapshot(&frozen);
+            }
         }
     }
 

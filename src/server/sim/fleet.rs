@@ -70,7 +70,9 @@ impl Fleet {
         let machines = self.world.machines.lock();
         let new: Vec<_> = machines.iter().filter(|(_, machine)| machine.boots == 0).map(|(id, _)| id.clone()).collect();
         drop(machines);
-        new.iter().for_each(|id| self.boot(id));
+        for id in &new {
+            self.boot(id);
+        }
         self.removed().iter().skip(REMOVED_MACHINES).for_each(|id| self.scrap(id));
     }
 

@@ -73,7 +73,9 @@ impl Link {
         let looked_up = if let Call::Lookup(request) = &call { Some(ObjectId::parse(&request.object)) } else { None };
         let answer = self.deliver(call).await;
         self.travel().await?;
-        looked_up.into_iter().for_each(|object| self.note_lookup(object, &answer, sent_at));
+        if let Some(object) = looked_up {
+            self.note_lookup(object, &answer, sent_at);
+        }
         answer
     }
 

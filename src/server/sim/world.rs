@@ -54,7 +54,9 @@ impl World {
             ));
         }
         let moves = auditor.cluster().list_moves(&ListMovesRequest::default()).unwrap_or_default().moves;
-        moves.iter().for_each(|found| self.context.trace(format_args!("at the end, {found:?}")));
+        for found in &moves {
+            self.context.trace(format_args!("at the end, {found:?}"));
+        }
         auditor.cluster().list_pools().iter().for_each(|pool| self.context.trace(format_args!("at the end, {pool:?}")));
     }
 

@@ -100,7 +100,9 @@ impl Writer<'_> {
 
     pub async fn release(&self, objects: Vec<ObjectId>) {
         let mut by_pool = BTreeMap::<_, Vec<_>>::new();
-        objects.iter().for_each(|object| by_pool.entry(object.pool()).or_default().push(object.name().object));
+        for object in &objects {
+            by_pool.entry(object.pool()).or_default().push(object.name().object);
+        }
         self.world.auditor.lock().beliefs.releasing.extend(objects.iter().copied());
         for (pool, objects) in by_pool {
             self.world.context.step(Step::Call);

@@ -74,7 +74,9 @@ pub fn to_the_data(layout: &mut Layout, items: &[&Item], rng: &mut Rng) {
         let temperature = mean * (hot + (cold - hot) * done as f64 / tries as f64);
         // A pair that is in two copysets narrows the scatter width of both nodes.
         if repeats <= 0 && gain > temperature * rng.random::<f64>().ln() {
-            exchange.into_iter().for_each(|half| half.apply(layout, &mut pairs));
+            for half in exchange {
+                half.apply(layout, &mut pairs);
+            }
         }
     }
 }

@@ -87,7 +87,9 @@ impl<'a> Advice<'a> {
         let moves = self.steps[..totals.len()].iter().flatten().collect_vec();
 
         let mut holders = items.iter().map(|item| &item.holders).collect_vec();
-        moves.iter().for_each(|one| holders[one.object] = &one.to);
+        for one in &moves {
+            holders[one.object] = &one.to;
+        }
         let mut load = NodeMap::<f64>::default();
         for (item, nodes) in items.iter().zip(&holders).filter(|(item, _)| item.is_whole) {
             nodes.iter().for_each(|&node| load[node] += item.size);

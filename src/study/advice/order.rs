@@ -27,7 +27,9 @@ pub fn most_useful_first(items: &[Item], moves: Vec<Move>, shares: &NodeMap<f64>
     let staying = items.iter().enumerate().filter(|(object, _)| !moving.contains(object));
     let in_use: FxHashSet<_> = staying.map(|(_, item)| set_of(&item.holders)).collect();
     let mut by_source = BTreeMap::<_, Vec<_>>::new();
-    moves.into_iter().for_each(|one| by_source.entry(set_of(&items[one.object].holders)).or_default().push(one));
+    for one in moves {
+        by_source.entry(set_of(&items[one.object].holders)).or_default().push(one);
+    }
 
     let mut by_target = BTreeMap::<_, Vec<_>>::new();
     for (source, moves) in by_source {
@@ -53,7 +55,9 @@ fn share_the_opening(steps: &mut [Step]) {
         bytes += step.bytes;
         best = best.max(gained as f64 / bytes);
     }
-    steps.iter_mut().for_each(|step| step.worth = step.worth.min(best));
+    for step in steps.iter_mut() {
+        step.worth = step.worth.min(best);
+    }
 }
 
 /// Holds a step back while it would take a node past its share, or past what it began with.
@@ -81,7 +85,9 @@ fn within_shares(items: &[Item], mut steps: Vec<Vec<Move>>, shares: &NodeMap<f64
             waiting_for[node].push(at);
             continue;
         }
-        gained.into_iter().for_each(|(node, bytes)| room[node] -= bytes);
+        for (node, bytes) in gained {
+            room[node] -= bytes;
+        }
         for Move { object, to } in &steps[at] {
             for &node in items[*object].holders.iter().filter(|node| !to.contains(node)) {
                 room[node] += items[*object].size;

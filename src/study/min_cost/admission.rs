@@ -34,8 +34,12 @@ impl Admission {
         // partition.
         let rank = |&at: &usize| (!graph.is_hub(batches[at].partition), batches[at].is_write());
         let turns = (0..batches.len()).sorted_by_key(rank).collect_vec();
-        turns.iter().for_each(|&at| counts.raise(at, target[at]));
-        turns.iter().for_each(|&at| counts.raise(at, extra(at)));
+        for &at in &turns {
+            counts.raise(at, target[at]);
+        }
+        for &at in &turns {
+            counts.raise(at, extra(at));
+        }
         counts.accepted
     }
 }

@@ -62,7 +62,9 @@ pub fn faultload(sites: usize, duration: Millis, rates: FailureRates, rng: &mut 
         }
     }
     for link in 0..network.links.len() {
-        outages(duration, rates.between_link_failures, rates.repair, rng).iter().for_each(|during| cut(link, during));
+        for during in &outages(duration, rates.between_link_failures, rates.repair, rng) {
+            cut(link, during);
+        }
     }
     changes.sort_unstable();
     let (mut down, mut faults) = (vec![0; network.links.len()], Vec::new());

@@ -32,7 +32,9 @@ impl Piece {
         let mut piece = Self { admission, candidates, plans: Vec::new(), fewest_rejected: 0, floors };
         let batches = graph.batches_in(piece.window());
         piece.learn(graph, &vec![0; batches.len()], single);
-        known.iter().for_each(|plan| piece.learn(graph, &plan.accepted[batches.clone()], Vec::new()));
+        for plan in known {
+            piece.learn(graph, &plan.accepted[batches.clone()], Vec::new());
+        }
         piece
     }
 

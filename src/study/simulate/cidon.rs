@@ -42,7 +42,9 @@ impl CopysetReplication {
 
     fn add(&mut self, members: &[NodeIx], nodes: &[NodeIx], rng: &mut Rng) {
         let index = self.copysets.len();
-        members.iter().for_each(|&member| self.by_node[member].push(index));
+        for &member in members {
+            self.by_node[member].push(index);
+        }
         self.copysets.push(members.into());
         self.fill(index, nodes, rng);
     }

@@ -56,7 +56,9 @@ impl Live {
     /// The nodes join or leave in one call. No object moves yet.
     pub fn change(&mut self, nodes: &[NodeIx], join: bool) {
         let mut change = Change::default();
-        nodes.iter().for_each(|&node| change.set(&mut self.model.roster, node, join.then(|| member(node.0, 1.0))));
+        for &node in nodes {
+            change.set(&mut self.model.roster, node, join.then(|| member(node.0, 1.0)));
+        }
         let edits = self.model.ask(|planner, view, rng| planner.reseat(view, &change, rng));
         self.model.note_layout_change();
         self.apply(&edits);
@@ -138,7 +140,9 @@ impl Live {
 
     /// Straight to the table: the model would take the objects to have moved at once.
     fn apply(&mut self, edits: &[Edit]) {
-        edits.iter().for_each(|edit| self.model.table.apply(edit));
+        for edit in edits {
+            self.model.table.apply(edit);
+        }
     }
 }
 

@@ -72,7 +72,9 @@ impl Sweep {
 fn scatter(nodes: usize, copysets: &[&[NodeIx]]) -> Scatter {
     let mut partners = NodeMap::<Vec<NodeIx>>::default();
     for &copyset in copysets {
-        copyset.iter().for_each(|&node| partners[node].extend(copyset.iter().filter(|&&other| other != node)));
+        for &node in copyset {
+            partners[node].extend(copyset.iter().filter(|&&other| other != node));
+        }
     }
     let widths = partners.iter().map(|(_, partners)| partners.iter().sorted_unstable().dedup().count()).collect_vec();
     Scatter {

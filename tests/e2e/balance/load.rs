@@ -39,7 +39,9 @@ async fn primaries_are_even_after_growth() {
     daemon.add(&["a2", "b2", "c2"]).await;
     daemon.settle().await;
     let mut placements = daemon.placements("").await;
-    placements.iter_mut().for_each(|placement| placement.nodes.truncate(1));
+    for placement in &mut placements {
+        placement.nodes.truncate(1);
+    }
     let firsts = loads(&placements);
     assert!(firsts.len() == 6 && firsts.values().all(|count| (270..=330).contains(count)), "{firsts:?}");
 }

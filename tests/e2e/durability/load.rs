@@ -74,7 +74,9 @@ impl Load {
         let list = async || daemon.client.list(ListPlacementsRequest::default()).await.ok();
         let listed = eventually("the placements are listed", list).await;
         let kept: BTreeMap<_, _> = listed.into_iter().map(|placement| (placement.object, placement.nodes)).collect();
-        heard.iter().for_each(|(object, nodes)| assert_eq!(kept.get(object), Some(nodes), "{object}"));
+        for (object, nodes) in &heard {
+            assert_eq!(kept.get(object), Some(nodes), "{object}");
+        }
         assert_eq!(self.heard.lock().broken_promises, [""; 0]);
         kept
     }

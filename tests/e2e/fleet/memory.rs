@@ -129,7 +129,9 @@ impl Fleet {
     pub async fn filled(daemon: &Daemon, server: &str, ids: &[&str], objects: usize) -> Self {
         daemon.add(ids).await;
         let mut fleet = Self::new(server, ids);
-        ids.iter().for_each(|id| fleet.start(id));
+        for id in ids {
+            fleet.start(id);
+        }
         for id in ids {
             eventually("the node follows", async || fleet.node(id).status().following.then_some(())).await;
         }

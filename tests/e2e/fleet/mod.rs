@@ -56,7 +56,9 @@ pub trait Nodes: Sized {
         let specs = ids.iter().map(|id| nodes.spec(id)).collect();
         daemon.call(AddNodesRequest { nodes: specs, ..Default::default() }).await;
         daemon.hurry().await;
-        ids.iter().for_each(|id| nodes.start(id));
+        for id in ids {
+            nodes.start(id);
+        }
         for id in ids {
             daemon.until_health(id, NodeHealth::Up).await;
         }
@@ -109,6 +111,8 @@ pub trait Nodes: Sized {
         })
         .await;
         assert_eq!(holders.len(), objects);
-        holders.iter().for_each(|(object, nodes)| assert_eq!(nodes.len(), 3, "{object} is on {nodes:?}"));
+        for (object, nodes) in &holders {
+            assert_eq!(nodes.len(), 3, "{object} is on {nodes:?}");
+        }
     }
 }

@@ -70,7 +70,9 @@ async fn a_daemon_that_is_loading_is_alive_and_not_ready() {
 
 fn stall(path: &std::path::Path) {
     if path.is_dir() {
-        fs::read_dir(path).unwrap().for_each(|entry| stall(&entry.unwrap().path()));
+        for entry in fs::read_dir(path).unwrap() {
+            stall(&entry.unwrap().path());
+        }
     } else if path.ends_with("conf") {
         fs::remove_file(path).unwrap();
         assert!(std::process::Command::new("mkfifo").arg(path).status().unwrap().success());

@@ -46,7 +46,9 @@ fn the_binary_knows_every_argument_and_variable_of_the_containers() {
         if container["args"].is_null() {
             arguments.insert(0, if container["name"] == "daemon" { "serve" } else { "operator" }.to_owned());
         }
-        arguments.iter_mut().for_each(|argument| argument.retain(|letter| !"$()".contains(letter)));
+        for argument in &mut arguments {
+            argument.retain(|letter| !"$()".contains(letter));
+        }
         assert!(parses(&arguments), "{arguments:?}");
     }
     let dockerfile = fs::read_to_string(deploy("Dockerfile")).unwrap();

@@ -42,7 +42,9 @@ pub async fn a_target_fails_every_copy<N: Nodes>() {
     eventually("the moves under way end", async || (daemon.status().await.moves == 0).then_some(())).await;
     let on_disks = nodes.on_disks();
     assert_eq!(on_disks.len(), 400);
-    on_disks.iter().for_each(|(object, holders)| assert!(holders.len() >= 3, "{object} is on {holders:?}"));
+    for (object, holders) in &on_disks {
+        assert!(holders.len() >= 3, "{object} is on {holders:?}");
+    }
     assert!(daemon.node(&bad).await.failing_copies);
     let problem = daemon.problem("NODES_FAILING_COPIES").await.unwrap();
     assert!(problem.summary.contains(&bad), "{problem:?}");
@@ -105,7 +107,9 @@ async fn in_a_repair_a_good_copy_counts_though_the_other_target_failed_first() {
 
 async fn add_to_pool(daemon: &Daemon, pool: &str, ids: &[&str]) {
     let mut nodes: Vec<_> = ids.iter().map(|id| node(id)).collect();
-    nodes.iter_mut().for_each(|node| node.labels.extend([("pool".to_owned(), pool.to_owned())]));
+    for node in &mut nodes {
+        node.labels.extend([("pool".to_owned(), pool.to_owned())]);
+    }
     daemon.call(AddNodesRequest { nodes, ..Default::default() }).await;
 }
 

@@ -31,7 +31,9 @@ impl<N: Nodes> Diskless<N> {
             nodes.crash(id).await;
             disks.push((id.clone(), nodes.unmount(id)));
         }
-        ids.iter().for_each(|id| nodes.start(id));
+        for id in &ids {
+            nodes.start(id);
+        }
         until_lost(&daemon, OBJECTS).await;
         nodes.until_obeyed(&daemon).await;
 

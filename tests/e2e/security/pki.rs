@@ -75,7 +75,9 @@ impl Secrets {
     pub fn new(authority: &Authority) -> Self {
         let (dir, server) = (TempDir::new().unwrap(), authority.issue("127.0.0.1"));
         let secrets = Self { dir, server, client_authorities: authority.pem(), auth: auth_file() };
-        Self::FLAGS.iter().for_each(|flag| symlink(format!("..data/{}", &flag[2..]), secrets.path(flag)).unwrap());
+        for flag in &Self::FLAGS {
+            symlink(format!("..data/{}", &flag[2..]), secrets.path(flag)).unwrap();
+        }
         secrets.publish();
         secrets
     }

@@ -50,7 +50,9 @@ impl StoredSystem {
         let images = permutations.iter().cartesian_product(&self.base_blocks);
         let mut by_point = vec![Vec::new(); self.points];
         for block in images.map(|(permutation, block)| image(permutation, block)).collect::<BTreeSet<_>>() {
-            block.iter().for_each(|&point| by_point[usize::from(point)].extend(&block));
+            for &point in &block {
+                by_point[usize::from(point)].extend(&block);
+            }
         }
         by_point
     }

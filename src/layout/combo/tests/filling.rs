@@ -124,7 +124,9 @@ fn a_preferred_node_is_a_holder_and_nodes_that_are_down_get_nothing() {
     }
     pool.check();
     assert!(pool.table.open_count() <= 101);
-    [1, 7].into_iter().for_each(|node| pool.set_accepts(node, false));
+    for node in [1, 7] {
+        pool.set_accepts(node, false);
+    }
     assert_eq!(pool.place(&PlacementRequest::default()), Err(Refusal::NoRoom));
 }
 

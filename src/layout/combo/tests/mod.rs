@@ -46,7 +46,9 @@ impl Pool {
     fn new(roster: Roster, policy: Policy) -> Self {
         let (mut table, mut rng) = (Table::default(), Rng::seed_from_u64(7));
         let (planner, edits) = policy.plan(View { roster: &roster, table: &table }, &mut rng).unwrap();
-        edits.iter().for_each(|edit| table.apply(edit));
+        for edit in &edits {
+            table.apply(edit);
+        }
         Self { policy, roster, table, planner, rng, objects: Vec::new() }
     }
 

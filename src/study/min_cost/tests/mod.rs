@@ -235,7 +235,9 @@ fn two_of_the_examples_24_orders_are_left() {
     let steps = Rules::new(&graph, &graph.all()).unwrap().steps;
     let mut orders = vec![0; steps.len() + 1];
     orders[0] = 1;
-    steps.iter().for_each(|step| orders[step.to] += orders[step.from]);
+    for step in &steps {
+        orders[step.to] += orders[step.from];
+    }
     assert_eq!(orders[steps.last().unwrap().to], 2);
 }
 
