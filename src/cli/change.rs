@@ -52,14 +52,20 @@ impl Change {
 }
 
 fn print_impact(impact: &Impact) {
-    let Impact { copysets_before: before, copysets_after: after, copysets_changed, replicas_to_move, .. } = *impact;
-    if before == after && copysets_changed == 0 && replicas_to_move == 0 {
-        say!("This step changes no copyset and forces no copy.");
+    let Impact { copysets_before: before, copysets_after: after, copysets_changed, .. } = *impact;
+    let changes_copysets = before != after || copysets_changed > 0;
+    if !changes_copysets && impact.replicas_to_move == 0 && impact.replicas_to_delete == 0 {
+        say!("This step changes no copyset, and forces no copy and no delete.");
     } else {
-        say!("Copysets: {} -> {}, {} with a new member", number(before), number(after), number(copysets_changed));
-        let bytes =
-            if impact.bytes_to_move > 0 { format!(", {}", words::bytes(impact.bytes_to_move)) } else { String::new() };
-        say!("To copy:  {}{bytes}", count(replicas_to_move, "replica"));
+        let amount = |replicas, bytes| match bytes {
+            0 => count(replicas, "replica"),
+            _ => format!("{}, {}", count(replicas, "replica"), words::bytes(bytes)),
+        };
+        if before > 0 || after > 0 {
+            say!("Copysets:  {} -> {}, {} with a new member", number(before), number(after), number(copysets_changed));
+        }
+        say!("To copy:   {}", amount(impact.replicas_to_move, impact.bytes_to_move));
+        say!("To delete: {}", amount(impact.replicas_to_delete, impact.bytes_to_delete));
     }
     for warning in &impact.warnings {
         output::note(format_args!("warning: {}", safe(warning)));

@@ -113,6 +113,7 @@ pub fn assign(args: Assign, globals: &Globals) -> anyhow::Result<()> {
         affinity_key: args.affinity_key.clone().unwrap_or_default(),
         replicas: args.replicas.unwrap_or(0),
         size_bytes: size.unwrap_or(0),
+        ..Default::default()
     };
     let mut all = BatchAssignCopysetsResponse::default();
     in_batches("Assigning", &args.objects.read()?, |names| {
@@ -135,6 +136,7 @@ pub fn assign(args: Assign, globals: &Globals) -> anyhow::Result<()> {
         }
         all.placements.extend(batch.placements);
         all.addresses.extend(batch.addresses);
+        all.created.extend(batch.created);
         all.revision = batch.revision;
         Ok(())
     })?;
@@ -157,7 +159,7 @@ pub fn locate(args: Locate, globals: &Globals) -> anyhow::Result<()> {
     // The shape that `assign` prints, so that one script reads both.
     let mut all = BatchAssignCopysetsResponse::default();
     for object in args.names {
-        let found = globals.call(GetPlacementRequest { pool: args.pool.clone(), object })?;
+        let found = globals.call(GetPlacementRequest { pool: args.pool.clone(), object, disk: None })?;
         all.placements.extend(found.placement);
         all.addresses.extend(found.addresses);
         all.revision = found.revision;
@@ -173,9 +175,28 @@ pub fn release(args: Objects, globals: &Globals) -> anyhow::Result<()> {
     let names = args.read()?;
     let mut all = ReleaseObjectsResponse::default();
     in_batches("Releasing", &names, |names| {
-        let request = ReleaseObjectsRequest { pool: args.pool.clone(), objects: names.to_vec(), dry_run: args.dry_run };
-        let batch = globals.call(request)?;
-        all = ReleaseObjectsResponse { revision: batch.revision, released: all.released + batch.released };
+        let request = ReleaseObjectsRequest {
+            pool: args.pool.clone(),
+            objects: names.to_vec(),
+            dry_run: true,
+            ..Default::default()
+        };
+        let mut batch = globals.call(request.clone())?;
+        if !args.dry_run {
+            // The client repeats a call whose answer is lost. Naming the generations keeps that from releasing a new
+            // object of the same name.
+            let objects = batch.generations.keys().cloned().collect();
+            batch = globals.call(ReleaseObjectsRequest {
+                objects,
+                generations: batch.generations,
+                dry_run: false,
+                ..request
+            })?;
+        }
+        all.revision = batch.revision;
+        all.released += batch.released;
+        all.replicas_to_delete += batch.replicas_to_delete;
+        all.generations.extend(batch.generations);
         Ok(())
     })?;
     if globals.json {
@@ -186,6 +207,7 @@ pub fn release(args: Objects, globals: &Globals) -> anyhow::Result<()> {
         0 => say!("{verb} {}.", count(all.released, "object")),
         unknown => say!("{verb} {}; {} did not exist.", count(all.released, "object"), number(unknown)),
     }
+    say!("To delete: {}", count(all.replicas_to_delete, "replica"));
     if args.dry_run {
         change::print_next_command(None);
     }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     cluster::{Cluster, Context},
-    server::{Clock, new_cluster_id},
+    server::Clock,
     store::{Location, Log, SledLog, etcd::Claim},
 };
 
@@ -42,9 +42,9 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     let target =
         args.etcd.open()?.map_or_else(|| Location::Directory(args.data_dir.unwrap_or_default()), Location::Etcd);
     let spinner = output::spinner("Restoring");
-    let mut cluster = verify::read_backup(&args.file)?;
-    verify::check_servable(&mut cluster)?;
+    let cluster = verify::read_backup(&args.file)?;
     let backup = verify::Summary::of(&cluster);
+    verify::check_servable(&mut cluster.fork())?;
     check(&target)?;
     let cluster_id = (!args.dry_run).then(|| fill(&target, cluster)).transpose()?;
     drop(spinner);
@@ -58,10 +58,8 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         return Ok(());
     };
     say!("Restored {} as cluster {}.", restored.backup, safe(id));
-    say!("Start `copyset serve` on this store. Running nodes keep all their data, and do not follow it until");
-    say!(
-        "`copyset adopt`. They then delete every replica that it does not list, which is all written since the backup."
-    );
+    say!("Start `copyset serve` on this store, and add the nodes and pools that were made since the backup.");
+    say!("Then run `copyset adopt`, which recovers what was written since from the nodes' disks.");
     Ok(())
 }
 
@@ -88,7 +86,7 @@ fn fill(target: &Location, cluster: Cluster) -> anyhow::Result<String> {
         }
     };
     ensure_empty(&*log)?;
-    let cluster = cluster.restored(&new_cluster_id(), Context::daemon(Clock::system().0()));
+    let cluster = cluster.restored(rand::random(), Context::daemon(Clock::system().0()));
     log.snapshot(1, &mut cluster.freeze().parts().map(Some))?;
     Ok(cluster.id().to_owned())
 }

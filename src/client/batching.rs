@@ -88,10 +88,11 @@ impl Batcher {
         };
         let batch = self.transport.clone().unary(BatchAssignCopysetsRequest { requests, dry_run: false }).await;
         let batch = batch.unwrap_or_default();
-        let responses = batch.placements.into_iter().map(|placement| {
+        let responses = batch.placements.into_iter().enumerate().map(|(at, placement)| {
             let named = placement.nodes.iter().chain(&placement.incoming);
             let addresses = named.filter_map(|id| Some((id.clone(), batch.addresses.get(id)?.clone()))).collect();
-            Ok(AssignCopysetResponse { placement: Some(placement), revision: batch.revision, addresses })
+            let created = batch.created.get(at) == Some(&true);
+            Ok(AssignCopysetResponse { placement: Some(placement), revision: batch.revision, addresses, created })
         });
         responses.collect()
     }

@@ -57,12 +57,14 @@ macro_rules! lists {
 calls! { Call in "PlacementService":
     AssignCopyset(AssignCopysetRequest) -> AssignCopysetResponse,
     BatchAssignCopysets(BatchAssignCopysetsRequest) -> BatchAssignCopysetsResponse,
+    CommitObjects(CommitObjectsRequest) -> CommitObjectsResponse,
     GetPlacement(GetPlacementRequest) -> GetPlacementResponse,
     ListPlacements(ListPlacementsRequest) -> ListPlacementsResponse,
     ReleaseObjects(ReleaseObjectsRequest) -> ReleaseObjectsResponse,
     ReportMoves(ReportMovesRequest) -> ReportMovesResponse,
     ReportLostReplicas(ReportLostReplicasRequest) -> ReportLostReplicasResponse,
     Heartbeat(HeartbeatRequest) -> HeartbeatResponse,
+    ReportInventory(ReportInventoryRequest) -> ReportInventoryResponse,
 }
 
 calls! { Call in "AdminService":
@@ -95,7 +97,10 @@ calls! { Call in "AdminService":
 }
 
 calls! { Call in "SizeService": UpdateSizes(UpdateSizesRequest) -> UpdateSizesResponse, }
-calls! { StreamCall in "PlacementService": Watch(WatchRequest) -> WatchResponse, }
+calls! { StreamCall in "PlacementService":
+    Watch(WatchRequest) -> WatchResponse,
+    StartInventory(StartInventoryRequest) -> StartInventoryResponse,
+}
 calls! { StreamCall in "AdminService": Backup(BackupRequest) -> BackupResponse, }
 
 lists! {

@@ -16,8 +16,7 @@ use super::{
     transport::{MAX_MESSAGE_BYTES, Transport},
 };
 use crate::proto::{
-    AssignCopysetRequest, WatchRequest, WatchResponse, admin_service_client::AdminServiceClient,
-    placement_service_client::PlacementServiceClient,
+    AssignCopysetRequest, admin_service_client::AdminServiceClient, placement_service_client::PlacementServiceClient,
 };
 
 /// A connection to a daemon, or to whichever daemon of a failover group leads. Clones share it.
@@ -91,10 +90,11 @@ impl Client {
         self.retry_grpc(|connection| connection.transport.clone().stream(request.clone())).await
     }
 
-    pub(super) async fn watch(&self, request: WatchRequest) -> Result<BoxStream<WatchResponse>, Error> {
+    pub(super) async fn open_stream<C: StreamCall>(&self, request: C) -> Result<BoxStream<C::Response>, Error> {
         #[cfg(test)]
         if let Some(carrier) = self.0.in_process.get() {
-            return self.retry(|| (self.generation(), carrier.watch(request.clone()))).await;
+            let stream = self.retry(|| (self.generation(), carrier.call(Box::new(request.clone())))).await?;
+            return Ok(*stream.downcast().expect("the stream belongs to the request"));
         }
         Ok(Box::pin(self.stream(request).await?))
     }

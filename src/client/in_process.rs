@@ -3,17 +3,12 @@
 use std::any::Any;
 
 use futures_util::future::BoxFuture;
-use tonic::{Status, codegen::BoxStream};
-
-use crate::proto::{WatchRequest, WatchResponse};
+use tonic::Status;
 
 /// A request or a response of the API.
 pub type AnyMessage = Box<dyn Any + Send>;
 
-/// Each method makes one try.
 pub trait InProcess: Send + Sync {
-    /// Answers with the response type that belongs to the request.
+    /// Makes one try. It answers with the response type that belongs to the request, or with a `BoxStream` of those.
     fn call(&self, request: AnyMessage) -> BoxFuture<'_, Result<AnyMessage, Status>>;
-
-    fn watch(&self, request: WatchRequest) -> BoxFuture<'_, Result<BoxStream<WatchResponse>, Status>>;
 }

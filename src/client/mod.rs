@@ -28,6 +28,8 @@ pub use builder::ClientBuilder;
 pub use calls::{Call, ListCall, StreamCall};
 pub use connection::Client;
 pub use error::Error;
-pub use node::{NodeStatus, ObjectLock, Peer, ShardCopy, Storage, StorageError, StorageNode, Usage};
+pub use node::{
+    NodeStatus, ObjectLock, Peer, Replica, ShardCopy, SourceMissing, Storage, StorageError, StorageNode, Usage,
+};
 pub use transport::Transport;
 pub(crate) use watcher::Watcher;

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use tonic::{Code, Status, codegen::BoxStream};
 
 use super::{Client, Error};
-use crate::proto::{WatchRequest, WatchResponse};
+use crate::proto::{HistoryPoint, WatchRequest, WatchResponse};
 
 /// Three missed progress notices. A proxy can answer keepalives and still forward nothing.
 const SILENCE_LIMIT: Duration = Duration::from_secs(6);
@@ -30,7 +30,7 @@ impl Watcher {
         let (generation, mut stream) = match self.stream.take() {
             Some(open) => open,
             None => {
-                let stream = self.client.watch(self.position.clone()).await?;
+                let stream = self.client.open_stream(self.position.clone()).await?;
                 (self.client.generation(), stream)
             }
         };
@@ -39,6 +39,8 @@ impl Watcher {
                 if response.revision != 0 {
                     self.position.after_revision = response.revision;
                     self.position.cluster_id.clone_from(&response.cluster_id);
+                    self.position.seen =
+                        Some(HistoryPoint { timeline: response.timeline, revision: response.revision });
                 }
                 self.stream = Some((generation, stream));
                 return Ok(response);

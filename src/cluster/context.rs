@@ -19,6 +19,10 @@ pub struct Settings {
     pub out_after: Duration,
     /// How long a first try at a copy may go unreported.
     pub move_timeout: Duration,
+    /// How long the first write of an object may take.
+    pub write_timeout: Duration,
+    /// The time between two inventories of a node that nothing else calls for.
+    pub inventory_every: Duration,
     /// The share of its capacity at which a node is nearly full.
     pub full_at: f64,
     pub max_objects: u64,
@@ -36,6 +40,8 @@ impl Default for Settings {
             down_after: Duration::from_secs(20),
             out_after: Duration::from_secs(600),
             move_timeout: Duration::from_secs(600),
+            write_timeout: Duration::from_secs(600),
+            inventory_every: Duration::from_secs(3_600),
             full_at: 0.9,
             max_objects: 100_000_000,
             forecast_objects: 50_000,

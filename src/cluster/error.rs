@@ -64,11 +64,20 @@ pub enum Error {
          or restore it from a backup"
     )]
     OtherCluster { theirs: String, ours: String },
-    #[error("this is cluster {ours}, restored from {theirs}; its nodes keep their data and wait for `copyset adopt`")]
-    NotAdopted { theirs: String, ours: String },
+    #[error("cluster {ours} was restored or rolled back; its nodes keep their data and wait for `copyset adopt`")]
+    NotAdopted { ours: String },
+    #[error(
+        "the caller has seen changes that this cluster lacks, so the daemon's store is an older copy; \
+         `copyset status` says what to do"
+    )]
+    RolledBack,
+    #[error("node {0} does not follow this cluster with this disk yet; send a heartbeat, and watch again")]
+    NotFollowing(String),
+    #[error("this is not the ticket of the node's open inventory; start the inventory again")]
+    StaleInventory,
     #[error("this disk belongs to node {owner}, and not to {node}; check the mounts and the node's id")]
     WrongDisk { node: String, owner: String },
-    #[error("this cluster was not restored from a backup, so it has no nodes to adopt")]
+    #[error("this cluster was neither restored nor rolled back, so it has no nodes to adopt")]
     NotRestored,
     #[error("revision {asked} is ahead of this cluster's {current}; check the daemon's address and data directory")]
     FutureRevision { asked: u64, current: u64 },
@@ -109,6 +118,9 @@ impl Error {
             Self::StaleVersion { .. } => (Stale, "STALE_LAYOUT_VERSION"),
             Self::OtherCluster { .. } => (Precondition, "OTHER_CLUSTER"),
             Self::NotAdopted { .. } => (Precondition, "NOT_ADOPTED"),
+            Self::RolledBack => (Precondition, "ROLLED_BACK"),
+            Self::NotFollowing(_) => (Precondition, "NOT_FOLLOWING"),
+            Self::StaleInventory => (Stale, "STALE_INVENTORY"),
             Self::WrongDisk { .. } => (Precondition, "WRONG_DISK"),
             Self::NotRestored => (Precondition, "NOT_RESTORED"),
             Self::FutureRevision { .. } => (Precondition, "FUTURE_REVISION"),

@@ -2,12 +2,13 @@
 
 use super::{
     commands::{
-        adoption, assign,
+        adoption, assign, first_write, history,
         import::{self, Imported},
+        inventory::Inventories,
         liveness::Monitor,
         maintenance, membership, move_settings,
         pools::{self, Plan, PoolChange, PoolDraft},
-        sizes,
+        release, sizes,
     },
     context::{Context, Millis, Settings},
     error::Error,
@@ -21,7 +22,11 @@ use super::{
     state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
     views::{drains, status::LabelWarningCache},
 };
-use crate::{layout::BadPlannerState, model::NodeMap, proto::*};
+use crate::{
+    layout::BadPlannerState,
+    model::{NodeIx, NodeMap},
+    proto::*,
+};
 
 /// With more nodes, as with more than [`Settings::forecast_objects`], only a preview works out a change's whole cost.
 const FORECAST_NODES: usize = 2_000;
@@ -36,6 +41,7 @@ pub struct Cluster {
     pub(super) planners: Planners,
     pub(super) scheduler: Scheduler,
     pub(super) monitor: Monitor,
+    pub(super) inventories: Inventories,
     pub(super) label_warnings: LabelWarningCache,
     /// In a copy, whether the original had nothing left to move.
     copied_at_rest: bool,
@@ -86,6 +92,9 @@ impl Cluster {
         }
         self.planners.catch_up(&mut self.machine, false);
         self.machine.set_slice(settings.slice);
+        if self.machine.history().timeline() == 0 {
+            moves::complete_old_moves(&mut self.machine);
+        }
         self.scheduler = Scheduler::starting(&self.machine, &settings, now);
         self.monitor = Monitor::starting(settings, now);
         if self.machine.record().id.is_empty() {
@@ -96,6 +105,8 @@ impl Cluster {
             let created = plan.and_then(|plan| self.adopt_plan(plan, Context::daemon(now)));
             debug_assert!(created.is_ok(), "an empty cluster has room for its default pool");
         }
+        history::start_timeline(&mut self.machine, seed, now);
+        self.inventories = Inventories::starting(&self.machine, settings);
         Ok(())
     }
 
@@ -117,14 +128,16 @@ impl Cluster {
 
     /// Turns the contents of a backup into a new cluster, which the old one's
     /// nodes may not follow until [`Self::adopt_nodes`]. Store its [`Self::freeze`].
-    pub fn restored(mut self, new_id: &str, context: Context<'_>) -> Self {
-        adoption::restore(&mut self.machine, new_id, context);
+    pub fn restored(mut self, random: u64, context: Context<'_>) -> Self {
+        history::restore(&mut self.machine, random, context);
         self
     }
 
     /// Does what time and recent changes call for. True if it should be called again at once.
     pub fn tick(&mut self, now: Millis) -> bool {
         self.monitor.tick(&mut self.machine, &mut self.planners, now);
+        self.inventories.tick(&self.machine, self.monitor.clock());
+        first_write::expire(&mut self.machine, self.inventories.ages());
         let is_behind = self.planners.catch_up(&mut self.machine, false);
         self.planners.refresh(&self.machine);
         let mode = if self.monitor.guard().is_some() { Mode::Guarded } else { Mode::Normal };
@@ -178,7 +191,8 @@ impl Cluster {
         let (machine, planners, monitor) = (self.machine.fork(), self.planners.fork(), self.monitor.clone());
         let (settings, label_warnings, copied_at_rest) =
             (self.settings, self.label_warnings.clone(), self.is_at_rest());
-        Self { machine, planners, monitor, settings, label_warnings, copied_at_rest, ..Self::default() }
+        let inventories = self.inventories.clone();
+        Self { machine, planners, monitor, inventories, settings, label_warnings, copied_at_rest, ..Self::default() }
     }
 
     fn is_at_rest(&self) -> bool {
@@ -206,6 +220,7 @@ impl Cluster {
         let (scheduler, mut disks) = (scheduler(), NodeMap::default());
         self.machine.nodes().iter().for_each(|node| disks[node.index()] = self.monitor.disk(node));
 
+        let deletions = self.machine.deletions();
         let mut preview = dry_run.then(|| self.fork());
         let (outcome, mut impact) = command(preview.as_mut().unwrap_or(self))?;
         if dry_run {
@@ -213,7 +228,8 @@ impl Cluster {
         }
         let after = preview.unwrap_or_else(|| self.fork());
         let is_changed = after.machine.revision() != revision;
-        let work = is_changed.then(|| Work { after: into_fork(after, scheduler), before, disks, settings, now });
+        let work =
+            is_changed.then(|| Work { after: into_fork(after, scheduler), before, deletions, disks, settings, now });
         Ok((outcome, Forecast::new(impact, work)))
     }
 
@@ -246,16 +262,22 @@ impl Cluster {
         Ok(located)
     }
 
+    pub fn commit(&mut self, request: &CommitObjectsRequest) -> Outcome<CommitObjectsResponse> {
+        first_write::commit(&mut self.machine, request)
+    }
+
     pub fn update_sizes(&mut self, request: &UpdateSizesRequest) -> Outcome<UpdateSizesResponse> {
         sizes::update(&mut self.machine, request)
     }
 
     pub fn release(&mut self, request: &ReleaseObjectsRequest, actor: &str) -> Outcome<ReleaseObjectsResponse> {
-        assign::release(&mut self.machine, request, actor)
+        release::release(&mut self.machine, request, actor)
     }
 
     pub fn report_moves(&mut self, request: &ReportMovesRequest, now: Millis) -> Outcome<ReportMovesResponse> {
-        self.scheduler.report(&mut self.machine, request, now)
+        let response = self.scheduler.report(&mut self.machine, request, now)?;
+        self.inventories.note_copies(&self.machine, request);
+        Ok(response)
     }
 
     pub fn report_lost(&mut self, request: &ReportLostReplicasRequest) -> Outcome<()> {
@@ -265,7 +287,22 @@ impl Cluster {
     pub fn heartbeat(&mut self, request: &HeartbeatRequest, now: Millis) -> Outcome<HeartbeatResponse> {
         let response = self.monitor.heartbeat(&mut self.machine, &mut self.planners, request, now)?;
         self.scheduler.note_progress(&self.machine, request, now);
-        Ok(response)
+        let node = self.machine.nodes().named(&request.node_id)?;
+        let is_wanted = self.inventories.is_due(&self.machine, node) || self.scheduler.awaits_inventory(node.index());
+        Ok(HeartbeatResponse { inventory_due: request.sends_inventories && is_wanted, ..response })
+    }
+
+    /// If the digest differs from the records, returns the node and the ticket for its first report.
+    pub fn start_inventory(&mut self, request: &StartInventoryRequest, now: Millis) -> Outcome<Option<(NodeIx, u64)>> {
+        self.inventories.start(&mut self.machine, request, now)
+    }
+
+    pub fn report_inventory(
+        &mut self,
+        request: &ReportInventoryRequest,
+        now: Millis,
+    ) -> Outcome<ReportInventoryResponse> {
+        self.inventories.report(&mut self.machine, &mut self.planners, request, now)
     }
 }
 
@@ -336,8 +373,18 @@ impl Cluster {
     }
 
     /// Lets the nodes of the clusters that this one was restored from follow it.
-    pub fn adopt_nodes(&mut self, options: ChangeOptions, context: Context<'_>) -> Outcome<Vec<String>> {
-        adoption::adopt(&mut self.machine, options, context)
+    pub fn adopt_nodes(
+        &mut self,
+        request: &AdoptNodesRequest,
+        context: Context<'_>,
+    ) -> Outcome<(AdoptNodesResponse, Forecast)> {
+        let options = request.options.unwrap_or_default();
+        let was_awaited = self.machine.awaits_adoption();
+        let (response, forecast) = self.change(options.dry_run, context.now, |cluster| {
+            adoption::adopt(&mut cluster.machine, &cluster.inventories, options, context)
+        })?;
+        let leftovers = self.inventories.unwanted_replicas(&self.machine);
+        Ok((response, if was_awaited { forecast.of_adoption(leftovers) } else { forecast }))
     }
 
     pub fn draft_create(&self, spec: &PoolSpec, options: ChangeOptions) -> Outcome<PoolDraft> {

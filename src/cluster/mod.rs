@@ -34,7 +34,7 @@ pub use self::{
         jobs::Job,
         labels::{Spellings, label_warnings_by_pool},
     },
-    spec::{MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
+    spec::{MAX_FINDINGS, MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
     state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
     views::{check, exposure::PlacementSnapshot, holdings::Holdings},
 };

@@ -4,7 +4,7 @@ use super::{
     commands::maintenance,
     context::Millis,
     facade::{Cluster, Outcome},
-    state::Located,
+    state::{Lineage, Located},
     views::{
         check::{self, Violation},
         exposure::PlacementSnapshot,
@@ -64,9 +64,13 @@ impl Cluster {
         Ok(part * self.machine.load().total().replicas as f64)
     }
 
-    /// Checks the cluster that a caller last heard from. True if its revisions are this cluster's.
-    pub fn recognise(&self, id: &str) -> Outcome<bool> {
-        self.machine.recognise(id)
+    pub fn timeline(&self) -> u64 {
+        self.machine.history().timeline()
+    }
+
+    /// Checks the cluster and the point that a caller last heard of. True if its revisions are this cluster's.
+    pub fn recognise(&self, id: &str, seen: Option<HistoryPoint>) -> Outcome<bool> {
+        Ok(self.machine.recognise(id, seen)? == Lineage::Own)
     }
 
     /// The index of a node that a watcher names. An empty id names none.
@@ -106,7 +110,14 @@ impl Cluster {
 
     /// Without the daemon's own version and address.
     pub fn status(&self) -> GetStatusResponse {
-        status::status(&self.machine, &self.planners, &self.monitor, &self.scheduler, &self.label_warnings)
+        status::status(
+            &self.machine,
+            &self.planners,
+            &self.monitor,
+            &self.inventories,
+            &self.scheduler,
+            &self.label_warnings,
+        )
     }
 
     pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {
@@ -114,8 +125,15 @@ impl Cluster {
     }
 
     fn with_node_facts<T>(&self, now: Millis, describe: impl FnOnce(&NodeFacts<'_>) -> T) -> T {
-        let Self { machine: state, monitor, scheduler, .. } = self;
-        describe(&NodeFacts { state, monitor, scheduler, targets: &self.planners.targets(state).load, now })
+        let Self { machine: state, monitor, inventories, scheduler, .. } = self;
+        describe(&NodeFacts {
+            state,
+            monitor,
+            inventories,
+            scheduler,
+            targets: &self.planners.targets(state).load,
+            now,
+        })
     }
 
     pub fn get_node(&self, id: &str, now: Millis) -> Outcome<Node> {

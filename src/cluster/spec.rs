@@ -16,6 +16,8 @@ pub const MAX_NODES: u32 = 100_000;
 pub const MAX_POOLS: u32 = 1_000;
 /// Objects in one request.
 pub const MAX_BATCH: usize = 10_000;
+/// Replicas in one report of an inventory. Each may change an object, and so many take a few milliseconds.
+pub const MAX_FINDINGS: usize = 1_000;
 /// A page or stream response stops growing here, which keeps it under 1 MiB.
 pub const RESPONSE_BYTES: usize = 768 << 10;
 
@@ -68,15 +70,32 @@ pub fn affinity_key(key: &str) -> Result<(), Error> {
     length("affinity_key", key, 0, MAX_OBJECT)
 }
 
+pub fn node_id(id: &str) -> Result<(), Error> {
+    length("node_id", id, 1, MAX_NAME)
+}
+
 pub fn storage_id(id: &str) -> Result<(), Error> {
     length("storage_id", id, 0, MAX_NAME)
 }
 
+pub fn cluster_id(id: &str) -> Result<(), Error> {
+    length("cluster_id", id, 0, MAX_NAME)
+}
+
+/// Generations count microseconds, so a real one is far below this, and counting on from it cannot overflow.
+pub fn generation(generation: u64) -> Result<(), Error> {
+    within("generation", generation, 0..=1 << 60)
+}
+
 pub fn batch(field: &'static str, len: usize) -> Result<(), Error> {
-    if len <= MAX_BATCH {
+    entries(field, len, MAX_BATCH)
+}
+
+pub fn entries(field: &'static str, len: usize, most: usize) -> Result<(), Error> {
+    if len <= most {
         return Ok(());
     }
-    Err(Error::invalid(field, format!("has {len} entries; send at most {MAX_BATCH} in a call")))
+    Err(Error::invalid(field, format!("has {len} entries; send at most {most} in a call")))
 }
 
 fn labels(field: &'static str, labels: &BTreeMap<String, String>) -> Result<(), Error> {

@@ -214,7 +214,14 @@ pub async fn sizes(daemon: &Client, pool: &MirroredPool, believed: &BelievedPool
 /// Has the daemon forget objects. That deletes nothing in the store.
 pub async fn forget(daemon: &Client, pool: &str, objects: &[String]) -> anyhow::Result<()> {
     for batch in objects.chunks(BATCH) {
-        daemon.call(ReleaseObjectsRequest { pool: pool.into(), objects: batch.to_vec(), dry_run: false }).await?;
+        daemon
+            .call(ReleaseObjectsRequest {
+                pool: pool.into(),
+                objects: batch.to_vec(),
+                dry_run: false,
+                ..Default::default()
+            })
+            .await?;
         info!(pool, objects = batch.len(), first = batch[0], "forgot what the store no longer has");
     }
     Ok(())

@@ -76,6 +76,7 @@ impl Work {
                 move_id: placement.move_id,
                 error: error.to_owned(),
                 position: (!placement.shards.is_empty()).then_some(position as u32),
+                ..Default::default()
             });
         }
     }

@@ -1,6 +1,7 @@
 //! The questions that every strategy and the balancer share: what makes an object whole, which nodes may hold it
 //! together, how much each should hold, and how much it does. Pure.
 
+pub mod digest;
 mod load;
 mod nodes;
 mod redundancy;

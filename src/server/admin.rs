@@ -265,11 +265,7 @@ impl AdminService for Front {
     }
 
     async fn adopt_nodes(&self, request: Request<AdoptNodesRequest>) -> Reply<AdoptNodesResponse> {
-        self.command(request, |cluster, request, context| {
-            Ok(AdoptNodesResponse {
-                former_cluster_ids: cluster.adopt_nodes(request.options.unwrap_or_default(), context)?,
-            })
-        })
-        .await
+        let (response, forecast) = self.reseat(request, |request| request.options, Cluster::adopt_nodes).await?;
+        Ok(Response::new(AdoptNodesResponse { impact: impact_of(forecast).await?, ..response }))
     }
 }

@@ -19,7 +19,7 @@ pub struct Hub {
     bytes: usize,
     capacity: usize,
     revision: u64,
-    /// What came before this revision was never in the history.
+    /// What came before this revision was never in the history, or was under another cluster id.
     start: u64,
     everything: WatchIndex,
     by_node: NodeMap<WatchIndex>,
@@ -82,6 +82,10 @@ impl Hub {
                     self.history.push_back(notice);
                     self.trim();
                 }
+                Notice::NewCluster { revision } => {
+                    self.start = revision;
+                    notifiers.extend(self.notifiers().cloned());
+                }
                 Notice::Index { revision: renewed, node } => {
                     self.by_node[node].renewed = renewed;
                     self.by_node[node].notify(revision, &mut notifiers);
@@ -119,9 +123,15 @@ impl Hub {
         node.map_or(&mut self.everything, |node| &mut self.by_node[node]).notifier.get_or_insert_default().clone()
     }
 
+    fn notifiers(&self) -> impl Iterator<Item = &Arc<Notify>> {
+        let indices = self.by_node.iter().map(|(_, index)| index).chain([&self.everything]);
+        indices.filter_map(|index| index.notifier.as_ref())
+    }
+
     pub fn notify_all(&self) {
-        let by_node = self.by_node.iter().map(|(_, index)| index).chain([&self.everything]);
-        by_node.filter_map(|index| index.notifier.as_ref()).for_each(|notifier| notifier.notify_waiters());
+        for notifier in self.notifiers() {
+            notifier.notify_waiters();
+        }
     }
 
     /// Whether the node that had an index at some revision has since been removed.

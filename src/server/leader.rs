@@ -82,6 +82,8 @@ pub struct Leader {
     pub(super) running_jobs: Mutex<()>,
     /// Bounds the risk analyses and backups that run at once.
     pub(super) analyses: Arc<Semaphore>,
+    /// Bounds the findings of inventories that are judged for one commit.
+    pub(super) findings: Semaphore,
     pub stats: CommitStats,
     /// Whether etcd refuses to compact its history for this daemon's user.
     pub(super) compaction_refused: AtomicBool,
@@ -116,6 +118,7 @@ impl Leader {
             is_finishing_change: AtomicBool::new(true),
             running_jobs: Mutex::new(()),
             analyses: Arc::new(Semaphore::new(2)),
+            findings: Semaphore::new(2 * cluster::MAX_FINDINGS),
             stats: CommitStats::default(),
             compaction_refused: AtomicBool::new(false),
             settings,

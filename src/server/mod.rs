@@ -16,6 +16,7 @@ mod ha;
 mod http;
 mod hub;
 mod incident_log;
+mod inventory;
 mod leader;
 mod limits;
 mod methods;

@@ -2,7 +2,7 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Caller, Front, watch};
+use super::{Caller, Front, inventory, watch};
 use crate::proto::{placement_service_server::PlacementService, size_service_server::SizeService, *};
 
 pub(super) type Reply<T> = Result<Response<T>, Status>;
@@ -10,6 +10,7 @@ pub(super) type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl PlacementService for Front {
     type WatchStream = tonic::codegen::BoxStream<WatchResponse>;
+    type StartInventoryStream = tonic::codegen::BoxStream<StartInventoryResponse>;
 
     async fn assign_copyset(&self, request: Request<AssignCopysetRequest>) -> Reply<AssignCopysetResponse> {
         let request = request.into_inner();
@@ -17,6 +18,7 @@ impl PlacementService for Front {
         let placement = located.placements([request.object]).next();
         Ok(Response::new(AssignCopysetResponse {
             placement,
+            created: located.created.contains(&true),
             revision: located.revision,
             addresses: located.addresses(),
         }))
@@ -31,9 +33,14 @@ impl PlacementService for Front {
         let placements = located.placements(batch.requests.into_iter().map(|request| request.object)).collect();
         Ok(Response::new(BatchAssignCopysetsResponse {
             placements,
+            created: located.created.to_vec(),
             revision: located.revision,
             addresses: located.addresses(),
         }))
+    }
+
+    async fn commit_objects(&self, request: Request<CommitObjectsRequest>) -> Reply<CommitObjectsResponse> {
+        self.leader()?.run(|cluster| cluster.commit(request.get_ref())).await.map(Response::new)
     }
 
     async fn get_placement(&self, request: Request<GetPlacementRequest>) -> Reply<GetPlacementResponse> {
@@ -42,6 +49,7 @@ impl PlacementService for Front {
         let placement = located.placements([request.object]).next();
         Ok(Response::new(GetPlacementResponse {
             placement,
+            timeline: located.timeline,
             revision: located.revision,
             addresses: located.addresses(),
         }))
@@ -82,6 +90,16 @@ impl PlacementService for Front {
         Caller::check_speaks_for(&request, &request.get_ref().node_id)?;
         let leader = self.leader()?;
         leader.reseat(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
+    }
+
+    async fn start_inventory(&self, request: Request<StartInventoryRequest>) -> Reply<Self::StartInventoryStream> {
+        Caller::check_speaks_for(&request, request.get_ref().disk.as_ref().map_or("", |disk| &disk.node_id))?;
+        inventory::start(self.leader()?, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn report_inventory(&self, request: Request<ReportInventoryRequest>) -> Reply<ReportInventoryResponse> {
+        Caller::check_speaks_for(&request, &request.get_ref().node_id)?;
+        inventory::report(&*self.leader()?, request.get_ref()).await.map(Response::new)
     }
 }
 

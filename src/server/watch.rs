@@ -53,17 +53,24 @@ pub struct Cursor {
     /// The last revision sent. Zero if it needs a snapshot.
     after: u64,
     cluster_id: String,
+    timeline: u64,
 }
 
 impl Cursor {
     /// Use it only once the cluster's revision is durable.
     pub fn open(cluster: &Cluster, request: &WatchRequest) -> Result<Self, cluster::Error> {
-        let after = if cluster.recognise(&request.cluster_id)? { request.after_revision } else { 0 };
+        let after = if cluster.recognise(&request.cluster_id, request.seen)? { request.after_revision } else { 0 };
         if after > cluster.revision() {
             return Err(cluster::Error::FutureRevision { asked: after, current: cluster.revision() });
         }
         let node = cluster.watched_node(&request.node_id)?;
-        Ok(Self { node, opened_at: cluster.revision(), after, cluster_id: cluster.id().to_owned() })
+        Ok(Self {
+            node,
+            opened_at: cluster.revision(),
+            after,
+            cluster_id: cluster.id().to_owned(),
+            timeline: cluster.timeline(),
+        })
     }
 
     pub fn needs_snapshot(&self, hub: &Hub) -> bool {
@@ -75,6 +82,7 @@ impl Cursor {
     pub fn snapshot(&mut self, cluster: &Cluster) -> impl Iterator<Item = WatchResponse> + use<> {
         let (mut holdings, cluster_id): (Option<Holdings>, _) =
             (Some(cluster.holdings(self.node)), self.cluster_id.clone());
+        let timeline = self.timeline;
         self.after = cluster.revision();
         std::iter::from_fn(move || {
             let (placements, addresses) = holdings.as_mut()?.next_part();
@@ -82,7 +90,14 @@ impl Cursor {
                 Some(holdings) => (WatchPhase::SnapshotEnd, holdings.revision),
                 None => (WatchPhase::Snapshot, 0),
             };
-            Some(WatchResponse { phase: phase.into(), revision, placements, addresses, cluster_id: cluster_id.clone() })
+            Some(WatchResponse {
+                phase: phase.into(),
+                revision,
+                placements,
+                addresses,
+                cluster_id: cluster_id.clone(),
+                timeline,
+            })
         })
     }
 
@@ -104,6 +119,7 @@ impl Cursor {
         let mut response = WatchResponse {
             phase: WatchPhase::Changes.into(),
             cluster_id: self.cluster_id.clone(),
+            timeline: self.timeline,
             ..Default::default()
         };
         let mut bytes = 0;
@@ -191,7 +207,12 @@ async fn start_snapshot(
     cursor: &mut Cursor,
 ) -> Result<mpsc::Receiver<Result<WatchResponse, Status>>, Status> {
     let turn = leader.watchers.snapshots.clone().acquire_owned().await.map_err(errors::internal)?;
-    let parts = leader.run(|cluster| Ok(cursor.snapshot(cluster))).await?;
+    let snapshot = |cluster: &mut Cluster| {
+        // The cluster may have found out that it was rolled back since the cursor was opened.
+        let is_same_cluster = cluster.id() == cursor.cluster_id;
+        if is_same_cluster { Ok(cursor.snapshot(cluster)) } else { Err(cluster::Error::RolledBack) }
+    };
+    let parts = leader.run(snapshot).await?;
     // The node may have been removed since the cursor was opened, and an empty snapshot would wipe it.
     cursor.check_node(&leader.hub.read())?;
     let (sender, receiver) = mpsc::channel(2);

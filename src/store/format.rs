@@ -15,7 +15,7 @@ use crate::{
 type Step = fn(RecordKind, Vec<u8>) -> Result<Vec<u8>, String>;
 
 /// The step at index `i` leads from format `i + 1` to format `i + 2`.
-const STEPS: &[Step] = &[record_each_copy];
+const STEPS: &[Step] = &[record_each_copy, add_fields];
 
 /// The format that this build writes.
 pub const FORMAT: u32 = STEPS.len() as u32 + 1;
@@ -57,6 +57,12 @@ fn record_each_copy(kind: RecordKind, payload: Vec<u8>) -> Result<Vec<u8>, Strin
         (record.timeouts, changed) = (record.failures, true);
     }
     Ok(if changed { events.encode_to_vec() } else { payload })
+}
+
+/// Format 3 only adds fields and events. It has its own number because a daemon that ignored them would count claimed
+/// replicas, and so delete real ones.
+fn add_fields(_: RecordKind, payload: Vec<u8>) -> Result<Vec<u8>, String> {
+    Ok(payload)
 }
 
 #[cfg(test)]

@@ -142,7 +142,14 @@ impl Fleet {
                 if is_complete {
                     let (pool, object, move_id) = (placement.pool.clone(), placement.object.clone(), placement.move_id);
                     let position = incoming_position(placement, target);
-                    let reports = vec![MoveReport { pool, object, move_id, position, error: String::new() }];
+                    let reports = vec![MoveReport {
+                        pool,
+                        object,
+                        move_id,
+                        position,
+                        error: String::new(),
+                        ..Default::default()
+                    }];
                     self.cluster.report_moves(&ReportMovesRequest { node_id: target.clone(), reports }, self.now)?;
                     tally.copied += 1;
                     tally.rebalanced += u64::from(reason == MoveReason::Rebalance);
@@ -178,7 +185,11 @@ impl Fleet {
 
     /// The replicas, or the different shards, that an object has on nodes that have not been killed.
     pub fn surviving(&self, object: &str) -> Outcome<usize> {
-        let found = self.cluster.get_placement(&GetPlacementRequest { pool: String::new(), object: object.into() })?;
+        let found = self.cluster.get_placement(&GetPlacementRequest {
+            pool: String::new(),
+            object: object.into(),
+            ..Default::default()
+        })?;
         let placement = found.placements([String::new()]).next().unwrap_or_default();
         let alive = placement.nodes.iter().filter(|&id| !self.dead.contains(id) && !placement.unconfirmed.contains(id));
         Ok(alive.map(|id| held_position(&placement, id).ok_or(id)).unique().count())

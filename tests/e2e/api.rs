@@ -244,7 +244,13 @@ async fn pools_are_safe_to_create_and_delete_twice_and_keep_to_their_selector() 
     let delete = |name: &str| DeletePoolRequest { name: name.into(), options: None };
     daemon.refuses(delete("fast"), Code::FailedPrecondition, "POOL_NOT_EMPTY").await;
     let objects = (0..20).map(|number| format!("o{number}")).collect();
-    assert_eq!(daemon.call(ReleaseObjectsRequest { pool: "fast".into(), objects, dry_run: false }).await.released, 9);
+    assert_eq!(
+        daemon
+            .call(ReleaseObjectsRequest { pool: "fast".into(), objects, dry_run: false, ..Default::default() })
+            .await
+            .released,
+        9
+    );
     daemon.call(delete("fast")).await;
     daemon.call(delete("fast")).await;
     daemon.refuses(delete("never"), Code::NotFound, "UNKNOWN_POOL").await;
@@ -319,7 +325,11 @@ async fn what_is_malformed_or_past_a_limit_is_refused_by_name() {
     daemon.refuses(ListNodesRequest { page_size: 0, page_token: "é".into() }, invalid.0, invalid.1).await;
     daemon.refuses(drain(&[]), invalid.0, invalid.1).await;
     daemon
-        .refuses(GetPlacementRequest { pool: String::new(), object: "x".into() }, Code::NotFound, "UNKNOWN_OBJECT")
+        .refuses(
+            GetPlacementRequest { pool: String::new(), object: "x".into(), ..Default::default() },
+            Code::NotFound,
+            "UNKNOWN_OBJECT",
+        )
         .await;
     daemon
         .refuses(

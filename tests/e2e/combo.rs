@@ -44,7 +44,7 @@ async fn filled(ids: &[String], spec: PoolSpec, objects: usize) -> Daemon {
 
 async fn release(daemon: &Daemon, numbers: Range<usize>) {
     let objects = numbers.map(|number| format!("o{number}")).collect();
-    daemon.call(ReleaseObjectsRequest { pool: POOL.into(), objects, dry_run: false }).await;
+    daemon.call(ReleaseObjectsRequest { pool: POOL.into(), objects, dry_run: false, ..Default::default() }).await;
 }
 
 async fn plan(daemon: &Daemon) -> ComboPlan {

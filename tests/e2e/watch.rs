@@ -11,7 +11,7 @@ use crate::support::*;
 type Stream = Streaming<WatchResponse>;
 
 fn request(node: &str, after_revision: u64) -> WatchRequest {
-    WatchRequest { node_id: node.to_owned(), after_revision, cluster_id: String::new() }
+    WatchRequest { node_id: node.to_owned(), after_revision, cluster_id: String::new(), ..Default::default() }
 }
 
 async fn open(daemon: &Daemon, node: &str, after: u64) -> Stream {

@@ -69,7 +69,7 @@ async fn write_object(State(server): State<Server>, UrlPath((pool, object)): Nam
 
 /// A user's read, from the first holders that answer.
 async fn read_object(State(server): State<Server>, UrlPath((pool, object)): Name) -> Reply<Bytes> {
-    let request = GetPlacementRequest { pool: pool.clone(), object: object.clone() };
+    let request = GetPlacementRequest { pool: pool.clone(), object: object.clone(), ..Default::default() };
     let found = server.client.call(request).await.map_err(|error| match error.code() {
         tonic::Code::NotFound => (StatusCode::NOT_FOUND, format!("{error}\n")),
         _ => failed(error),

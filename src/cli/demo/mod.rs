@@ -162,8 +162,10 @@ impl Demo {
 
     /// As many as the code survives, from different zones so that each keeps room for its shards.
     async fn kill_holders_of_a_stripe(&mut self) -> anyhow::Result<()> {
-        let stripe =
-            self.admin.call(proto::GetPlacementRequest { pool: CODED.into(), object: "object-0".into() }).await?;
+        let stripe = self
+            .admin
+            .call(proto::GetPlacementRequest { pool: CODED.into(), object: "object-0".into(), ..Default::default() })
+            .await?;
         let holders = stripe.placement.unwrap_or_default().nodes.into_iter();
         let victims = holders.unique_by(|id| id.chars().next()).take(CODE.parity).collect_vec();
         for id in &victims {

@@ -29,7 +29,7 @@ pub struct Args {
     /// input with -
     #[arg(long, value_name = "FILE")]
     from: PathBuf,
-    /// Believe the file about objects that the pool already has
+    /// Believe the file about objects that the pool already has. A node that sends inventories is asked first
     #[arg(long)]
     overwrite: bool,
 }
@@ -75,7 +75,7 @@ fn imported_objects(file: Vec<Object>, width: Option<usize>) -> anyhow::Result<V
     let imported = |Object { name: object, places, wanted, size: size_bytes, .. }| {
         let Some(width) = width else {
             let nodes = places.into_iter().flatten().collect();
-            return Ok(ImportedObject { object, nodes, size_bytes, shards: Vec::new() });
+            return Ok(ImportedObject { object, nodes, size_bytes, ..ImportedObject::default() });
         };
         let listed = places.iter().rposition(Option::is_some).map_or(0, |last| last + 1).max(wanted);
         if listed != width {
@@ -86,7 +86,7 @@ fn imported_objects(file: Vec<Object>, width: Option<usize>) -> anyhow::Result<V
         }
         let shards =
             (0..).zip(places).filter_map(|(position, node)| Some(Shard { position, node: node?, ..Shard::default() }));
-        Ok(ImportedObject { object, nodes: Vec::new(), size_bytes, shards: shards.collect() })
+        Ok(ImportedObject { object, size_bytes, shards: shards.collect(), ..ImportedObject::default() })
     };
     file.into_iter().map(imported).collect()
 }
@@ -117,6 +117,8 @@ fn add(all: &mut ImportPlacementsResponse, batch: ImportPlacementsResponse) {
             copysets_changed: old.copysets_changed + new.copysets_changed,
             replicas_to_move: old.replicas_to_move + new.replicas_to_move,
             bytes_to_move: old.bytes_to_move + new.bytes_to_move,
+            replicas_to_delete: old.replicas_to_delete + new.replicas_to_delete,
+            bytes_to_delete: old.bytes_to_delete + new.bytes_to_delete,
             warnings: old.warnings.into_iter().chain(new.warnings).unique().collect(),
             ..new
         },

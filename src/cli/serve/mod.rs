@@ -44,6 +44,12 @@ pub struct Args {
     /// How long a copy may go unreported before it is tried again. It doubles with each try
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration, help_heading = LIVENESS)]
     move_timeout: Duration,
+    /// How long the first write of an object may take. A provisional object is released after it
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration, help_heading = LIVENESS)]
+    write_timeout: Duration,
+    /// How often each node is asked what its disk holds. It also says so whenever it starts
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration, help_heading = LIVENESS)]
+    inventory_every: Duration,
     /// The percentage of its capacity at which a node gets no more data
     #[arg(long, value_name = "PERCENT", default_value_t = 90, help_heading = LIVENESS)]
     #[arg(value_parser = clap::value_parser!(u8).range(10..=100))]
@@ -127,6 +133,8 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         down_after: args.down_after,
         out_after: args.out_after,
         move_timeout: args.move_timeout,
+        write_timeout: args.write_timeout,
+        inventory_every: args.inventory_every,
         full_at: f64::from(args.full_percent) / 100.0,
         max_objects: args.max_objects,
         slice: Some(cluster::SLICE),

@@ -5,12 +5,14 @@ use tokio::time::sleep;
 use tonic::Code;
 
 use super::{
-    Peer, ShardCopy, Storage, StorageError, StorageNode,
+    Peer, ShardCopy, SourceMissing, Storage, StorageError, StorageNode,
     tracker::{Job, Work},
 };
 use crate::{
     client::{Error, backoff::Backoff},
-    proto::{GetPlacementRequest, GetPlacementResponse, MoveReport, ObjectName, Placement, ReportMovesRequest},
+    proto::{
+        GetPlacementRequest, GetPlacementResponse, HistoryPoint, MoveReport, ObjectName, Placement, ReportMovesRequest,
+    },
 };
 
 /// An error's text is for people, and must not make its report too large to accept.
@@ -36,63 +38,79 @@ impl<S: Storage> StorageNode<S> {
 
     /// Returns what to report, or nothing if the move is over.
     async fn copy(&self, object: &ObjectName, move_id: u64) -> Result<Option<MoveReport>, StorageError> {
+        // A copy replaces what is here, which may be the only replica of something that a lost history wrote.
+        if self.tracker.lock().heard.adopting {
+            self.inventory.until_none_owed().await;
+        }
         let _permit = self.copies.acquire().await?;
         // Boxed, so that a job that only waits for a permit stays small.
         Box::pin(async {
             let _lock = self.locks.lock(object).await;
-            let GetPlacementResponse { placement, addresses, .. } = self.look_up(object).await?;
+            let GetPlacementResponse { placement, addresses, timeline, revision } = self.look_up(object).await?;
             let Some(placement) = placement.filter(|now| now.move_id == move_id && now.incoming.contains(&self.id))
             else {
                 return Ok(None);
             };
             let peer = |id: &String| Peer::new(id, addresses.get(id).cloned().unwrap_or_default());
-            // Unconfirmed holders come last, and a daemon that predates `sources` gives no order.
-            let sources: Vec<_> = placement.sources.iter().chain(&placement.nodes).unique().map(peer).collect();
+            // Unconfirmed holders come last, as a last resort.
+            let holders = placement.sources.iter().chain(&placement.nodes).filter(|id| !placement.behind.contains(id));
+            let sources: Vec<_> = holders.unique().map(peer).collect();
             let _under_way = self.progress.begin(object, move_id);
             let position = placement.shards.iter().find(|shard| shard.incoming == self.id).map(|shard| shard.position);
-            let outcome = match position {
-                Some(position) => self.storage.copy_shard(object, &shard_copy(&placement, position, sources)).await,
-                None => self.storage.copy(object, &sources).await,
+            let copy = async {
+                match position {
+                    Some(position) => self.storage.copy_shard(object, &shard_copy(&placement, position, sources)).await,
+                    None => self.storage.copy_generation(object, placement.generation, &sources).await,
+                }
             };
-            let error = outcome.err().map(describe).unwrap_or_default();
-            Ok(Some(MoveReport { pool: placement.pool, object: placement.object, move_id, error, position }))
+            // The report has another node delete its replica. So this disk must first know of the move, or it could
+            // follow a rolled-back daemon that does not, and delete this one too.
+            let (outcome, saved) = tokio::join!(copy, self.save_seen(HistoryPoint { timeline, revision }));
+            let error = outcome.and(saved).err();
+            let source_missing = error.as_ref().is_some_and(|error| error.is::<SourceMissing>());
+            let error = error.map(describe).unwrap_or_default();
+            if error.is_empty() {
+                self.damaged.lock().remove(object);
+            }
+            Ok(Some(MoveReport {
+                pool: placement.pool,
+                object: placement.object,
+                move_id,
+                error,
+                position,
+                source_missing,
+            }))
         })
         .await
     }
 
     /// Once begun, a delete is never dropped: what it left running could hit a later replica.
     async fn delete(&self, job: &Job) -> Result<(), StorageError> {
-        let _permit = self.deletes.acquire().await?;
+        let Some(_permit) = job.superseded.run_until_cancelled(self.inventory.permit_to_delete()).await else {
+            return Ok(());
+        };
         Box::pin(async {
             let decide = async {
                 let lock = self.locks.lock(&job.object).await;
-                if self.is_wanted(&job.object).await? {
-                    return Ok(None);
-                }
-                // A restored daemon answers lookups from its backup before it lets nodes follow. By the time of the
-                // heartbeat below, an import may have listed this replica and the nodes may have been adopted.
-                if !self.status.lock().following {
-                    return Err("not following the daemon".into());
-                }
-                // A lookup does not say which cluster answered, and an empty daemon wants nothing.
-                self.confirm_membership().await.map(|()| Some(lock))
+                let placement = self.look_up(&job.object).await?.placement.unwrap_or_default();
+                let is_wanted = placement.nodes.contains(&self.id) || placement.incoming.contains(&self.id);
+                Ok::<_, Error>((!is_wanted).then_some(lock))
             };
-            match job.superseded.run_until_cancelled(decide).await.transpose()?.flatten() {
-                Some(_lock) => self.storage.delete(&job.object).await,
-                None => Ok(()),
+            if let Some(_lock) = job.superseded.run_until_cancelled(decide).await.transpose()?.flatten() {
+                self.storage.delete(&job.object).await?;
+                self.damaged.lock().remove(&job.object);
             }
+            Ok(())
         })
         .await
     }
 
-    pub(super) async fn is_wanted(&self, object: &ObjectName) -> Result<bool, Error> {
-        let placement = self.look_up(object).await?.placement.unwrap_or_default();
-        Ok(placement.nodes.contains(&self.id) || placement.incoming.contains(&self.id))
-    }
-
     /// The placement is absent if the daemon has no such object, or could have none of that name.
+    ///
+    /// The call names this disk, so only a daemon that the node follows gives an answer. An empty one would want nothing.
     async fn look_up(&self, object: &ObjectName) -> Result<GetPlacementResponse, Error> {
-        let request = GetPlacementRequest { pool: object.pool.clone(), object: object.object.clone() };
+        let disk = Some(self.tracker.lock().heard.identity(&self.id));
+        let request = GetPlacementRequest { pool: object.pool.clone(), object: object.object.clone(), disk };
         match self.client.call(request).await {
             Err(error) if matches!(error.code(), Code::NotFound | Code::InvalidArgument) => Ok(Default::default()),
             outcome => outcome,
@@ -128,7 +146,13 @@ fn shard_copy(placement: &Placement, position: u32, peers: Vec<Peer>) -> ShardCo
     };
     let sources = peers.into_iter().filter_map(with_position).sorted_by_key(|(held, _)| *held != position);
     let parity_shards = (placement.shards.len() as u32).saturating_sub(placement.data_shards);
-    ShardCopy::new(position, placement.data_shards, parity_shards, sources.collect())
+    ShardCopy {
+        position,
+        data_shards: placement.data_shards,
+        parity_shards,
+        sources: sources.collect(),
+        generation: placement.generation,
+    }
 }
 
 /// Never empty, since an empty error reports success.

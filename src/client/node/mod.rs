@@ -4,8 +4,11 @@
 //! placement afresh before it touches a replica. Writes take the same lock and follow their assignment, so a
 //! job either sees the assignment or ends before the write begins.
 
+mod checkpoint;
 mod follow;
 mod heartbeat;
+mod inventory;
+mod inventory_gate;
 mod jobs;
 mod locks;
 mod progress;
@@ -13,24 +16,27 @@ mod sizes;
 mod storage;
 mod tracker;
 
-use std::{convert::Infallible, fmt, time::Duration};
+use std::{collections::HashSet, convert::Infallible, fmt, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore, oneshot};
+use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore, watch};
 
 use super::{Client, Error, random::random};
-use crate::proto::{ObjectName, ReportLostReplicasRequest};
+use crate::proto::{HistoryPoint, ObjectName, ReportLostReplicasRequest};
+use checkpoint::Checkpoint;
+use heartbeat::Introduction;
+use inventory_gate::InventoryGate;
 use locks::Locks;
 pub use locks::ObjectLock;
-pub use storage::{Peer, ShardCopy, Storage, StorageError, Usage};
-use tracker::{Checkpoint, Job, JobTracker};
+pub use storage::{Peer, Replica, ShardCopy, SourceMissing, Storage, StorageError, Usage};
+use tracker::{Job, JobTracker};
 
 const DEFAULT_COPIES: usize = 4;
-const DELETES: usize = 32;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Keeps a [`Storage`] in step with the daemon: watches, copies, deletes, and reports moves, sizes and heartbeats.
+/// Keeps a [`Storage`] in step with the daemon: watches, copies, deletes, and reports moves, sizes, heartbeats and
+/// inventories.
 ///
 /// Put it in an `Arc`, [`run`](Self::run) it in a task, and take [`lock`](Self::lock) around each write.
 pub struct StorageNode<S> {
@@ -39,13 +45,16 @@ pub struct StorageNode<S> {
     storage: S,
     delete_unknown: bool,
     copies: Semaphore,
-    deletes: Semaphore,
+    inventory: InventoryGate,
     locks: Locks,
     tracker: Mutex<JobTracker>,
     /// In the tracker, and not yet started.
     new_jobs: Inbox<Job>,
-    /// Each is sent the outcome of the next heartbeat.
-    heartbeat_waiters: Inbox<oneshot::Sender<Result<(), String>>>,
+    introduction: watch::Sender<Introduction>,
+    /// The checkpoint as the disk has it. It is locked while it is saved.
+    saved: AsyncMutex<Checkpoint>,
+    /// The replicas that have been reported lost, and not yet deleted or replaced.
+    damaged: Mutex<HashSet<ObjectName>>,
     progress: progress::Progress,
     unreported_sizes: Mutex<Unreported>,
     status: Mutex<NodeStatus>,
@@ -77,11 +86,13 @@ impl<S: Storage> StorageNode<S> {
             storage,
             delete_unknown: false,
             copies: Semaphore::new(DEFAULT_COPIES),
-            deletes: Semaphore::new(DELETES),
+            inventory: InventoryGate::default(),
             locks: Locks::default(),
             tracker: Mutex::default(),
             new_jobs: Inbox::default(),
-            heartbeat_waiters: Inbox::default(),
+            introduction: watch::Sender::default(),
+            saved: AsyncMutex::default(),
+            damaged: Mutex::default(),
             progress: progress::Progress::default(),
             unreported_sizes: Mutex::default(),
             status: Mutex::default(),
@@ -118,10 +129,20 @@ impl<S: Storage> StorageNode<S> {
             .into());
         }
         *self.tracker.lock() = JobTracker::resume(saved.clone());
+        *self.saved.lock().await = saved;
         self.new_jobs.take();
+        self.introduction.send_replace(Introduction::Pending);
+        self.inventory.owe();
         // `join!` rotates which loop it polls first. That is as fair as the random order of `select!`, and repeatable.
-        let loops =
-            async { tokio::join!(self.follow(), self.run_jobs(), self.report_sizes(), self.save_checkpoints(saved)) };
+        let loops = async {
+            tokio::join!(
+                self.follow(),
+                self.run_jobs(),
+                self.take_inventories(),
+                self.report_sizes(),
+                self.save_checkpoints()
+            )
+        };
         tokio::select! {
             biased;
             wrong_disk = self.send_heartbeats() => Err(wrong_disk.into()),
@@ -136,12 +157,14 @@ impl<S: Storage> StorageNode<S> {
         let object = with_pool(object);
         let lock = self.locks.lock(&object).await;
         self.new_jobs.extend(self.tracker.lock().written(&object));
+        self.damaged.lock().remove(&object);
         self.report_sizes_soon([object]);
         lock
     }
 
     /// Says that a replica here is lost or corrupt, so that it is rebuilt.
     pub async fn report_lost(&self, object: &ObjectName) -> Result<(), Error> {
+        self.damaged.lock().insert(with_pool(object));
         let (node_id, pool, objects) = (self.id.clone(), object.pool.clone(), vec![object.object.clone()]);
         self.client.call(ReportLostReplicasRequest { node_id, pool, objects }).await.map(drop)
     }
@@ -182,17 +205,34 @@ impl<S: Storage> StorageNode<S> {
         Ok(checkpoint)
     }
 
-    async fn save_checkpoints(&self, mut saved: Checkpoint) -> Infallible {
+    async fn save_checkpoints(&self) -> Infallible {
         loop {
             tokio::time::sleep(CHECKPOINT_INTERVAL).await;
-            let checkpoint = self.tracker.lock().checkpoint();
-            if checkpoint != saved {
-                match self.save(&checkpoint).await {
-                    Ok(()) => saved = checkpoint,
-                    Err(error) => tracing::warn!(node = ?self.id, %error, "cannot save the checkpoint"),
-                }
+            if let Err(error) = self.save_unless(|_| false).await {
+                tracing::warn!(node = ?self.id, %error, "cannot save the checkpoint");
             }
         }
+    }
+
+    /// Returns once the checkpoint on the disk has seen a point of the history that the node follows.
+    async fn save_seen(&self, point: HistoryPoint) -> Result<(), StorageError> {
+        let cluster_id = {
+            let heard = &mut self.tracker.lock().heard;
+            heard.see(point);
+            heard.cluster_id.clone()
+        };
+        self.save_unless(|saved| saved.cluster_id == cluster_id && saved.has_seen(point)).await
+    }
+
+    /// Saves the checkpoint if it has changed, unless the one on the disk will do.
+    async fn save_unless(&self, will_do: impl Fn(&Checkpoint) -> bool) -> Result<(), StorageError> {
+        let mut saved = self.saved.lock().await;
+        let checkpoint = self.tracker.lock().checkpoint();
+        if checkpoint != *saved && !will_do(&saved) {
+            self.save(&checkpoint).await?;
+            *saved = checkpoint;
+        }
+        Ok(())
     }
 
     async fn save(&self, checkpoint: &Checkpoint) -> Result<(), StorageError> {

@@ -9,15 +9,36 @@ pub type StorageError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// Implement the methods as `async fn`.
 pub trait Storage: Send + Sync + 'static {
-    /// Every replica that is here. It is asked for after a snapshot, to find those that are no longer wanted.
+    /// Every complete replica that is here. It is asked for at each inventory: what it omits is rebuilt, and what the
+    /// daemon no longer wants is deleted. So it must fail, and not come back short, if the disk cannot be read.
     fn list(&self) -> impl Future<Output = Result<Vec<ObjectName>, StorageError>> + Send;
 
+    /// The same, with each replica's generation and each shard's position. The loop calls only this.
+    ///
+    /// A storage that keeps generations implements it and [`copy_generation`](Self::copy_generation). One that does not
+    /// cannot tell an object from what is left of an earlier one of the same name.
+    fn list_replicas(&self) -> impl Future<Output = Result<Vec<Replica>, StorageError>> + Send {
+        async { Ok(self.list().await?.into_iter().map(|object| Replica::new(object, 0, None)).collect()) }
+    }
+
     /// Fetches an object from the first of `sources` that has it, replacing a replica that is already here, and returns
-    /// once it is durable. An error goes to the daemon, which shows it and tries again later.
+    /// once it is durable. An error goes to the daemon, which shows it and tries again later. Return [`SourceMissing`] if
+    /// the sources answered that they do not have the object, so that this node is not blamed.
     ///
     /// The future is dropped if the move is called off. It must then leave no partial replica in place, and no
     /// background work that could still put one there.
     fn copy(&self, object: &ObjectName, sources: &[Peer]) -> impl Future<Output = Result<(), StorageError>> + Send;
+
+    /// The same for one generation of an object. It passes over a source that has another, and stores the generation with
+    /// the replica. Zero means that any will do. The loop calls only this.
+    fn copy_generation(
+        &self,
+        object: &ObjectName,
+        _generation: u64,
+        sources: &[Peer],
+    ) -> impl Future<Output = Result<(), StorageError>> + Send {
+        self.copy(object, sources)
+    }
 
     /// In an erasure-coded pool, makes one shard of an object: by a copy from a holder of the same position, or else by
     /// a rebuild from other shards. It replaces any shard of the object that is here. Otherwise it is like
@@ -63,6 +84,30 @@ pub trait Storage: Send + Sync + 'static {
     }
 }
 
+/// The error of a copy whose sources do not have the object.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("no source has the object")]
+pub struct SourceMissing;
+
+/// A replica or shard that is on the disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Replica {
+    /// The object that it is of.
+    pub object: ObjectName,
+    /// The placement's generation when it was written. Zero if that is not known.
+    pub generation: u64,
+    /// Of a shard, if it is known. `None` for a whole replica.
+    pub position: Option<u32>,
+}
+
+impl Replica {
+    /// For [`Storage::list_replicas`].
+    pub fn new(object: ObjectName, generation: u64, position: Option<u32>) -> Self {
+        Self { object, generation, position }
+    }
+}
+
 /// A node that holds a complete replica.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -92,12 +137,14 @@ pub struct ShardCopy {
     pub parity_shards: u32,
     /// The holders, each with its position, in the order to try them. Those of this position come first.
     pub sources: Vec<(u32, Peer)>,
+    /// As in [`Storage::copy_generation`].
+    pub generation: u64,
 }
 
 impl ShardCopy {
     /// For testing a [`Storage`].
     pub fn new(position: u32, data_shards: u32, parity_shards: u32, sources: Vec<(u32, Peer)>) -> Self {
-        Self { position, data_shards, parity_shards, sources }
+        Self { position, data_shards, parity_shards, sources, generation: 0 }
     }
 }
 

@@ -6,28 +6,13 @@ use std::{
 };
 
 use itertools::Itertools;
-use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
+use super::checkpoint::Checkpoint;
 use crate::proto::{ObjectName, Placement};
 
 /// How many dropped objects are remembered at least, in case their first write arrives after the drop.
 const RECENT_DROPS: usize = 4096;
-
-/// What survives a restart.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Checkpoint {
-    pub storage_id: String,
-    /// The node that this disk belongs to. Empty until the daemon has accepted the disk as that node's.
-    #[serde(default)]
-    pub node_id: String,
-    /// Empty until the first snapshot.
-    pub cluster_id: String,
-    /// Everything up to here has been done. Zero asks for a snapshot.
-    pub revision: u64,
-    /// A snapshot has accounted for every replica here. Until then, those that it omits may be another system's.
-    pub accounted_for: bool,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Work {
@@ -74,12 +59,25 @@ impl JobTracker {
         }
     }
 
-    /// Ends a snapshot: deletes the `unlisted` replicas, and calls off work on objects that it did not name.
-    pub fn sweep(&mut self, listed: &HashSet<ObjectName>, mut unlisted: Vec<ObjectName>) -> Vec<Job> {
+    /// Ends a snapshot, which calls off the work on objects that it did not name.
+    pub fn call_off_unlisted(&mut self, listed: &HashSet<ObjectName>) -> Vec<Job> {
         let called_off = self.open.keys().filter(|object| !listed.contains(object));
         // Sorted, so that the order of the jobs does not depend on the hash table's random keys.
-        unlisted.extend(called_off.sorted_by_key(|object| (&object.pool, &object.object)).cloned());
-        unlisted.into_iter().filter_map(|object| self.open(object, Work::Delete, 0)).collect()
+        let called_off = called_off.sorted_by_key(|object| (&object.pool, &object.object)).cloned().collect_vec();
+        called_off.into_iter().filter_map(|object| self.open(object, Work::Delete, 0)).collect()
+    }
+
+    /// Drops all work, when the node turns to another cluster id. What the former cluster ordered no longer holds.
+    pub fn call_off_all(&mut self) {
+        for (_, (job, _)) in self.open.drain() {
+            job.superseded.cancel();
+        }
+        self.recent_drops = Default::default();
+    }
+
+    /// Deletes a replica that an inventory has found unwanted, unless the stream has given it a job since.
+    pub fn discard(&mut self, object: ObjectName) -> Option<Job> {
+        if self.open.contains_key(&object) { None } else { self.open(object, Work::Delete, self.heard.revision) }
     }
 
     /// A write that was overtaken by the object's move or release would stay for good, so it gets a second look.
@@ -179,7 +177,7 @@ mod tests {
     fn a_snapshot_calls_off_what_it_omits_and_is_repeated_until_that_is_done() {
         let mut tracker = JobTracker::resume(Checkpoint { revision: 5, ..Default::default() });
         let copying = change(&mut tracker, 6, copy("a", 1)).unwrap();
-        let jobs = tracker.sweep(&HashSet::new(), Vec::new());
+        let jobs = tracker.call_off_unlisted(&HashSet::new());
         assert!(copying.superseded.is_cancelled());
         assert_eq!((jobs[0].work, tracker.checkpoint().revision), (Work::Delete, 0));
     }

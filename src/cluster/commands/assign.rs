@@ -1,4 +1,4 @@
-//! Giving objects their nodes, and releasing them.
+//! Giving objects their nodes.
 
 use std::cmp::Reverse;
 
@@ -10,16 +10,19 @@ use crate::{
         moves::selection::Candidates,
         planning::planners::Planners,
         spec,
-        state::{Holder, Located, LogEntry, Node, ObjectEdit, ObjectId, State, StateMachine, StorageRef},
+        state::{Claim, Holder, Located, Node, ObjectEdit, ObjectId, PlacementState, Standing, State, StateMachine},
     },
     layout::{CopysetId, NodeSets, PlacementRequest, assign::replicas_wanted},
-    model::Nodes,
-    proto::{AssignCopysetRequest, BatchAssignCopysetsRequest, ReleaseObjectsRequest, ReleaseObjectsResponse},
+    model::{NodeIx, Nodes},
+    proto::{AssignCopysetRequest, BatchAssignCopysetsRequest},
     stored::{ObjectAdded, event::Kind},
 };
 
 /// The copysets of one node that are compared for an object that cannot have a whole one.
 pub(super) const COMPARED: usize = 64;
+
+/// As many as two of the widest stripes have.
+const MAX_AVOIDED: usize = 64;
 
 /// Zero is for objects without a key.
 fn affinity_hash(key: &str) -> u32 {
@@ -32,8 +35,11 @@ pub fn assign(
     settings: &Settings,
     request: &AssignCopysetRequest,
 ) -> Result<Located, Error> {
-    let id = find_or_add(machine, planners, settings, request)?;
-    Ok(Located::of(machine, &[id]))
+    void_provisional(machine, request);
+    let (id, created) = find_or_add(machine, planners, settings, request)?;
+    let mut located = Located::of(machine, &[id]);
+    located.created.push(created);
+    Ok(located)
 }
 
 pub fn assign_batch(
@@ -43,38 +49,40 @@ pub fn assign_batch(
     batch: &BatchAssignCopysetsRequest,
 ) -> Result<Located, Error> {
     spec::batch("requests", batch.requests.len())?;
+    for request in &batch.requests {
+        void_provisional(machine, request);
+    }
     all_or_nothing(machine, |machine| {
-        let ids = batch.requests.iter().map(|request| find_or_add(machine, planners, settings, request));
-        let ids = ids.collect::<Result<Vec<_>, _>>()?;
-        Ok(Located::of(machine, &ids))
+        let assigned = batch.requests.iter().map(|request| find_or_add(machine, planners, settings, request));
+        let (ids, created): (Vec<_>, _) = assigned.collect::<Result<_, _>>()?;
+        let mut located = Located::of(machine, &ids);
+        located.created = created;
+        Ok(located)
     })
 }
 
-pub fn release(
-    machine: &mut StateMachine,
-    request: &ReleaseObjectsRequest,
-    actor: &str,
-) -> Result<ReleaseObjectsResponse, Error> {
-    let ids = machine.objects_named(&request.pool, &request.objects, |_| true)?;
-    let released = ids.len() as u64;
-    if !request.dry_run && released > 0 {
-        for id in ids {
-            machine.release_object(id);
-        }
-        machine.log(LogEntry::Released { actor: actor.to_owned(), objects: released });
+/// An object whose first write was never committed makes way for the next writer of its name.
+fn void_provisional(machine: &mut StateMachine, request: &AssignCopysetRequest) {
+    let Ok(pool) = machine.pool_named(&request.pool) else { return };
+    if pool.provisional().next().is_some()
+        && let Some(object) = pool.find(&request.object)
+        && object.placement.provisional
+    {
+        machine.release_object(pool.id_of(object.slot));
     }
-    Ok(ReleaseObjectsResponse { revision: machine.revision(), released })
 }
 
+/// Also says whether the object is new.
 fn find_or_add(
     machine: &mut StateMachine,
     planners: &mut Planners,
     settings: &Settings,
     request: &AssignCopysetRequest,
-) -> Result<ObjectId, Error> {
+) -> Result<(ObjectId, bool), Error> {
     spec::object_name(&request.object)?;
     spec::size(request.size_bytes)?;
     spec::affinity_key(&request.affinity_key)?;
+    spec::entries("avoid_nodes", request.avoid_nodes.len(), MAX_AVOIDED)?;
     let pool = machine.pool_named(&request.pool)?;
     let replicas = match (request.replicas as usize, pool.policy().replicas) {
         (asked, all) if asked == 0 || asked == all => 0,
@@ -88,54 +96,68 @@ fn find_or_add(
         }
     };
     if let Some(object) = pool.find(&request.object) {
-        return Ok(pool.id_of(object.slot));
+        return Ok((pool.id_of(object.slot), false));
     }
     check_object_limit(machine, settings)?;
-    let preferred = Some(&request.preferred_node).filter(|id| !id.is_empty());
-    let preferred = preferred.and_then(|id| machine.nodes().find(id)).map(Node::index);
-    let (id, affinity) = (pool.id_of(pool.free_slot()), affinity_hash(&request.affinity_key));
-    let chosen = planners.choose(
-        machine,
-        id.pool,
-        PlacementRequest { preferred, replicas, ..PlacementRequest::default() },
-        affinity,
-    );
+    let index_of = |id: &String| machine.nodes().find(id).map(Node::index);
+    let avoided: Nodes = request.avoid_nodes.iter().filter_map(index_of).collect();
+    let preferred = index_of(&request.preferred_node).filter(|node| !avoided.contains(node));
+    let id = pool.id_of(pool.free_slot());
+    let affinity = affinity_hash(&request.affinity_key);
+    let wish = || PlacementRequest { preferred, replicas, ..PlacementRequest::default() };
+    let chosen = planners.choose(machine, id.pool, wish(), affinity);
+
     let pool = machine.pool_named(&request.pool)?;
-    let (copyset, (whereabouts, primary)) = match chosen {
-        Ok((copyset, primary)) if !pool.has_stored_domains() || pool.topology().allows(pool.table().nodes(copyset)) => {
-            (
-                copyset,
-                (None, pool.table().nodes(copyset).iter().filter(|&&member| Some(member) < primary).count() as u32),
-            )
-        }
-        Ok(_) | Err(Error::NoRoom(_) | Error::TooFewDomains { .. }) => {
-            let copyset = chosen.as_ref().ok().map(|&(copyset, _)| copyset);
-            let improvised = improvise(
-                machine,
-                planners,
-                id,
-                copyset,
-                PlacementRequest { preferred, replicas, ..PlacementRequest::default() },
-            );
-            let edit = improvised.ok_or_else(|| chosen.err().unwrap_or_else(|| Error::NoRoom(quote(pool.name()))))?;
-            let (copyset, (whereabouts, primary)) = (edit.copyset, edit.into_stored());
-            (copyset, (Some(whereabouts), primary))
-        }
-        Err(error) => return Err(error),
-    };
-    let (name, size_bytes) = (request.object.clone(), request.size_bytes);
-    let added = ObjectAdded {
+    let mut added = ObjectAdded {
         pool: id.pool,
         slot: id.slot,
-        name,
-        copyset: copyset.0,
-        primary,
+        name: request.object.clone(),
         affinity,
-        whereabouts,
-        size_bytes,
+        size_bytes: request.size_bytes,
+        generation: machine.record().last_generation + 1,
+        ..ObjectAdded::default()
     };
+    let has_avoided = |copyset| pool.table().nodes(copyset).iter().any(|node| avoided.contains(node));
+    let keeps_rules = |copyset| !pool.has_stored_domains() || pool.topology().allows(pool.table().nodes(copyset));
+    match chosen {
+        Ok((copyset, primary)) if keeps_rules(copyset) && !has_avoided(copyset) => {
+            let members = pool.table().nodes(copyset);
+            let primary_at = members.iter().filter(|&&member| Some(member) < primary).count();
+            let is_believed = |&node: &NodeIx| machine.nodes().standing_of_claim(node, Claim::Assignment).is_known();
+            if !request.provisional && members.iter().all(is_believed) {
+                // The short form of the event stands for just this.
+                added.copyset = copyset.0;
+                added.primary = primary_at as u32;
+            } else {
+                let holders = PlacementState::at(copyset, members, primary_at, pool.redundancy()).holders[..].into();
+                set_holders(&mut added, machine, ObjectEdit { primary, ..ObjectEdit::at(copyset, holders) }, request);
+            }
+        }
+        Ok(_) | Err(Error::NoRoom(_) | Error::TooFewDomains { .. }) => {
+            let is_of_use =
+                |copyset: &CopysetId| pool.policy().node_sets() != NodeSets::Pattern || !has_avoided(*copyset);
+            let copyset = chosen.as_ref().ok().map(|&(copyset, _)| copyset).filter(is_of_use);
+            let Some(edit) = improvise(machine, planners, id, copyset, wish(), &avoided) else {
+                return Err(chosen.err().unwrap_or_else(|| Error::NoRoom(quote(pool.name()))));
+            };
+            set_holders(&mut added, machine, edit, request);
+        }
+        Err(error) => return Err(error),
+    }
     machine.emit(Kind::ObjectAdded(added));
-    Ok(id)
+    Ok((id, true))
+}
+
+/// Until a node reports a new object, there is only the assignment's word that it has it.
+fn set_holders(added: &mut ObjectAdded, state: &State, mut edit: ObjectEdit, request: &AssignCopysetRequest) {
+    edit.provisional = request.provisional;
+    for holder in &mut edit.holders {
+        holder.standing = state.nodes().standing_of_claim(holder.node, Claim::Assignment);
+    }
+    added.copyset = edit.copyset.0;
+    let (whereabouts, primary) = edit.into_stored();
+    added.whereabouts = Some(whereabouts);
+    added.primary = primary;
 }
 
 /// Holders for a new object that cannot start on a whole copyset: as much of one as takes data and the topology
@@ -146,6 +168,7 @@ fn improvise(
     id: ObjectId,
     chosen: Option<CopysetId>,
     request: PlacementRequest<'_>,
+    avoided: &[NodeIx],
 ) -> Option<ObjectEdit> {
     let pool = state.pool(id.pool)?;
     let (roster, table, gauges) = (pool.roster(), pool.table(), planners.gauges(state, pool));
@@ -154,9 +177,10 @@ fn improvise(
         replicas_wanted(request.replicas, pool.policy().replicas),
     );
     let mut nodes: Nodes = request.preferred.filter(|&node| roster.accepts(node)).into_iter().collect();
-    let members = |id: CopysetId| table.nodes(id).iter().copied().filter(|&node| roster.accepts(node));
+    let takes_it = |node: &NodeIx| roster.accepts(*node) && !avoided.contains(node);
+    let members = |id: CopysetId| table.nodes(id).iter().copied().filter(takes_it);
     let copyset = chosen.or_else(|| {
-        candidates.complete(&mut nodes, 1, &gauges);
+        candidates.complete(&mut nodes, 1, avoided, &gauges);
         let own = table.copysets_of(*nodes.first()?).iter().copied().take(COMPARED);
         let alike = own.filter(|&id| {
             pool.policy().node_sets() == NodeSets::Pattern && pool.rules(state.nodes()).wanted(id) == wanted
@@ -166,7 +190,7 @@ fn improvise(
         })
     });
     pool.topology().extend(&mut nodes, copyset.into_iter().flat_map(members), wanted);
-    candidates.complete(&mut nodes, wanted, &gauges);
+    candidates.complete(&mut nodes, wanted, avoided, &gauges);
     let least = match pool.spec().min_replicas as usize {
         0 => wanted,
         least => least.min(wanted),
@@ -177,6 +201,6 @@ fn improvise(
     nodes.sort_by_key(|&node| Some(node) != primary);
     let position = |at: u8| if pool.redundancy().has_positions() { at } else { 0 };
     let holders =
-        (0..).zip(&nodes).map(|(at, &node)| Holder { node, storage: StorageRef::Current, position: position(at) });
+        (0..).zip(&nodes).map(|(at, &node)| Holder { node, standing: Standing::InSync, position: position(at) });
     (nodes.len() >= least).then(|| ObjectEdit::at(copyset, holders.collect()))
 }

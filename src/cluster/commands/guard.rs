@@ -61,7 +61,7 @@ pub fn silent_nodes(state: &State) -> Vec<&Node> {
 
 /// The nodes that have a new disk, and replicas on the old one that are not rebuilt yet.
 pub fn replaced_nodes(state: &State) -> Vec<&Node> {
-    let lacks_data = |node: &&Node| state.nodes().tally(node.index()).unconfirmed > 0 && counts(state, node);
+    let lacks_data = |node: &&Node| state.nodes().tally(node.index()).missing > 0 && counts(state, node);
     state.nodes().iter().filter(|node| node.record.storage_replaced).filter(lacks_data).collect()
 }
 

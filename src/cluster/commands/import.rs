@@ -16,7 +16,9 @@ use crate::{
         moves::recall_drops,
         planning::planners::Planners,
         spec,
-        state::{Holder, Holders, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine, StorageRef},
+        state::{
+            Absence, Claim, Holder, Holders, ObjectEdit, ObjectId, ObjectView, Pool, Standing, State, StateMachine,
+        },
     },
     layout::{CopysetId, MAX_REPLICAS, NodeIx, NodeSets, Nodes, PlacementRequest},
     model::MAX_WIDTH,
@@ -38,8 +40,8 @@ struct Outcome {
     known: u64,
     /// The sizes that the request gives for known objects.
     sizes: Vec<ObjectSize>,
-    /// Known objects whose holders the request corrects.
-    corrections: Vec<(ObjectId, Holders)>,
+    /// Known objects whose holders the request corrects, each as it is to be.
+    corrections: Vec<(ObjectId, ObjectEdit)>,
     /// The nodes that the request is believed about.
     holders: BTreeSet<NodeIx>,
 }
@@ -63,8 +65,9 @@ pub fn import(
 
     outcome.holders.iter().for_each(|&node| storage::note_import(machine, node));
     let imported = outcome.added + outcome.corrections.len() as u64;
-    for (id, holders) in &outcome.corrections {
-        machine.edit_object(*id, |edit| correct(edit, holders));
+    let deleted_before = machine.deletions().replicas;
+    for (id, edit) in outcome.corrections {
+        machine.put_object(id, edit);
     }
     sizes::update(
         machine,
@@ -78,28 +81,56 @@ pub fn import(
         layout_version: machine.layout_version(),
         copysets_before,
         copysets_after: machine.pool_named(&name)?.table().open_count() as u64,
+        replicas_to_delete: machine.deletions().replicas - deleted_before,
         ..Impact::default()
     };
     Ok((Imported { imported, already_known: outcome.known }, impact))
 }
 
-fn is_on_former_storage(holder: &Holder) -> bool {
-    matches!(holder.storage, StorageRef::Former(_))
-}
-
-/// Whether an import of these holders has nothing to correct.
-fn agrees(placement: &PlacementState, holders: &[Holder]) -> bool {
-    placement.confirmed_holders().eq(holders.iter().sorted()) && !placement.holders.iter().any(is_on_former_storage)
-}
-
-/// The request speaks of the disks that nodes have now, so a node that may have the object on a former one stays
-/// named. That replica will not count again: what is known of it may come from a backup, and be as out of date as
-/// what the request corrects.
-fn correct(edit: &mut ObjectEdit, holders: &[Holder]) {
-    edit.holders.retain(|holder| is_on_former_storage(holder));
-    edit.holders.iter_mut().for_each(|holder| holder.storage = StorageRef::Unknown);
-    edit.holders.extend(holders.iter().copied());
-    (edit.primary, edit.record) = (holders.first().map(|holder| holder.node), None);
+/// What an object becomes if these are its holders. `None` if that changes nothing.
+///
+/// A list may be out of date, so it takes nothing from a node that can say for itself what it holds. Such a node is asked
+/// wherever the list and the records disagree. Of any other node the list is believed.
+fn corrected(state: &State, object: ObjectView<'_>, listed: &[Holder]) -> Option<ObjectEdit> {
+    let will_report = |node| state.nodes().standing_of_claim(node, Claim::Record).is_claimed();
+    let has_claims = listed.iter().any(|holder| will_report(holder.node));
+    let mut holders = Holders::new();
+    for &old in object.placement.holders.iter() {
+        let entry = listed.iter().find(|new| new.node == old.node);
+        let standing = match old.standing {
+            Standing::InSync if will_report(old.node) => match entry {
+                Some(new) if new.standing == Standing::Behind => continue,
+                Some(new) if new.position == old.position => Standing::InSync,
+                _ => Standing::Claimed(Claim::Record),
+            },
+            Standing::Claimed(_) | Standing::Behind if entry.is_some() => continue,
+            _ if will_report(old.node) => old.standing,
+            // The list speaks of the disks that nodes have now, so a node that may have the object on a former one
+            // stays named. That replica will not count again: what is known of it may be as out of date as the rest.
+            Standing::Missing(Absence::FormerStorage(_)) => Standing::Missing(Absence::Unknown),
+            // It stays named until the claims that are to replace it have turned out true.
+            _ if has_claims && entry.is_none() => Standing::Missing(Absence::Unknown),
+            _ => continue,
+        };
+        holders.push(Holder { standing, ..old });
+    }
+    for &new in listed {
+        if !holders.iter().any(|kept| kept.node == new.node && kept.standing.is_stored()) {
+            holders.push(new);
+        }
+    }
+    let mut edit = ObjectEdit { holders, ..object.into() };
+    let placement = edit.placement();
+    let had_former = object.placement.holders.iter().any(|holder| holder.standing.is_on_former_storage());
+    let is_same = if had_former {
+        placement.holders == object.placement.holders
+    } else {
+        placement.stored_holders().eq(object.placement.stored_holders())
+    };
+    if is_same {
+        return None;
+    }
+    Some(ObjectEdit { primary: listed.first().map(|holder| holder.node), record: None, ..edit })
 }
 
 impl Outcome {
@@ -114,48 +145,55 @@ impl Outcome {
         let pool = machine.pool_named(&request.pool)?;
         let holders = holders_of(machine, pool, object)?;
         let nodes: Nodes = holders.iter().map(|holder| holder.node).collect();
-        let (ObjectId { pool: index, slot }, known) = (pool.id_of(pool.free_slot()), pool.find(&object.object));
+        let index = pool.index();
+        let known = pool.find(&object.object);
         self.holders.extend(nodes.iter().filter(|_| known.is_none() || request.overwrite));
         if known.is_some() && request.overwrite && object.size_bytes > 0 {
             self.sizes.push(ObjectSize { object: object.object.clone(), size_bytes: object.size_bytes });
         }
-        match known {
-            Some(known) if request.overwrite && !agrees(known.placement, &holders) => {
-                self.corrections.push((pool.id_of(known.slot), holders));
-            }
-            Some(_) => self.known += 1,
-            None => {
-                check_object_limit(machine, settings)?;
-                let wish = PlacementRequest { holders: &nodes, ..PlacementRequest::default() };
-                let copyset = match planners.choose(machine, index, wish, 0) {
-                    Ok((copyset, _)) => copyset,
-                    Err(error @ Error::NoRoom(_)) => nearest_copyset(machine, index, &nodes).ok_or(error)?,
-                    Err(error) => return Err(error),
-                };
-                let mut edit = ObjectEdit::at(copyset, holders);
-                edit.primary = machine.best_primary(&edit.placement(), edit.primary);
-                let (name, size_bytes, (whereabouts, primary)) =
-                    (object.object.clone(), object.size_bytes, edit.into_stored());
-                let (copyset, whereabouts) = (copyset.0, Some(whereabouts));
-                machine.emit(Kind::ObjectAdded(ObjectAdded {
-                    pool: index,
-                    slot,
-                    name,
-                    copyset,
-                    primary,
-                    affinity: 0,
-                    whereabouts,
-                    size_bytes,
-                }));
-                self.added += 1;
-            }
+        let Some(known) = known else {
+            check_object_limit(machine, settings)?;
+            let wish = PlacementRequest { holders: &nodes, ..PlacementRequest::default() };
+            let copyset = match planners.choose(machine, index, wish, 0) {
+                Ok((copyset, _)) => copyset,
+                Err(error @ Error::NoRoom(_)) => nearest_copyset(machine, index, &nodes).ok_or(error)?,
+                Err(error) => return Err(error),
+            };
+            add_existing(machine, index, &object.object, object.size_bytes, ObjectEdit::at(copyset, holders));
+            self.added += 1;
+            return Ok(());
+        };
+        // An object that is being written is its writer's to finish.
+        let may_correct = request.overwrite && !known.placement.provisional;
+        match may_correct.then(|| corrected(machine, known, &holders)).flatten() {
+            Some(edit) => self.corrections.push((pool.id_of(known.slot), edit)),
+            None => self.known += 1,
         }
         Ok(())
     }
 }
 
+/// Records an object that is on its holders already. The pool has none of that name.
+pub(super) fn add_existing(machine: &mut StateMachine, pool: u32, name: &str, size_bytes: u64, mut edit: ObjectEdit) {
+    let Some(slot) = machine.pool(pool).map(Pool::free_slot) else { return };
+    edit.primary = machine.best_primary(&edit.placement(), edit.primary);
+    let mut added = ObjectAdded {
+        pool,
+        slot,
+        name: name.to_owned(),
+        copyset: edit.copyset.0,
+        size_bytes,
+        generation: edit.generation,
+        ..ObjectAdded::default()
+    };
+    let (whereabouts, primary) = edit.into_stored();
+    added.whereabouts = Some(whereabouts);
+    added.primary = primary;
+    machine.emit(Kind::ObjectAdded(added));
+}
+
 /// A copyset for an object that exists already, when none takes new ones. It need not have room: nothing is written.
-fn nearest_copyset(state: &State, pool: u32, holders: &[NodeIx]) -> Option<CopysetId> {
+pub(super) fn nearest_copyset(state: &State, pool: u32, holders: &[NodeIx]) -> Option<CopysetId> {
     let pool = state.pool(pool)?;
     let (table, rules) = (pool.table(), pool.rules(state.nodes()));
     if pool.policy().node_sets() != NodeSets::Pattern {
@@ -194,8 +232,15 @@ fn holders_of(state: &State, pool: &Pool, object: &ImportedObject) -> Result<Hol
     if !(1..=most).contains(&listed.len()) || !listed.iter().map(|(id, _)| id).all_unique() {
         return Err(invalid(field, &format!("must be 1 to {most} different nodes")));
     }
+    if object.behind.len() > listed.len()
+        || object.behind.iter().any(|id| listed.iter().all(|(listed, _)| *listed != id))
+    {
+        return Err(invalid("behind", "must be among its holders"));
+    }
     let holder = |(id, position): (&String, u8)| {
-        Ok(Holder { node: state.nodes().named(id)?.index(), storage: StorageRef::Current, position })
+        let node = state.nodes().named(id)?.index();
+        let claimed = state.nodes().standing_of_claim(node, Claim::Record);
+        Ok(Holder { node, standing: if object.behind.contains(id) { Standing::Behind } else { claimed }, position })
     };
     listed.into_iter().map(holder).collect()
 }

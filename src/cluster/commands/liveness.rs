@@ -8,6 +8,7 @@ use itertools::Itertools;
 use super::{
     disks,
     guard::{self, Guard},
+    history,
     reseat::Update,
     storage,
 };
@@ -21,7 +22,7 @@ use crate::{
         state::{Node, StateMachine},
     },
     layout::{NodeIx, NodeMap},
-    proto::{HeartbeatRequest, HeartbeatResponse, Impact, MarkOutRequest, NodeState, Outage},
+    proto::{DiskIdentity, HeartbeatRequest, HeartbeatResponse, Impact, MarkOutRequest, NodeState, Outage},
     stored::{DropsExpired, NodeRecord, event::Kind},
 };
 
@@ -60,6 +61,8 @@ pub struct Monitor {
     guard: Option<Guard>,
     /// When the guard last held. The last nodes to return from a mass failure get a full `out_after` from then.
     guarded_at: Millis,
+    /// When the nodes last waited for adoption. Their heartbeats are refused meanwhile, which counts against none.
+    turned_away_at: Millis,
     /// When the disks may next be compared.
     next_weighing: Millis,
 }
@@ -67,6 +70,11 @@ pub struct Monitor {
 impl Monitor {
     pub fn starting(settings: Settings, now: Millis) -> Self {
         Self { settings, last_tick: now, ..Self::default() }
+    }
+
+    /// The time for which it has been watching.
+    pub fn clock(&self) -> Millis {
+        self.awake
     }
 
     /// Has the next tick look at every node.
@@ -84,7 +92,7 @@ impl Monitor {
     }
 
     fn silence(&self, node: &Node) -> Millis {
-        self.awake - self.heartbeats[node.index()].at
+        self.awake - self.heartbeats[node.index()].at.max(self.turned_away_at)
     }
 
     pub fn heartbeat(
@@ -94,15 +102,20 @@ impl Monitor {
         request: &HeartbeatRequest,
         now: Millis,
     ) -> Result<HeartbeatResponse, Error> {
-        machine.recognise(&request.cluster_id)?;
         spec::batch("progress", request.progress.len())?;
-        spec::storage_id(&request.storage_id)?;
-        let node = machine.nodes().named(&request.node_id)?;
-        storage::check_owner(machine, node, &request.storage_id)?;
-        let index = node.index();
+        let disk = DiskIdentity {
+            node_id: request.node_id.clone(),
+            storage_id: request.storage_id.clone(),
+            cluster_id: request.cluster_id.clone(),
+            seen: request.seen,
+        };
+        history::notice_rollback(machine, &disk, now)?;
+        machine.recognise(&disk.cluster_id, disk.seen)?;
+        let epoch = machine.epoch();
+        let index = storage::introduce(machine, &disk, request.sends_inventories, now)?;
+        let storage_changed = machine.epoch() != epoch && machine.nodes().tally(index).missing > 0;
         let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
         self.heartbeats[index] = LastHeartbeat { at: self.awake, capacity_bytes, used_bytes };
-        let storage_changed = storage::identify(machine, index, request, now);
         self.expire_drops(machine, index);
 
         let node = machine.nodes().named(&request.node_id)?;
@@ -117,13 +130,12 @@ impl Monitor {
             observed = observe(machine, planners, vec![updated], now);
         }
         if storage_changed {
-            recall_drops(machine);
             self.next_scan = 0;
         }
         observed?;
         let state = machine.nodes().get(index).map_or(NodeState::Unspecified, |node| machine.nodes().state(node));
         let interval_ms = (millis(self.settings.down_after) / 4).clamp(10, 60_000) as u32;
-        Ok(HeartbeatResponse { state: state.into(), interval_ms })
+        Ok(HeartbeatResponse { state: state.into(), interval_ms, inventory_due: false })
     }
 
     /// Takes a node to have carried out its orders to delete once it has been up for `out_after` since it got them.
@@ -170,6 +182,9 @@ impl Monitor {
         let down_after = millis(self.settings.down_after);
         let gap = now.saturating_sub(std::mem::replace(&mut self.last_tick, now));
         self.awake += gap.min((down_after / 4).max(100));
+        if machine.awaits_adoption() {
+            self.turned_away_at = self.awake;
+        }
         if self.awake < self.next_scan {
             return;
         }

@@ -7,7 +7,7 @@ use crate::{
         context::Context,
         error::{Error, quote, some_names},
         moves::selection,
-        state::{Node, Pool, State, StateMachine},
+        state::{Node, Pool, Standing, State, StateMachine},
     },
     layout::{CopysetId, NodeIx},
     proto::{CheckStopResponse, EndMaintenanceRequest, ObjectName, StartMaintenanceRequest},
@@ -27,11 +27,16 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
     let stops = |node: &Node| stopping.binary_search(&node.index()).is_ok();
     let (mut verdict, mut awaited) = (CheckStopResponse::default(), BTreeSet::new());
     let absent = state.nodes().iter().filter(|node| node.record.maintenance.is_some() || stops(node)).count();
-    for pool in state.pools().filter(|pool| !can_spare_any(state, pool, absent)) {
+    let doubtful = state.nodes().iter().filter(|node| state.nodes().claimed_replicas(node) > 0).count();
+    for pool in state.pools().filter(|pool| !can_spare_any(state, pool, absent + doubtful)) {
         let rules = pool.rules(state.nodes());
         for (placement, slots) in pool.groups_naming(&stopping) {
-            let left = rules.count_held(placement, |node| node.is_serving() && !stops(node));
-            if left >= rules.quorum(placement.copyset) || rules.count(placement.confirmed(), stops) == 0 {
+            let left =
+                rules.count_by(placement, Standing::counts_toward_quorum, |node| node.is_serving() && !stops(node));
+            if left >= rules.quorum(placement.copyset)
+                || rules.count(placement.readable(), stops) == 0
+                || placement.provisional
+            {
                 continue;
             }
             verdict.blocking_objects += slots.len() as u64;
@@ -39,8 +44,11 @@ pub fn check_stop(state: &State, ids: &[String]) -> Result<CheckStopResponse, Er
                 slots.iter().take(EXAMPLES - verdict.examples.len()).filter_map(|&slot| pool.records().get(slot));
             let name = |object: &str| ObjectName { pool: pool.name().to_string(), object: object.to_owned() };
             verdict.examples.extend(objects.map(|object| name(object.name)));
-            let away = state.nodes().at(placement.confirmed()).filter(|node| !node.is_serving() && !stops(node));
-            awaited.extend(away.map(Node::id));
+            for holder in placement.stored_holders() {
+                let counts = state.nodes().standing(holder).counts_toward_quorum();
+                let other = state.nodes().get(holder.node).filter(|node| !stops(node));
+                awaited.extend(other.filter(|node| !(counts && node.is_serving())).map(Node::id));
+            }
         }
     }
     verdict.waiting_for_nodes = awaited.into_iter().take(EXAMPLES).map(str::to_owned).collect();

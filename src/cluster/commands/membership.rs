@@ -13,7 +13,7 @@ use crate::{
             planners::Planners,
         },
         spec,
-        state::{Node, State, StateMachine},
+        state::{Node, Standing, State, StateMachine},
     },
     layout::NodeIx,
     proto::{AddNodesRequest, ChangeOptions, Impact, RemoveNodesRequest},
@@ -131,7 +131,7 @@ pub fn remove(
 
     if let Some(node) = nodes.iter().find(|node| !request.force && !machine.nodes().holds_nothing(node.index())) {
         let tally = machine.nodes().tally(node.index());
-        let replicas = tally.replicas + tally.unconfirmed.max(tally.incoming);
+        let replicas = tally.replicas + tally.missing.max(tally.incoming);
         return Err(Error::NodeNotEmpty { node: quote(node.id()), replicas });
     }
     let endangered = left_without_live_holder(machine, &remove);
@@ -160,7 +160,9 @@ fn left_without_live_holder(state: &State, sorted: &[NodeIx]) -> Option<(u64, St
     let (mut objects, mut example) = (0, None);
     for pool in state.pools() {
         for (placement, slots) in pool.groups_naming(sorted) {
-            if pool.rules(state.nodes()).count_held(placement, stays) < pool.redundancy().needed() {
+            // A claim that rests on a record may be out of date, so it does not count either.
+            let left = pool.rules(state.nodes()).count_by(placement, Standing::counts_toward_quorum, stays);
+            if left < pool.redundancy().needed() && !placement.provisional {
                 objects += slots.len() as u64;
                 example = example.or_else(|| Some(quote(pool.records().get(*slots.first()?)?.name)));
             }

@@ -196,6 +196,10 @@ impl PoolDraft {
         let (pool, blank) = (self.pool.take(), Table::default());
         let before = pool.as_ref().map_or(&blank, |pool| pool.table());
         let mut impact = Impact { warnings: std::mem::take(&mut self.warnings), ..Impact::default() };
+        if let Some(pool) = &pool {
+            let kept = pool.table().objects() * self.policy.replicas as u64;
+            impact.replicas_to_delete = pool.load().total().replicas.saturating_sub(kept);
+        }
         let (planner, edits) = match std::mem::replace(&mut self.work, Work::Nothing) {
             Work::Nothing | Work::KeepLayout => {
                 impact::count_copysets(before, &[], &mut impact);

@@ -20,6 +20,7 @@ use crate::{
 #[derive(Default)]
 pub struct Update {
     pub set: Vec<Node>,
+    /// In order.
     pub remove: Vec<NodeIx>,
     /// A node that leaves, and the one that takes over its seats.
     pub successor: Option<(NodeIx, NodeIx)>,
@@ -76,7 +77,14 @@ impl Update {
             let reseating = self.reseating(machine, pool);
             impact.warnings.extend(check_domains(pool, &reseating, self.forced)?);
             let change = Change { limit, ..self.change_of(pool, &reseating) };
-            impact.replicas_to_move += change.left.iter().map(|&(node, _)| pool.load().of(node).replicas).sum::<u64>();
+            for &(node, _) in &change.left {
+                let replicas = pool.load().of(node).replicas;
+                impact.replicas_to_move += replicas;
+                // A removed node is told nothing.
+                if self.remove.binary_search(&node).is_err() {
+                    impact.replicas_to_delete += replicas;
+                }
+            }
             questions.push((pool.index(), Question::Reseat(reseating.members, change)));
             new_domains.push(reseating.domains);
         }

@@ -8,11 +8,12 @@ use crate::{
     cluster::{
         context::{Context, Millis},
         error::{Error, quote},
-        moves::expect_unknown_replicas,
-        state::{Holder, Holders, Node, NodeChange, State, StateMachine, StorageRef},
+        moves::{expect_unknown_replicas, recall_drops},
+        spec,
+        state::{Absence, Claim, Holder, Holders, Lineage, Node, NodeChange, Standing, State, StateMachine},
     },
     layout::NodeIx,
-    proto::HeartbeatRequest,
+    proto::DiskIdentity,
     stored::{FormerStorage, NodeRecord},
 };
 
@@ -35,7 +36,7 @@ pub fn note_import(machine: &mut StateMachine, index: NodeIx) {
 }
 
 /// Refuses a storage that is another node's. Taken for a new disk, it would be emptied of that node's replicas.
-pub fn check_owner(state: &State, node: &Node, storage_id: &str) -> Result<(), Error> {
+fn check_owner(state: &State, node: &Node, storage_id: &str) -> Result<(), Error> {
     match state.nodes().owner_of_storage(storage_id) {
         Some(owner) if owner.index() != node.index() && storage_id != node.record.storage_id => {
             Err(Error::WrongDisk { node: quote(node.id()), owner: quote(owner.id()) })
@@ -44,12 +45,50 @@ pub fn check_owner(state: &State, node: &Node, storage_id: &str) -> Result<(), E
     }
 }
 
-/// Takes in the storage id of a heartbeat whose cluster id is recognised. Returns whether the storage has changed.
-pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRequest, now: Millis) -> bool {
+/// Refuses a node that may not copy or delete on this cluster's word.
+pub fn check_follower(state: &State, disk: &DiskIdentity) -> Result<(), Error> {
+    let lineage = state.recognise(&disk.cluster_id, disk.seen)?;
+    if state.awaits_adoption() {
+        return Err(state.not_adopted());
+    }
+    let has_disk = state.nodes().find(&disk.node_id).is_some_and(|node| node.record.storage_id == disk.storage_id);
+    if has_disk && lineage == Lineage::Own { Ok(()) } else { Err(Error::NotFollowing(quote(&disk.node_id))) }
+}
+
+/// Takes in which disk a node has, once its cluster id has been checked. A caller that names no storage, such as a
+/// sidecar, says nothing of the node's disk or of its inventories.
+pub fn introduce(
+    machine: &mut StateMachine,
+    disk: &DiskIdentity,
+    sends_inventories: bool,
+    now: Millis,
+) -> Result<NodeIx, Error> {
+    spec::storage_id(&disk.storage_id)?;
+    let node = machine.nodes().named(&disk.node_id)?;
+    check_owner(machine, node, &disk.storage_id)?;
+    let index = node.index();
+    if disk.storage_id.is_empty() {
+        return Ok(index);
+    }
+    if node.record.sends_inventories != sends_inventories {
+        let node = node.with(|record| {
+            record.sends_inventories = sends_inventories;
+            record.inventoried_in = 0;
+        });
+        machine.put_node(&node);
+    }
+    if identify(machine, index, disk, now) {
+        recall_drops(machine);
+    }
+    Ok(index)
+}
+
+/// Returns whether the storage has changed.
+fn identify(machine: &mut StateMachine, index: NodeIx, request: &DiskIdentity, now: Millis) -> bool {
     let id = request.storage_id.as_str();
     let Some(node) = machine.nodes().get(index) else { return false };
     let from_backup = is_from_backup(machine, node);
-    if id.is_empty() || (id == node.record.storage_id && !from_backup) {
+    if id == node.record.storage_id && !from_backup {
         return false;
     }
     let mut new = node.with(|record| {
@@ -89,8 +128,14 @@ pub fn identify(machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRe
     let is_empty = |number: u8| replicas_on(machine, index, number) == 0;
     let contents_unknown =
         has_followed && !carried_over && returning.is_none_or(|number| from_former_cluster && is_empty(number));
-    let switch = Switch { node: index, leaving, returning, evicted, carried_over };
+    let returned = machine.nodes().standing_of_claim(index, Claim::Record);
+    let switch = Switch { node: index, leaving, returning, returned, evicted, carried_over };
     for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
+        if machine.object(object).is_some_and(|(_, object)| object.placement.provisional) {
+            // Its write may have gone to either storage, so the writer has to start again.
+            machine.release_object(object);
+            continue;
+        }
         machine.edit_object(object, |edit| {
             edit.holders = switch.apply(&edit.holders);
             // A report that is still on its way would be about the other storage.
@@ -116,6 +161,8 @@ struct Switch {
     /// What the storage that it had until now is remembered as, if it is.
     leaving: Option<u8>,
     returning: Option<u8>,
+    /// The standing of a replica on the storage that has returned.
+    returned: Standing,
     evicted: Option<u8>,
     /// The new storage has all that the old one was said to have.
     carried_over: bool,
@@ -123,24 +170,41 @@ struct Switch {
 
 impl Switch {
     fn apply(&self, holders: &[Holder]) -> Holders {
-        let storages = |holder: &Holder| match holder.storage {
-            other if holder.node != self.node => [Some(other), None],
-            StorageRef::Current => {
-                let left_behind = self.leaving.map_or(StorageRef::Unknown, StorageRef::Former);
-                [Some(left_behind), self.carried_over.then_some(StorageRef::Current)]
+        let mut switched = Holders::new();
+        for &holder in holders {
+            if holder.node != self.node {
+                switched.push(holder);
+                continue;
             }
-            StorageRef::Former(number) if Some(number) == self.returning => [Some(StorageRef::Current), None],
-            StorageRef::Former(number) if Some(number) == self.evicted => [Some(StorageRef::Unknown), None],
-            other => [Some(other), None],
-        };
-        let moved = |holder: &Holder| storages(holder).map(|storage| Some(Holder { storage: storage?, ..*holder }));
-        holders.iter().flat_map(moved).flatten().collect()
+            if self.carried_over && holder.standing.is_stored() {
+                switched.push(holder);
+            }
+            switched.push(Holder { standing: self.next_standing(holder.standing), ..holder });
+        }
+        switched
+    }
+
+    fn next_standing(&self, standing: Standing) -> Standing {
+        match standing {
+            Standing::InSync | Standing::Claimed(_) => {
+                Standing::Missing(self.leaving.map_or(Absence::Unknown, Absence::FormerStorage))
+            }
+            // It would be no less out of date if its storage returned.
+            Standing::Behind => Standing::Missing(Absence::Damaged),
+            Standing::Missing(Absence::FormerStorage(number)) if Some(number) == self.returning => self.returned,
+            Standing::Missing(Absence::FormerStorage(number)) if Some(number) == self.evicted => {
+                Standing::Missing(Absence::Unknown)
+            }
+            Standing::Missing(Absence::NotFound) => Standing::Missing(Absence::Unknown),
+            Standing::Missing(_) => standing,
+        }
     }
 }
 
 /// How many objects have a replica on one of a node's former storages.
 fn replicas_on(state: &State, node: NodeIx, number: u8) -> usize {
-    let is_it = |holder: &Holder| (holder.node, holder.storage) == (node, StorageRef::Former(number));
+    let is_it =
+        |holder: &Holder| holder.node == node && holder.standing == Standing::Missing(Absence::FormerStorage(number));
     let groups = state.pools().flat_map(|pool| pool.groups(pool.cohorts().of_node(node)));
     groups.filter(|(placement, _)| placement.holders.iter().any(is_it)).map(|(_, slots)| slots.len()).sum()
 }
@@ -156,7 +220,7 @@ fn make_room(state: &State, node: NodeIx, formers: &mut Vec<FormerStorage>) -> O
 
 /// Whether [`review`] has something to do for a node.
 pub fn needs_review(state: &State, node: &Node, now: Millis) -> bool {
-    let rebuilt = node.record.storage_replaced && state.nodes().tally(node.index()).unconfirmed == 0;
+    let rebuilt = node.record.storage_replaced && state.nodes().tally(node.index()).missing == 0;
     rebuilt || node.record.former_storages.iter().any(|former| former.review_unix_ms <= now)
 }
 
@@ -164,16 +228,16 @@ pub fn needs_review(state: &State, node: &Node, now: Millis) -> bool {
 pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
     let Some(mut node) = machine.nodes().get(index).map(|node| node.with(|_| ())) else { return };
     let NodeRecord { former_storages, storage_replaced, .. } = &mut node.record;
-    *storage_replaced &= machine.nodes().tally(index).unconfirmed > 0;
+    *storage_replaced &= machine.nodes().tally(index).missing > 0;
     former_storages.retain_mut(|former| {
         if former.review_unix_ms > now {
             return true;
         }
-        let old = (index, StorageRef::Former(former.number as u8));
+        let old = (index, Standing::Missing(Absence::FormerStorage(former.number as u8)));
         for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
             machine.edit_object(object, |edit| {
-                let recopied = edit.holders.iter().any(|holder| holder.node == index && holder.is_confirmed());
-                edit.holders.retain(|holder| !recopied || (holder.node, holder.storage) != old);
+                let recopied = edit.holders.iter().any(|holder| holder.node == index && holder.standing.is_known());
+                edit.holders.retain(|holder| !recopied || (holder.node, holder.standing) != old);
             });
         }
         former.review_unix_ms = now.saturating_add(REVIEW_AFTER_MS);

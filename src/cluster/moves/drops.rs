@@ -1,7 +1,7 @@
 //! Takes back orders to delete that may not have been carried out, once their object is in danger.
 
 use crate::{
-    cluster::state::{Holder, LogEntry, ObjectId, PendingDrop, State, StateMachine, StorageRef},
+    cluster::state::{Holder, LogEntry, ObjectId, PendingDrop, State, StateMachine},
     layout::NodeIx,
     stored::{DropPending, event::Kind},
 };
@@ -46,7 +46,7 @@ fn recall(machine: &mut StateMachine, node: NodeIx, id: ObjectId) {
     }
     let (pool, object) = (pool.name().to_string(), object.name.to_owned());
     let entry = LogEntry::DropRecalled { node: holder.id().to_owned(), pool, object };
-    machine.edit_object(id, |edit| edit.holders.push(Holder::replica(node, StorageRef::Unknown)));
+    machine.edit_object(id, |edit| edit.holders.push(Holder::unknown(node)));
     machine.log(entry);
 }
 

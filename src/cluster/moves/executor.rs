@@ -13,12 +13,14 @@ use crate::{
     cluster::{
         context::Millis,
         planning::planners::Planners,
-        state::{Node, ObjectEdit, ObjectId, ObjectView, Rules, StateMachine, StorageRef},
+        state::{
+            Absence, CopyStage, CopyStatus, Node, ObjectEdit, ObjectId, ObjectView, Purpose, Rules, Standing,
+            StateMachine, TargetCopy,
+        },
     },
     layout::{CopysetId, PlacementRequest},
     model::{NodeIx, Nodes},
-    proto::{CopyState, MoveReason},
-    stored::{CopyRecord, MoveRecord},
+    proto::MoveReason,
 };
 
 /// Drops the holders that the object can do without, and ends its move if that is all. A new holder that would be
@@ -34,24 +36,6 @@ pub fn finish(rules: Rules<'_>, edit: &mut ObjectEdit, new_holder: Option<NodeIx
     if rules.is_readable(&placement) && !placement.destination().is_empty() {
         edit.set_destination(&need::destination_to_keep(rules, &placement));
     }
-}
-
-/// A failed move from stored format 1 names no target. It was on its way to the members that lack the object.
-fn name_failed_targets(rules: Rules<'_>, edit: &mut ObjectEdit) {
-    let Some(record) = edit.record.clone().filter(|record| record.failures > 0) else { return };
-    let members = rules.table.nodes(edit.copyset);
-    let failed = CopyRecord {
-        state: CopyState::Failed.into(),
-        since_unix_ms: record.since_unix_ms,
-        failures: record.failures,
-        last_error: record.last_error.clone(),
-        ..CopyRecord::default()
-    };
-    let lacking =
-        members.iter().filter(|&&node| !edit.holders.iter().any(|holder| holder.node == node && holder.is_confirmed()));
-    let copies = lacking.map(|node| CopyRecord { node: node.0, ..failed.clone() }).collect();
-    edit.record = Some(MoveRecord { copies, ..record });
-    edit.set_destination(members);
 }
 
 /// What is needed to take steps, at one moment.
@@ -78,13 +62,10 @@ impl Executor<'_> {
         if urgency == Urgency::Cleanup {
             need::unwanted_copies(rules, object.placement).into_iter().for_each(|node| edit.withdraw(node));
             let obsolete = need::obsolete_failures(rules, object.placement);
-            edit.record
-                .iter_mut()
-                .for_each(|record| record.copies.retain(|copy| !obsolete.contains(&NodeIx(copy.node))));
-            edit.set_destination(&need::destination_to_keep(rules, object.placement));
-            if object.placement.destination().is_empty() && object.placement.copies().is_empty() {
-                name_failed_targets(rules, &mut edit);
+            if let Some(record) = &mut edit.record {
+                record.copies.retain(|copy| !obsolete.contains(&copy.node));
             }
+            edit.set_destination(&need::destination_to_keep(rules, object.placement));
             return self.put(id, edit).then_some(()).ok_or(Blocker::Layout);
         }
         if rules.needs_own_copyset(object.placement) {
@@ -105,7 +86,7 @@ impl Executor<'_> {
     /// cure.
     fn better_copyset(&mut self, id: ObjectId, reason: MoveReason) -> Option<CopysetId> {
         let (pool, object) = self.machine.object(id)?;
-        let (rules, holders): (_, Nodes) = (pool.rules(self.machine.nodes()), object.placement.confirmed().collect());
+        let (rules, holders): (_, Nodes) = (pool.rules(self.machine.nodes()), object.placement.stored().collect());
         let will_not_do = |node: &Node| match reason {
             MoveReason::Repair => !node.can_receive(),
             MoveReason::Drain => node.record.nearly_full || node.record.failing_copies,
@@ -136,7 +117,7 @@ impl Executor<'_> {
         let rules = pool.rules(self.machine.nodes());
         finish(rules, &mut edit, None);
         let placement = edit.placement();
-        if rules.redundancy.has_positions() && placement.confirmed().count() < object.placement.confirmed().count() {
+        if rules.redundancy.has_positions() && placement.stored().count() < object.placement.stored().count() {
             // A node that drops one shard may get another, and should first hear that it has lost the one.
             return self.put(id, edit).then_some(()).ok_or(Blocker::Layout);
         }
@@ -163,7 +144,10 @@ impl Executor<'_> {
         let (free, busy): (Nodes, Nodes) = targets.partition(|&node| room(self.machine, node) > 0);
         // A healthy node will have room again soon, and an unhealthy one may never.
         let awaited = rules.nodes.at(busy).min_by_key(|node| (!node.can_receive(), self.is_stuck(node.index())));
-        let blocker = awaited.map_or(Blocker::Layout, |node| Blocker::Node(node.index()));
+        let blocker = match awaited {
+            Some(node) => Blocker::Node(node.index()),
+            None => need::awaited_inventory(rules, &placement).map_or(Blocker::Layout, Blocker::Inventory),
+        };
         if !free.is_empty() {
             // A later try of a planned move keeps the reason that it was planned for.
             let planned_for =
@@ -188,7 +172,9 @@ impl Executor<'_> {
         let (mut edit, targets) =
             (ObjectEdit { copyset, ..object.into() }, need::startable(object.placement, destination));
         edit.set_destination(destination);
-        edit.record.iter_mut().for_each(|record| record.set_reason(reason));
+        if let Some(record) = &mut edit.record {
+            record.reason = reason;
+        }
         if targets.is_empty() {
             finish(pool.rules(self.machine.nodes()), &mut edit, None);
         }
@@ -198,10 +184,10 @@ impl Executor<'_> {
 
     /// Tells a node to copy the object. The move gets a new id unless another copy of it is under way.
     pub fn issue(&mut self, id: ObjectId, edit: &mut ObjectEdit, node: NodeIx, reason: MoveReason) {
-        edit.holders.retain(|holder| holder.storage != StorageRef::Damaged);
+        edit.holders.retain(|holder| holder.standing != Standing::Missing(Absence::Damaged));
         let Some(rules) = self.machine.pool(id.pool).map(|pool| pool.rules(self.machine.nodes())) else { return };
         let placement = edit.placement();
-        let is_extra = reason == MoveReason::Trial || placement.copy_to(node).is_some_and(|copy| copy.given_up);
+        let is_extra = reason == MoveReason::Trial || placement.copy_to(node).is_some_and(CopyStatus::is_given_up);
         let position = sources::position_for(rules, &placement, node, is_extra);
         let sources = sources::choose(rules, &placement, position, id.slot);
         if rules.redundancy.has_positions() {
@@ -211,20 +197,22 @@ impl Executor<'_> {
         }
 
         let record = edit.record.get_or_insert_default();
-        let is_new = record.copies.iter().all(|copy| copy.state() != CopyState::Issued);
+        let is_new = !record.is_copying();
         if is_new {
-            (record.id, record.since_unix_ms) = (self.machine.record().last_move_id + 1, self.now);
+            record.id = self.machine.record().last_move_id + 1;
+            record.since = self.now;
         }
         if is_new || reason == MoveReason::Repair {
-            record.set_reason(reason);
+            record.reason = reason;
         }
-        if record.copies.iter().all(|copy| copy.node != node.0) {
-            record.copies.push(CopyRecord { node: node.0, ..CopyRecord::default() });
+        if record.copies.iter().all(|copy| copy.node != node) {
+            record.copies.push(TargetCopy::ready(node));
         }
         if let Some(copy) = edit.copy_mut(node) {
-            copy.set_state(CopyState::Issued);
-            (copy.since_unix_ms, copy.used_move_id, copy.trial) = (self.now, true, reason == MoveReason::Trial);
-            (copy.position, copy.sources) = (position.into(), sources.iter().map(|source| source.0).collect());
+            let purpose = if reason == MoveReason::Trial { Purpose::Trial } else { Purpose::Move };
+            copy.stage = CopyStage::Issued { position, purpose };
+            copy.since = self.now;
+            copy.sources = sources;
         }
         if reason != MoveReason::Repair {
             let bytes = self.machine.object(id).map_or(0.0, |(pool, object)| pool.size_or_mean(object));

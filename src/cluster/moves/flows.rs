@@ -125,6 +125,7 @@ impl Flows {
         let (id, placement): (ObjectId, _) = (pool.id_of(object.slot), object.placement);
         let is_as_planned = placement.destination().is_empty()
             && !placement.is_copying()
+            && !placement.provisional
             && rules.is_readable(placement)
             && same_nodes(&rules.remaining(placement), &flow.from)
             && flow.arrivals().all(|node| need::is_startable(placement, node));

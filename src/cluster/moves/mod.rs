@@ -8,6 +8,7 @@ mod drops;
 mod estimates;
 mod executor;
 mod flows;
+mod format_1;
 mod need;
 mod node_sets;
 mod primaries;
@@ -28,7 +29,8 @@ mod tuning;
 pub use self::{
     drops::{expect_unknown_replicas, recall_drops},
     estimates::Work,
-    need::{droppable, planned},
+    format_1::complete_old_moves,
+    need::{awaited_inventory, droppable, planned},
     rehearsal::Fork,
     reports::report_lost,
     scheduler::{Mode, Scheduler},

@@ -1,9 +1,9 @@
 //! What an object needs next, from its placement state alone. Nothing here changes anything.
 
 use crate::{
-    cluster::state::{CopyStatus, Node, PlacementState, Rules, same_nodes},
+    cluster::state::{Claim, CopyStage, CopyStatus, Node, PlacementState, Rules, Standing, same_nodes},
     model::{NodeIx, Nodes},
-    proto::{CopyState, MoveReason},
+    proto::MoveReason,
 };
 
 /// Why an object needs the scheduler, the most pressing first.
@@ -45,7 +45,7 @@ pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> 
     let can_act = needs_copyset
         || !startable(placement, &planned).is_empty()
         || (rules.is_short(placement) && planned.len() < rules.wanted(placement.copyset))
-        || !droppable(rules, placement).is_empty()
+        || !spare_holders(rules, placement).is_empty()
         || rules.needs_own_copyset(placement);
     can_act.then(|| priority(rules, placement))
 }
@@ -67,7 +67,7 @@ fn has_leaver(rules: Rules<'_>, placement: &PlacementState) -> bool {
 
 /// Whether a copy to the node may be issued now, room apart.
 pub fn is_startable(placement: &PlacementState, node: NodeIx) -> bool {
-    let is_free = placement.copy_to(node).is_none_or(|copy| copy.state == CopyState::Waiting && !copy.used_move_id);
+    let is_free = placement.copy_to(node).is_none_or(|copy| copy.stage == CopyStage::Ready);
     is_free && !placement.is_held_by(node)
 }
 
@@ -78,14 +78,8 @@ pub fn startable(placement: &PlacementState, nodes: &[NodeIx]) -> Nodes {
 /// The nodes that the object is to end up on, as far as that is known. The object is readable.
 pub fn planned(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     let repair = rules.is_short(placement);
-    let intended = match placement.destination() {
-        // A move from stored format 1 names no destination, and goes to the copyset.
-        [] if placement.is_copying() && placement.copies().iter().all(|copy| !copy.trial) => {
-            rules.table.nodes(placement.copyset).into()
-        }
-        destination if !destination.is_empty() && (repair || !is_pointless(rules, placement)) => destination.into(),
-        _ => rules.place_without_move(placement),
-    };
+    let has_destination = !placement.destination().is_empty() && (repair || !is_pointless(rules, placement));
+    let intended = if has_destination { placement.destination().into() } else { rules.place_without_move(placement) };
     if !repair {
         return intended;
     }
@@ -122,10 +116,9 @@ fn without_replaced_holders(rules: Rules<'_>, placement: &PlacementState, mut no
 
 /// A target that a repair has given up on is not, even while it is being tried again.
 fn is_reliable(rules: Rules<'_>, placement: &PlacementState, target: NodeIx) -> bool {
-    let will_come = placement.copy_to(target).is_none_or(|copy| match copy.state {
-        CopyState::Issued | CopyState::Failed => !copy.given_up,
-        CopyState::Waiting => !copy.given_up && !copy.used_move_id,
-        _ => false,
+    let will_come = placement.copy_to(target).is_none_or(|copy| match copy.stage {
+        CopyStage::Ready | CopyStage::Issued { .. } | CopyStage::Failed { .. } => !copy.is_given_up(),
+        CopyStage::AwaitingNewId | CopyStage::Done => false,
     });
     will_come && rules.roster.get(target).is_some() && rules.nodes.get(target).is_some_and(Node::can_receive)
 }
@@ -183,7 +176,7 @@ pub fn unwanted_copies(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     }
     let planned = planned(rules, placement);
     // Nothing counts on these two kinds, and they may work all the same.
-    let is_extra = |copy: &CopyStatus| copy.trial || (copy.given_up && rules.is_short(placement));
+    let is_extra = |copy: &CopyStatus| copy.stage.is_trial() || (copy.is_given_up() && rules.is_short(placement));
     let is_wanted = |target: &Node| match placement.copy_to(target.index()).is_some_and(is_extra) {
         true => target.can_store() && rules.roster.get(target.index()).is_some(),
         false => planned.contains(&target.index()) && !target.record.nearly_full,
@@ -212,11 +205,49 @@ fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
         || !obsolete_failures(rules, placement).is_empty()
 }
 
-/// The holders that the object can do without now, and should.
-///
-/// None goes while a copy is under way. A live one goes only once the object is on every node that it is to end up on,
-/// and not while that would take it below its quorum. An unconfirmed one goes only if the object is whole without it.
+/// The holders that the object can do without now, and should: the spare ones, once enough others are known to exist.
 pub fn droppable(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
+    let spare = spare_holders(rules, placement);
+    if unproven_keepers(rules, placement, &spare).is_empty() { spare } else { Nodes::new() }
+}
+
+/// A node that has to report its replica before the object's spare holders may go.
+pub fn awaited_inventory(rules: Rules<'_>, placement: &PlacementState) -> Option<NodeIx> {
+    let unproven = unproven_keepers(rules, placement, &spare_holders(rules, placement));
+    let claimed = unproven.into_iter().filter(|&node| placement.readable().any(|holder| holder == node));
+    rules.nodes.at(claimed).min_by_key(|node| !node.is_live()).map(Node::index)
+}
+
+/// The holders that would stay if these went, and that cannot be relied on for that.
+///
+/// As a rule, every holder that stays must have reported its replica. The end of a move is the exception: there each
+/// holder that goes has been replaced by a reported copy, so it need not wait for a writer's claim or for a holder that
+/// is behind. It still waits for a record's claim, since the move itself may rest on that record.
+fn unproven_keepers(rules: Rules<'_>, placement: &PlacementState, going: &[NodeIx]) -> Nodes {
+    if going.is_empty() {
+        return Nodes::new();
+    }
+    let is_gone = |node| rules.nodes.get(node).is_none_or(Node::is_gone);
+    let staying = placement.stored_holders().filter(|holder| !going.contains(&holder.node) && !is_gone(holder.node));
+    let known = staying.clone().filter(|holder| rules.nodes.standing(holder).is_known());
+    let has_successors = if rules.redundancy.has_positions() {
+        going.iter().all(|&node| known.clone().any(|holder| placement.position_of(node) == Some(holder.position)))
+    } else {
+        known.count() >= going.len()
+    };
+    let ends_move = has_successors && !placement.destination().is_empty();
+    let is_unproven = |standing: Standing| match standing {
+        Standing::Claimed(Claim::Assignment) | Standing::Behind => !ends_move,
+        other => !other.is_known(),
+    };
+    staying.filter(|holder| is_unproven(rules.nodes.standing(holder))).map(|holder| holder.node).collect()
+}
+
+/// The holders that the object has no use for, if every claim is true.
+///
+/// None is spare while a copy is under way. A live one is spare only once the object is on every node that it is to end
+/// up on, and not while it is needed for the quorum. A missing one is spare only if the object is whole without it.
+fn spare_holders(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     if placement.is_copying() || !rules.is_readable(placement) {
         return Nodes::new();
     }
@@ -235,7 +266,7 @@ fn droppable_shards(rules: Rules<'_>, placement: &PlacementState, planned: &[Nod
         let Some(position) = placement.position_of(node.index()) else {
             return is_whole && surplus.contains(&node.index());
         };
-        let staying = remaining.iter().copied().filter(|&other| other != node.index());
+        let staying = placement.readable().filter(|other| *other != node.index() && remaining.contains(other));
         let mut other_holders = rules.nodes.at(staying.filter(|&other| placement.position_of(other) == Some(position)));
         let has_other_holder = other_holders.any(|other| other.is_live() && (other.is_serving() || !node.is_serving()));
         let is_repeat = !node.is_gone() && (has_no_plan || planned.contains(&node.index()));
@@ -260,9 +291,11 @@ fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> 
         return others.filter(|&node| whole && !is_of_use(node)).collect();
     }
     let kept = rules.keepers(placement, planned);
-    let count = |test: fn(&Node) -> bool| rules.count(kept.iter().copied(), test);
-    let least_serving = rules.quorum(placement.copyset).min(rules.count_held(placement, Node::is_serving));
-    let safe = count(Node::is_serving) >= least_serving && count(Node::is_live) > 0;
-    let whole = count(Node::is_live) == kept.len();
+    let is_kept = |node: &Node| kept.contains(&node.index());
+    let serving = |test: &dyn Fn(&Node) -> bool| rules.count_held(placement, |node| node.is_serving() && test(node));
+    let least_serving = rules.quorum(placement.copyset).min(serving(&|_| true));
+    let kept_live = rules.count_held(placement, |node| node.is_live() && is_kept(node));
+    let safe = serving(&is_kept) >= least_serving && kept_live > 0;
+    let whole = kept_live == kept.len();
     others.filter(|&node| safe && !kept.contains(&node) && (whole || placement.is_held_by(node))).collect()
 }

@@ -92,8 +92,11 @@ impl Reader {
     }
 }
 
-/// `None` for objects that the queue is about to move.
+/// `None` for objects that the queue is about to move, and for those that are still being written.
 fn mobility(pool: &Pool, cohort: CohortIx) -> Option<Mobility> {
+    if pool.placement(cohort)?.provisional {
+        return None;
+    }
     match pool.cohorts().health(cohort) {
         health if health.must_move => Some(Mobility::MustLeave),
         health if health.has_move => health.on_handoff.then_some(Mobility::Fixed),

@@ -86,9 +86,9 @@ impl Primaries {
                         return;
                     }
                     looks -= 1;
-                    let with_fit_holder = pool
-                        .groups([cohort].into_iter())
-                        .filter(|(placement, _)| state.nodes().at(placement.confirmed()).any(Node::is_fit_primary));
+                    let with_fit_holder = pool.groups([cohort].into_iter()).filter(|(placement, _)| {
+                        state.nodes().at(placement.eligible_primaries()).any(Node::is_fit_primary)
+                    });
                     let objects =
                         with_fit_holder.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
                     let led = objects.filter(|object| object.primary_node() == Some(node));
@@ -168,10 +168,12 @@ impl Primaries {
         let cost = |node: NodeIx, change: f64| (2.0 * self.surplus(state, node) * change + 1.0) / self.shares[node];
         let (mut options, mut partners) = (Vec::new(), Vec::new());
         for (pool, cohort) in cohorts.filter(|&(pool, cohort)| !pool.cohorts().health(cohort).has_move).take(COHORTS) {
-            let Some(placement) = pool.placement(cohort).filter(|placement| placement.is_held_by(node)) else {
+            let Some(placement) =
+                pool.placement(cohort).filter(|placement| placement.eligible_primaries().any(|holder| holder == node))
+            else {
                 continue;
             };
-            for other in placement.confirmed().filter(|&other| other != node && self.shares[other] > 0.0) {
+            for other in placement.eligible_primaries().filter(|&other| other != node && self.shares[other] > 0.0) {
                 partners.push(other);
                 let gains = [(node, other), (other, node)]
                     .map(|(giver, taker)| (-cost(giver, -1.0) - cost(taker, 1.0), giver, taker));

@@ -26,6 +26,8 @@ pub enum Blocker {
     Node(NodeIx),
     /// Room on this node for one more rebuild that reads so many shards.
     Source(NodeIx, usize),
+    /// This node's word that it has its replica.
+    Inventory(NodeIx),
     /// Any change of nodes or pools.
     Layout,
 }
@@ -96,6 +98,10 @@ impl Queue {
     /// Whether some cohort waits for something that passes the test.
     pub fn waits_for(&self, test: impl Fn(Blocker) -> bool) -> bool {
         self.blocked.iter().any(|(&blocker, line)| !line.entries.is_empty() && test(blocker))
+    }
+
+    pub fn has_waiters(&self, blocker: Blocker) -> bool {
+        self.blocked.get(&blocker).is_some_and(|line| !line.entries.is_empty())
     }
 
     pub fn block(&mut self, id: CohortId, blocker: Blocker) {

@@ -8,7 +8,7 @@ use crate::{
             forecast::{Cost, Rehearsal},
             planners::Planners,
         },
-        state::{State, StateMachine},
+        state::{Deletions, State, StateMachine},
     },
     proto::{MoveReason, MoveReport, MoveSettings, ReportMovesRequest},
 };
@@ -34,6 +34,7 @@ impl Rehearsal for Fork {
     }
 
     fn settle(&mut self, mut now: Millis) -> Option<Cost> {
+        self.machine.believe_claims();
         while self.planners.catch_up(&mut self.machine, false) {}
         let per_node = self.machine.move_settings().per_node;
         self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
@@ -57,13 +58,16 @@ impl Rehearsal for Fork {
             self.machine.take_commit();
             idle = if cost.copies > before { 0 } else { idle + 1 };
             if idle > 0 && self.scheduler.has_moved_all(&self.machine) {
-                return Some(cost);
+                return Some(Cost { deletions: self.machine.deletions(), ..cost });
             }
         }
         let (planned, bytes) = self.scheduler.planned_copies();
         let short = self.machine.pools().map(|pool| pool.cohorts().totals().short).filter(|_| idle == 0).sum::<u64>();
         let mean = self.machine.load().total().mean_size().unwrap_or(0.0);
-        Some(Cost { copies: cost.copies + planned + short, bytes: cost.bytes + bytes + short as f64 * mean })
+        // Each copy that the balancer has planned ends with a delete.
+        let made = self.machine.deletions();
+        let deletions = Deletions { replicas: made.replicas + planned, bytes: made.bytes + bytes };
+        Some(Cost { copies: cost.copies + planned + short, bytes: cost.bytes + bytes + short as f64 * mean, deletions })
     }
 }
 
@@ -73,13 +77,13 @@ impl Fork {
         for pool in self.machine.pools() {
             let objects = pool.records().moving_from(0);
             for object in
-                objects.filter(|object| object.record.is_some_and(|record| record.reason() != MoveReason::Trial))
+                objects.filter(|object| object.record.is_some_and(|record| record.reason != MoveReason::Trial))
             {
                 for node in self.machine.nodes().at(object.placement.incoming()) {
                     (cost.copies, cost.bytes) = (cost.copies + 1, cost.bytes + pool.size_or_mean(object));
                     let (pool, name, move_id) = (pool.name().to_string(), object.name.to_owned(), object.move_id());
                     let position = object.placement.position_of(node.index()).map(u32::from);
-                    let reports = vec![MoveReport { pool, object: name, move_id, position, error: String::new() }];
+                    let reports = vec![MoveReport { pool, object: name, move_id, position, ..MoveReport::default() }];
                     requests.push(ReportMovesRequest { node_id: node.id().to_owned(), reports });
                 }
             }

@@ -7,7 +7,7 @@ use super::{need, selection::Candidates};
 use crate::{
     cluster::{
         planning::gauges::Gauges,
-        state::{Node, ObjectView, Pool, State, StorageRef},
+        state::{Node, ObjectView, Pool, State},
     },
     model::{NodeIx, Nodes},
 };
@@ -42,9 +42,9 @@ impl Repair<'_> {
                 && nodes.get(node).is_some_and(Node::can_receive)
                 && need::is_startable(placement, node)
         };
-        let is_untried = |node: NodeIx| suits(node) && placement.copy_to(node).is_none_or(|copy| !copy.given_up);
-        // A node with a new disk is refilled in place, so that its data is copied once and not twice.
-        let emptied = placement.holders.iter().filter(|holder| matches!(holder.storage, StorageRef::Former(_)));
+        let is_untried = |node: NodeIx| suits(node) && placement.copy_to(node).is_none_or(|copy| !copy.is_given_up());
+        // A node that has lost its replica is refilled in place, so that its data is copied once and not twice.
+        let emptied = placement.holders.iter().filter(|holder| holder.standing.is_emptied());
         if let Some(node) = emptied.map(|holder| holder.node).find(|&node| is_untried(node)) {
             return Some(node);
         }
@@ -115,6 +115,6 @@ impl Repair<'_> {
 
     fn failures(&self, node: NodeIx) -> u32 {
         let copies = self.object.record.iter().flat_map(|record| &record.copies);
-        copies.filter(|copy| copy.node == node.0).map(|copy| copy.failures).sum()
+        copies.filter(|copy| copy.node == node).map(|copy| copy.failures).sum()
     }
 }

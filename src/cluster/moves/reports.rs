@@ -1,15 +1,17 @@
 //! How copies end: by a node's report, or by the lack of one.
 
-use super::{drops::recall_drops, executor::finish, need, targets::Targets, timers::Timers};
+use super::{drops::recall_drops, executor::finish, targets::Targets, timers::Timers};
 use crate::{
     cluster::{
         context::Millis,
         error::{Error, clip, quote},
         spec,
-        state::{Holder, LogEntry, Node, ObjectEdit, ObjectId, StateMachine, StorageRef},
+        state::{
+            Absence, CopyStage, Holder, LogEntry, MoveId, Node, ObjectEdit, ObjectId, Reliance, Standing, StateMachine,
+        },
     },
     layout::NodeIx,
-    proto::{CopyState, MoveReport, ReportLostReplicasRequest, ReportMovesRequest, ReportMovesResponse},
+    proto::{MoveReport, ReportLostReplicasRequest, ReportMovesRequest, ReportMovesResponse},
 };
 
 /// A repair gives up on a target after this many failures, or after one timeout.
@@ -18,6 +20,8 @@ const FAILURES_TO_GIVE_UP: u32 = 2;
 #[derive(Clone, Copy)]
 enum Failure<'a> {
     Reported(&'a str),
+    /// The node has reported that its sources do not have the object.
+    SourceMissing(&'a str),
     TimedOut,
 }
 
@@ -70,6 +74,7 @@ impl Recorder<'_> {
         let id = pool.id_of(object.slot);
         match report.error.as_str() {
             "" => self.complete(id, node),
+            error if report.source_missing => self.fail(id, node, Failure::SourceMissing(error)),
             error => self.fail(id, node, Failure::Reported(error)),
         }
         self.timers.arm(self.machine, id);
@@ -79,16 +84,10 @@ impl Recorder<'_> {
     fn complete(&mut self, id: ObjectId, node: NodeIx) {
         let Some((pool, object)) = self.machine.object(id) else { return };
         let (rules, mut edit) = (pool.rules(self.machine.nodes()), ObjectEdit::from(object));
-        // A move from stored format 1 names no destination, and without one its old holders would not know to leave.
-        let is_unnamed =
-            object.placement.destination().is_empty() && object.placement.copies().iter().all(|copy| !copy.trial);
-        if is_unnamed && rules.is_readable(object.placement) && !rules.is_short(object.placement) {
-            edit.set_destination(&need::planned(rules, object.placement));
-        }
         let Some(copy) = edit.copy_mut(node) else { return };
-        copy.set_state(CopyState::Done);
-        let position = copy.position as u8;
-        edit.holders.push(Holder { node, storage: StorageRef::Current, position });
+        let Some(position) = copy.stage.issued_position() else { return };
+        copy.stage = CopyStage::Done;
+        edit.set_holder(Holder { node, standing: Standing::InSync, position });
         finish(rules, &mut edit, Some(node));
         self.machine.put_object(id, edit);
         self.targets.note_success(self.machine, node);
@@ -101,21 +100,24 @@ impl Recorder<'_> {
         };
         let mut edit = ObjectEdit::from(object);
         let Some(record) = &mut edit.record else { return };
-        let (error, timed_out) = match failure {
-            Failure::Reported(error) => (clip(error, 512).to_owned(), false),
-            Failure::TimedOut => ("no report came in time".to_owned(), true),
+        let error = match failure {
+            Failure::Reported(error) | Failure::SourceMissing(error) => clip(error, 512).to_owned(),
+            Failure::TimedOut => "no report came in time".to_owned(),
         };
+        let timed_out = matches!(failure, Failure::TimedOut);
+        let source_missing = matches!(failure, Failure::SourceMissing(_));
         // The object or its sources may be at fault. And silence says nothing of a node that is not known to be up.
-        let fails_elsewhere = record.copies.iter().any(|copy| copy.node != node.0 && copy.failures > 0);
-        let has_source = pool.rules(self.machine.nodes()).is_readable(object.placement);
+        let fails_elsewhere = record.copies.iter().any(|copy| copy.node != node && copy.failures > 0);
+        let has_source = !source_missing && pool.rules(self.machine.nodes()).has_known_sources(object.placement);
         let is_up = target.is_monitored() && target.is_live();
         let blames_target = has_source && !fails_elsewhere && (is_up || !timed_out);
 
+        record.source_missing = source_missing;
         record.failures = record.failures.saturating_add(1);
         record.timeouts = record.timeouts.saturating_add(timed_out.into());
         record.last_error.clone_from(&error);
         if object.placement.incoming().eq([node]) {
-            record.since_unix_ms = self.now;
+            record.since = self.now;
         }
         let entry = LogEntry::CopyFailed {
             node: target.id().to_owned(),
@@ -126,9 +128,13 @@ impl Recorder<'_> {
             error: error.clone(),
         };
         let Some(copy) = edit.copy_mut(node) else { return };
-        copy.set_state(CopyState::Failed);
-        (copy.since_unix_ms, copy.failures, copy.last_error) = (self.now, copy.failures.saturating_add(1), error);
-        (copy.given_up, copy.trial) = (copy.given_up || timed_out || copy.failures >= FAILURES_TO_GIVE_UP, false);
+        copy.stage = CopyStage::Failed { under: MoveId::Present };
+        copy.since = self.now;
+        copy.failures = copy.failures.saturating_add(1);
+        copy.last_error = error;
+        if timed_out || (copy.failures >= FAILURES_TO_GIVE_UP && !source_missing) {
+            copy.reliance = Reliance::GivenUp;
+        }
         self.machine.put_object(id, edit);
         self.machine.log(entry);
         if blames_target {
@@ -141,17 +147,17 @@ impl Recorder<'_> {
         let due = self.machine.object(id).and_then(|(pool, object)| {
             let record = object.record?;
             let is_due = |copy: &&_| self.timers.due(id, record, copy).is_some_and(|due| due <= self.now);
-            let due = record.copies.iter().filter(is_due).map(|copy| (NodeIx(copy.node), copy.state()));
+            let due = record.copies.iter().filter(is_due).map(|copy| (copy.node, copy.stage));
             Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).is_readable(object.placement)))
         });
         let (due, has_source) = due.unwrap_or_default();
         let mut postponed = false;
-        for (node, state) in due {
-            match state {
-                CopyState::Issued if has_source => self.fail(id, node, Failure::TimedOut),
+        for (node, stage) in due {
+            match stage {
+                CopyStage::Issued { .. } if has_source => self.fail(id, node, Failure::TimedOut),
                 // With no live holder, a copy that is made and not yet reported may be the last one. It stays, and
                 // gives up its sources so that other rebuilds need not wait for them.
-                CopyState::Issued => {
+                CopyStage::Issued { .. } => {
                     self.machine.edit_object(id, |edit| release_sources(edit, node));
                     postponed = true;
                 }
@@ -163,11 +169,15 @@ impl Recorder<'_> {
 }
 
 fn release_sources(edit: &mut ObjectEdit, node: NodeIx) {
-    edit.copy_mut(node).into_iter().for_each(|copy| copy.sources.clear());
+    if let Some(copy) = edit.copy_mut(node) {
+        copy.sources.clear();
+    }
 }
 
 fn end_backoff(edit: &mut ObjectEdit, node: NodeIx) {
-    edit.copy_mut(node).into_iter().for_each(|copy| copy.set_state(CopyState::Waiting));
+    if let Some(copy) = edit.copy_mut(node) {
+        copy.end_backoff();
+    }
 }
 
 /// Stops counting replicas that their node says are lost or corrupt.
@@ -175,16 +185,26 @@ pub fn report_lost(machine: &mut StateMachine, request: &ReportLostReplicasReque
     let node = machine.nodes().named(&request.node_id)?.index();
     for id in machine.objects_named(&request.pool, &request.objects, |object| object.placement.is_held_by(node))? {
         let Some((pool, object)) = machine.object(id) else { continue };
+        if object.placement.provisional {
+            // Its commit would count the replica, so the writer has to start again.
+            machine.release_object(id);
+            continue;
+        }
         let is_source = |other: &Node| other.index() != node && other.is_live();
         let has_source =
             pool.rules(machine.nodes()).count_held(object.placement, is_source) >= object.redundancy.needed();
         let (pool, object) = (pool.name().to_string(), object.name.to_owned());
         machine.edit_object(id, |edit| {
-            let Some(at) = edit.holders.iter().position(|holder| holder.node == node && holder.is_confirmed()) else {
+            let Some(at) = edit.holders.iter().position(|holder| holder.node == node && holder.standing.is_stored())
+            else {
                 return;
             };
             // A damaged replica is no source for a repair, and is better than none.
-            if has_source { _ = edit.holders.remove(at) } else { edit.holders[at].storage = StorageRef::Damaged }
+            if has_source {
+                _ = edit.holders.remove(at)
+            } else {
+                edit.holders[at].standing = Standing::Missing(Absence::Damaged)
+            }
         });
         machine.log(LogEntry::ReplicaLost { node: request.node_id.clone(), pool, object });
     }

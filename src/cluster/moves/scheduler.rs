@@ -24,7 +24,7 @@ use crate::{
         planning::planners::Planners,
         state::{Node, ObjectId, Pool, State, StateMachine},
     },
-    model::Nodes,
+    model::{NodeIx, Nodes},
     proto::{HeartbeatRequest, MoveReason, ReportMovesRequest, ReportMovesResponse},
 };
 
@@ -90,6 +90,11 @@ impl Scheduler {
 
     fn has_surveyed_all(&self, state: &State) -> bool {
         self.primaries.is_settled(state) && self.has_moved_all(state)
+    }
+
+    /// Whether some holder cannot be dropped until this node has sent an inventory.
+    pub fn awaits_inventory(&self, node: NodeIx) -> bool {
+        self.queue.has_waiters(Blocker::Inventory(node))
     }
 
     /// How many searches the balancer has begun.
@@ -172,7 +177,7 @@ impl Scheduler {
         let has_room_soon = |blocker| match blocker {
             Blocker::Node(node) => executor.machine.nodes().get(node).is_some_and(Node::can_receive),
             Blocker::Source(..) => true,
-            Blocker::Layout => false,
+            Blocker::Inventory(_) | Blocker::Layout => false,
         };
         let scope = match (mode, self.queue.waits_for(has_room_soon)) {
             (Mode::Guarded, _) => Scope::Forced,
@@ -284,7 +289,7 @@ fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> b
             queue.wake(|blocker| match blocker {
                 Blocker::Node(node) => room(executor.machine, node),
                 Blocker::Source(node, reads) => room_to_send(executor.machine, node, reads),
-                Blocker::Layout => 0,
+                Blocker::Inventory(_) | Blocker::Layout => 0,
             });
         }
         let Some(queued) = queue.next_urgency() else { return true };

@@ -43,10 +43,10 @@ impl Candidates<'_> {
         found
     }
 
-    /// Adds the emptiest nodes that take new objects, until there are `wanted` or no other may join.
-    pub fn complete(&self, nodes: &mut Nodes, wanted: usize, gauges: &Gauges<'_>) {
+    /// Adds the emptiest nodes that take new objects and are not avoided, until there are `wanted` or no other may join.
+    pub fn complete(&self, nodes: &mut Nodes, wanted: usize, avoided: &[NodeIx], gauges: &Gauges<'_>) {
         while nodes.len() < wanted
-            && let sample = self.sample(nodes, 8, &|node| self.pool.roster().accepts(node))
+            && let sample = self.sample(nodes, 8, &|node| self.pool.roster().accepts(node) && !avoided.contains(&node))
             && let Some(node) = sample.into_iter().min_by_key(|&node| gauges.order(node))
         {
             nodes.push(node);

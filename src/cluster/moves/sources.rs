@@ -6,9 +6,8 @@
 use itertools::Itertools;
 
 use crate::{
-    cluster::state::{Holder, Node, PlacementState, Rules, State, StorageRef},
+    cluster::state::{Holder, Node, PlacementState, Rules, State},
     model::{NodeIx, Nodes},
-    proto::CopyState,
 };
 
 /// The position that a target gets: one that no other node of the move's destination has.
@@ -18,11 +17,10 @@ pub fn position_for(rules: Rules<'_>, placement: &PlacementState, target: NodeIx
     }
     let (remaining, destination) = (rules.remaining(placement), placement.destination());
     let is_at = |nodes: &[NodeIx], position| nodes.iter().any(|&node| placement.position_of(node) == Some(position));
-    let is_under_way =
-        |position| placement.copies().iter().any(|copy| copy.state == CopyState::Issued && copy.position == position);
+    let is_under_way = |position| placement.copies().iter().any(|copy| copy.stage.issued_position() == Some(position));
     let had = |node: NodeIx, position| {
         let is_it = |holder: &Holder| (holder.node, holder.position) == (node, position);
-        placement.holders.iter().any(|holder| is_it(holder) && matches!(holder.storage, StorageRef::Former(_)))
+        placement.holders.iter().any(|holder| is_it(holder) && holder.standing.is_emptied())
     };
     // Where the destination has no room for every shard, those that exist move before any that is missing is rebuilt.
     let leavers = remaining.iter().copied().filter(|node| !destination.contains(node));
@@ -49,10 +47,11 @@ pub fn position_for(rules: Rules<'_>, placement: &PlacementState, target: NodeIx
 
 /// The least busy holders that a copy of a position can read from. `seed` varies the choice among equals.
 pub fn choose(rules: Rules<'_>, placement: &PlacementState, position: u8, seed: u32) -> Nodes {
-    let live = placement.confirmed_holders().filter_map(|holder| Some((holder, rules.nodes.get(holder.node)?)));
+    let live = placement.readable_holders().filter_map(|holder| Some((holder, rules.nodes.get(holder.node)?)));
     let live = live.filter(|(_, node)| node.is_live());
-    let busy = |(_, node): &(&Holder, &Node)| {
-        (!node.is_serving(), rules.nodes.outgoing(node.index()).all, node.index().0 ^ seed)
+    let busy = |(holder, node): &(&Holder, &Node)| {
+        let is_doubtful = !rules.nodes.standing(holder).counts_toward_quorum();
+        (is_doubtful, !node.is_serving(), rules.nodes.outgoing(node.index()).all, node.index().0 ^ seed)
     };
     if let Some((holder, _)) = live.clone().filter(|(holder, _)| holder.position == position).min_by_key(busy) {
         return [holder.node].into_iter().collect();
@@ -75,5 +74,5 @@ pub fn bottleneck(state: &State, rules: Rules<'_>, placement: &PlacementState) -
     if needed == 1 || rules.count_held(placement, |node| node.is_live() && has_room(node)) >= needed {
         return None;
     }
-    rules.nodes.at(placement.confirmed()).find(|node| node.is_live() && !has_room(node)).map(Node::index)
+    rules.nodes.at(placement.readable()).find(|node| node.is_live() && !has_room(node)).map(Node::index)
 }

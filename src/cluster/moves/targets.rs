@@ -8,7 +8,7 @@ use super::{executor::Executor, need, timers::doubled};
 use crate::{
     cluster::{
         context::Millis,
-        state::{Node, ObjectEdit, ObjectId, PlacementState, Pool, State, StateMachine},
+        state::{Node, ObjectEdit, ObjectId, PlacementState, Pool, Standing, State, StateMachine},
     },
     layout::NodeIx,
     proto::MoveReason,
@@ -119,7 +119,9 @@ fn is_indispensable(state: &State, node: NodeIx) -> bool {
 
 /// Whether the node is in service, and there is no object that it could be tried on.
 fn lacks_nothing(state: &State, node: NodeIx) -> bool {
-    let has_all = |pool: &Pool| pool.records().placements().all(|(_, placement)| placement.is_held_by(node));
+    let has_all = |pool: &Pool| {
+        pool.records().placements().all(|(_, placement)| placement.provisional || placement.is_held_by(node))
+    };
     state.nodes().get(node).is_some_and(Node::is_active) && pools_of(state, node).all(has_all)
 }
 
@@ -143,12 +145,16 @@ fn trial_object(state: &State, node: NodeIx, round: usize) -> Option<ObjectId> {
         let suits = move |(placement, _): &(&PlacementState, _)| {
             let has_free_position =
                 !rules.redundancy.has_positions() || placement.incoming().count() < rules.live(placement);
-            need::is_startable(placement, node) && rules.is_readable(placement) && has_free_position
+            need::is_startable(placement, node)
+                && rules.is_readable(placement)
+                && !placement.provisional
+                && has_free_position
         };
         let compared = pool.groups(pool.records().placements().map(|(cohort, _)| cohort)).filter(suits).take(COMPARED);
         compared.map(move |(placement, slots)| {
             let drawbacks = Drawbacks {
-                doubtful_source: rules.count_held(placement, |node| node.is_monitored() && node.is_live())
+                doubtful_source: rules
+                    .count_by(placement, Standing::is_known, |node| node.is_monitored() && node.is_live())
                     < rules.redundancy.needed(),
                 failed_here: placement.copy_to(node).is_some(),
                 has_move: placement.moving.is_some(),

@@ -8,11 +8,9 @@ use smallvec::SmallVec;
 use crate::{
     cluster::{
         context::{Millis, Settings, millis},
-        state::{ObjectId, State},
+        state::{CopyStage, ObjectId, ObjectMove, Reliance, State, TargetCopy},
     },
     model::NodeIx,
-    proto::CopyState,
-    stored::{CopyRecord, MoveRecord},
 };
 
 const FIRST_RETRY_MS: Millis = 1_000;
@@ -50,22 +48,21 @@ impl Timers {
     ///
     /// The timeout doubles each time that it passes, so an object that is merely large gets there in the end. The
     /// backoff doubles with each failure on this target, and with each further target that the repair gives up on.
-    pub fn due(&self, id: ObjectId, record: &MoveRecord, copy: &CopyRecord) -> Option<Millis> {
-        let given_up = record.copies.iter().filter(|copy| copy.given_up).count() as u32;
-        let wait = match copy.state() {
+    pub fn due(&self, id: ObjectId, record: &ObjectMove, copy: &TargetCopy) -> Option<Millis> {
+        let given_up = record.copies.iter().filter(|copy| copy.reliance == Reliance::GivenUp).count() as u32;
+        let wait = match copy.stage {
             // A new target does not pay for the timeouts that others have had again and again.
-            CopyState::Issued if copy.failures == 0 => doubled(self.move_timeout, record.timeouts.min(given_up)),
-            CopyState::Issued => doubled(self.move_timeout, record.timeouts),
-            CopyState::Failed => {
+            CopyStage::Issued { .. } if copy.failures == 0 => doubled(self.move_timeout, record.timeouts.min(given_up)),
+            CopyStage::Issued { .. } => doubled(self.move_timeout, record.timeouts),
+            CopyStage::Failed { .. } => {
                 doubled(FIRST_RETRY_MS, copy.failures.max(given_up).saturating_sub(1)).min(LONGEST_RETRY_MS)
             }
             _ => return None,
         };
         let mut progress = self.progress.get(&id).into_iter().flatten();
-        let last = progress
-            .find(|&&(node, move_id, _)| (node.0, move_id) == (copy.node, record.id))
-            .map_or(0, |entry| entry.2);
-        Some(copy.since_unix_ms.max(self.started).max(last).saturating_add(wait))
+        let last =
+            progress.find(|&&(node, move_id, _)| (node, move_id) == (copy.node, record.id)).map_or(0, |entry| entry.2);
+        Some(copy.since.max(self.started).max(last).saturating_add(wait))
     }
 
     /// Has the timeout of an issued copy start afresh.

@@ -5,7 +5,7 @@ use crate::{
     cluster::{
         context::{Millis, Settings},
         error::quote,
-        state::{Node, State},
+        state::{Deletions, Node, State},
     },
     model::NodeMap,
     proto::Impact,
@@ -21,11 +21,12 @@ pub trait Rehearsal: Send {
     fn settle(&mut self, now: Millis) -> Option<Cost>;
 }
 
-/// Copies and their bytes.
+/// Copies and their bytes, and all that the cluster has had deleted by their end.
 #[derive(Clone, Copy, Default)]
 pub struct Cost {
     pub copies: u64,
     pub bytes: f64,
+    pub deletions: Deletions,
 }
 
 /// The impact of a change, of which the slow part is still to be worked out. That needs no lock.
@@ -33,12 +34,16 @@ pub struct Forecast {
     impact: Impact,
     work: Option<Box<Work>>,
     labels: Option<LabelCheck>,
+    /// Replicas that will be deleted and that no object names.
+    leftovers: u64,
 }
 
 pub struct Work {
     pub after: Box<dyn Rehearsal>,
     /// The cluster without the change, if that has moves of its own to come.
     pub before: Option<Box<dyn Rehearsal>>,
+    /// What had been deleted before the change.
+    pub deletions: Deletions,
     /// The used bytes and the capacity of each node that has reported them.
     pub disks: NodeMap<Option<(u64, u64)>>,
     pub settings: Settings,
@@ -47,11 +52,20 @@ pub struct Work {
 
 impl Forecast {
     pub fn new(impact: Impact, work: Option<Work>) -> Self {
-        Self { impact, work: work.map(Box::new), labels: None }
+        Self { impact, work: work.map(Box::new), labels: None, leftovers: 0 }
     }
 
     pub fn with_label_check(self, labels: Option<LabelCheck>) -> Self {
         Self { labels, ..self }
+    }
+
+    /// For an adoption. No move was to come without it, and it lets the nodes delete so many replicas that no object names.
+    pub fn of_adoption(mut self, leftovers: u64) -> Self {
+        if let Some(work) = &mut self.work {
+            work.before = None;
+        }
+        self.impact.replicas_to_delete += leftovers;
+        Self { leftovers, ..self }
     }
 
     /// Whether [`Self::complete`] returns at once.
@@ -62,17 +76,19 @@ impl Forecast {
     pub fn complete(mut self) -> Impact {
         self.impact.warnings.extend(self.labels.iter().flat_map(LabelCheck::warnings));
         let Some(work) = self.work else { return self.impact };
-        let Work { mut after, before, disks, settings, now } = *work;
+        let Work { mut after, before, deletions, disks, settings, now } = *work;
         let held = held_by_node(after.state());
-        let without = || before.map_or(Some(Cost::default()), |mut before| before.settle(now));
+        let without = || before.map_or(Some(Cost { deletions, ..Cost::default() }), |mut before| before.settle(now));
         let Some((with, without)) = after.settle(now).and_then(|with| Some((with, without()?))) else {
-            let warning = "the balancer's search takes too long to preview, so the copies counted are only those of nodes that leave";
+            let warning = "the balancer's search takes too long to preview, so the copies and deletes counted are only those that the change forces";
             self.impact.warnings.push(warning.to_owned());
             return self.impact;
         };
         let mut impact = Impact {
             replicas_to_move: with.copies.saturating_sub(without.copies),
             bytes_to_move: (with.bytes - without.bytes).max(0.0) as u64,
+            replicas_to_delete: with.deletions.replicas.saturating_sub(without.deletions.replicas) + self.leftovers,
+            bytes_to_delete: (with.deletions.bytes - without.deletions.bytes).max(0.0) as u64,
             ..self.impact
         };
         impact.warnings.extend(overfull_disks(after.state(), &held, &disks, settings.full_at));

@@ -344,6 +344,7 @@ impl Planners {
             degraded_objects: totals.degraded,
             lost_objects: totals.lost,
             moves: pool.moves_under_way(),
+            provisional_objects: pool.provisional().count() as u64,
             ..proto::Pool::default()
         };
         describe_layout(counts, pool.spec(), view(pool, &self.transitions), self.get(pool.index()))

@@ -18,8 +18,8 @@ use crate::{
     layout::{CopysetId, Edit, NodeIx},
     model::MAX_WIDTH,
     stored::{
-        CopysetSet, DomainsSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased,
-        PoolRecord, SizesSet, event::Kind,
+        ClusterRecord, CopysetSet, DomainsSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged,
+        ObjectReleased, PoolRecord, SizesSet, event::Kind,
     },
 };
 
@@ -49,10 +49,13 @@ pub fn apply(state: &mut State, event: &Kind, notices: Notices<'_>) -> Result<()
             state.pools.remove(index);
             state.epoch += 1;
         }
-        Kind::ClusterSet(record) => {
-            ensure(!record.id.is_empty() && record.last_move_id < MAX_COUNTER, "describes no valid cluster")?;
-            state.record = (**record).clone();
+        Kind::ClusterSet(record) => set_cluster(state, record, notices)?,
+        Kind::TimelineStarted(timeline) => {
+            ensure((state.history.timeline() + 1..MAX_COUNTER).contains(&timeline.id), "has an impossible timeline")?;
+            state.record.last_generation = state.record.last_generation.max(timeline.id);
+            state.history.start(*timeline);
         }
+        Kind::ReleaseRemembered(release) => state.history.remember(*release),
         Kind::Audited(entry) => state.trail.push((**entry).clone()),
         Kind::Departed(name) => state.trail.remember_departed(name),
         &Kind::DropPending(DropPending { node, pool, slot, revision }) => {
@@ -88,13 +91,30 @@ fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnc
     }
 }
 
+fn set_cluster(state: &mut State, record: &ClusterRecord, notices: Notices<'_>) -> Result<(), Corrupt> {
+    let highest = record.last_move_id.max(record.last_generation).max(record.adopted_generation);
+    ensure(!record.id.is_empty() && highest < MAX_COUNTER, "describes no valid cluster")?;
+    if !state.record.id.is_empty() && state.record.id != record.id {
+        // The lost history may have used the released names again.
+        state.history.forget_releases();
+        if let Some(notices) = notices {
+            notices.push(Notice::NewCluster { revision: state.revision });
+        }
+    }
+    state.nodes.restores = record.former_ids.len() as u32;
+    state.record = record.clone();
+    Ok(())
+}
+
 fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, added.pool)?;
     ensure(spec::object_name(&added.name).is_ok(), "has an impossible object name")?;
     let is_new = pool.records().get(added.slot).is_none() && pool.find(&added.name).is_none();
     ensure(is_new, "adds an object twice")?;
+    ensure(added.generation < MAX_COUNTER, "has an impossible generation")?;
     let new = object_state(pool, &state.nodes, (added.copyset, added.primary), added.whereabouts.as_deref())?;
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
+    state.record.last_generation = state.record.last_generation.max(added.generation);
     pool.add_object(added, new, &mut state.nodes);
     state.objects += 1;
     state.name_bytes += added.name.len();
@@ -109,10 +129,13 @@ fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> R
 fn change_object(state: &mut State, changed: &ObjectChanged, notices: Notices<'_>) -> Result<(), Corrupt> {
     let pool = pool_at(&mut state.pools, changed.pool)?;
     let old = pool.records().get(changed.slot).ok_or(Corrupt("names an unknown object"))?;
+    ensure(changed.generation < MAX_COUNTER, "has an impossible generation")?;
+    let generation = old.generation.max(changed.generation);
     let before = Route::new(pool.name(), old, state.nodes.all());
     let new = object_state(pool, &state.nodes, (changed.copyset, changed.primary), changed.whereabouts.as_deref())?;
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
-    pool.change_object(changed.slot, new, &mut state.nodes);
+    state.record.last_generation = state.record.last_generation.max(generation);
+    pool.change_object(changed.slot, generation, new, &mut state.nodes);
 
     let Some(object) = pool.records().get(changed.slot) else { return Ok(()) };
     let after = Route::new(pool.name(), object, state.nodes.all());

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::{
     audit::AuditTrail,
     drops::PendingDrops,
+    history::History,
     nodes::Directory,
     objects::Slot,
     pool::{Pool, SharedPool},
@@ -17,7 +18,7 @@ use crate::{
         spec,
     },
     model::{Load, NodeIx},
-    proto::{ChangeOptions, MoveSettings},
+    proto::{ChangeOptions, HistoryPoint, MoveSettings},
     stored::ClusterRecord,
 };
 
@@ -37,12 +38,39 @@ pub struct State {
     pub(super) name_bytes: usize,
     pub(super) trail: AuditTrail,
     pub(super) drops: PendingDrops,
+    pub(super) history: History,
+    /// What nodes have been told to delete since this state was loaded, releases apart. Not stored.
+    pub(super) deletions: Deletions,
     /// Counts the changes to any node's or pool's record. Not stored.
     pub(super) epoch: u64,
     /// Counts the changes of sizes. Not stored.
     pub(super) resizes: u64,
     /// A store is being loaded, so a new pool defers its index of names.
     pub(super) is_loading: bool,
+}
+
+/// Replicas that nodes are told to delete.
+#[derive(Clone, Copy, Default)]
+pub struct Deletions {
+    pub replicas: u64,
+    /// Zero if no object has a size.
+    pub bytes: f64,
+}
+
+/// How the history that a caller has followed relates to this cluster's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lineage {
+    /// The caller is new, or all that it has seen is part of this cluster's past.
+    Own,
+    /// It has followed a cluster that this one was restored from.
+    Former,
+    /// It has seen changes that this cluster knows nothing of, so the cluster's store is an older copy.
+    Lost,
+}
+
+/// The id of the cluster that was first founded. A restored cluster adds a dot and a number of its own.
+fn origin(id: &str) -> &str {
+    id.split_once('.').map_or(id, |(origin, _)| origin)
 }
 
 impl State {
@@ -101,6 +129,14 @@ impl State {
 
     pub fn pending_drops(&self) -> &PendingDrops {
         &self.drops
+    }
+
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
+    pub fn deletions(&self) -> Deletions {
+        self.deletions
     }
 
     pub fn object_count(&self) -> u64 {
@@ -200,17 +236,45 @@ impl State {
         !self.record.former_ids.is_empty() && !self.record.adopted
     }
 
-    /// Checks the cluster that a caller last heard from. False if it is one that this one was restored from.
-    pub fn recognise(&self, id: &str) -> Result<bool, Error> {
-        let (theirs, ours) = (|| quote(id), || self.record.id.clone());
-        if id.is_empty() || id == self.record.id {
-            Ok(true)
-        } else if !self.record.former_ids.iter().any(|former| former == id) {
-            Err(Error::OtherCluster { theirs: theirs(), ours: ours() })
-        } else if self.record.adopted {
-            Ok(false)
+    /// An id for this cluster once it is restored, which shows where it comes from.
+    pub fn successor_id(&self, number: u64) -> String {
+        format!("{}.{number:016x}", origin(&self.record.id))
+    }
+
+    /// Whether a replica's generation proves that this cluster has lost a part of its history.
+    pub fn never_issued(&self, generation: u64) -> bool {
+        generation > self.record.adopted_generation
+            && (generation > self.record.last_generation || self.history.skipped(generation))
+    }
+
+    /// Judges the cluster id and the latest point that a caller has heard of. It fails for an unrelated cluster.
+    pub fn lineage(&self, id: &str, seen: Option<HistoryPoint>) -> Result<Lineage, Error> {
+        spec::cluster_id(id)?;
+        let ClusterRecord { id: own_id, former_ids, .. } = &self.record;
+        if id.is_empty() {
+            Ok(Lineage::Own)
+        } else if id == own_id {
+            let is_past = self.history.contains(seen.unwrap_or_default(), self.revision);
+            Ok(if is_past { Lineage::Own } else { Lineage::Lost })
+        } else if former_ids.iter().any(|former| former == id) {
+            Ok(Lineage::Former)
+        } else if former_ids.iter().chain([own_id]).any(|known| origin(known) == origin(id)) {
+            Ok(Lineage::Lost)
         } else {
-            Err(Error::NotAdopted { theirs: theirs(), ours: ours() })
+            Err(Error::OtherCluster { theirs: quote(id), ours: own_id.clone() })
         }
+    }
+
+    /// The same for a caller that wants to follow this cluster. It never returns [`Lineage::Lost`].
+    pub fn recognise(&self, id: &str, seen: Option<HistoryPoint>) -> Result<Lineage, Error> {
+        match self.lineage(id, seen)? {
+            Lineage::Former | Lineage::Lost if self.awaits_adoption() => Err(self.not_adopted()),
+            Lineage::Lost => Err(Error::RolledBack),
+            lineage => Ok(lineage),
+        }
+    }
+
+    pub fn not_adopted(&self) -> Error {
+        Error::NotAdopted { ours: self.record.id.clone() }
     }
 }

@@ -1,14 +1,15 @@
 //! An object's next state, while it is being decided.
 
 use super::{
-    holders::{Holder, Holders, StorageRef},
-    placement::{MoveStatus, PlacementState},
+    copies::{CopyStage, ObjectMove, TargetCopy},
+    encode,
+    holders::{Holder, Holders},
+    placement::PlacementState,
     records::ObjectView,
 };
 use crate::{
     layout::{CopysetId, NodeIx},
-    proto::CopyState,
-    stored::{CopyRecord, MoveRecord, UnconfirmedHolder, Whereabouts},
+    stored::Whereabouts,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -16,9 +17,11 @@ pub struct ObjectEdit {
     pub copyset: CopysetId,
     /// In any order.
     pub holders: Holders,
-    /// If this is no confirmed holder, the first of those is the primary.
+    /// If this node does not store the object, the first that does is the primary.
     pub primary: Option<NodeIx>,
-    pub record: Option<MoveRecord>,
+    pub record: Option<ObjectMove>,
+    pub generation: u64,
+    pub provisional: bool,
 }
 
 impl From<ObjectView<'_>> for ObjectEdit {
@@ -28,6 +31,8 @@ impl From<ObjectView<'_>> for ObjectEdit {
             holders: object.placement.holders[..].into(),
             primary: object.primary_node(),
             record: object.record.cloned(),
+            generation: object.generation,
+            provisional: object.placement.provisional,
         }
     }
 }
@@ -35,26 +40,32 @@ impl From<ObjectView<'_>> for ObjectEdit {
 impl ObjectEdit {
     /// With these holders, the first of them the primary.
     pub fn at(copyset: CopysetId, holders: Holders) -> Self {
-        Self { copyset, primary: holders.first().map(|holder| holder.node), holders, record: None }
+        let primary = holders.first().map(|holder| holder.node);
+        Self { copyset, primary, holders, record: None, generation: 0, provisional: false }
     }
 
-    pub fn copy_mut(&mut self, node: NodeIx) -> Option<&mut CopyRecord> {
-        self.record.as_mut()?.copies.iter_mut().find(|copy| copy.node == node.0)
+    pub fn copy_mut(&mut self, node: NodeIx) -> Option<&mut TargetCopy> {
+        self.record.as_mut()?.copies.iter_mut().find(|copy| copy.node == node)
+    }
+
+    /// Says what a node has on its present storage. What it has on former ones stays on record.
+    pub fn set_holder(&mut self, new: Holder) {
+        self.holders.retain(|holder| holder.node != new.node || holder.standing.is_on_former_storage());
+        self.holders.push(new);
     }
 
     /// Calls off the copy that a node has been told to make, if there is one.
     pub fn withdraw(&mut self, node: NodeIx) {
-        if let Some(copy) = self.copy_mut(node).filter(|copy| copy.state() == CopyState::Issued) {
-            copy.set_state(CopyState::Waiting);
-            copy.trial = false;
+        if let Some(copy) = self.copy_mut(node).filter(|copy| copy.stage.is_issued()) {
+            copy.stage = CopyStage::AwaitingNewId;
         }
     }
 
-    /// No nodes clear it.
+    /// An empty list gives the destination up.
     pub fn set_destination(&mut self, nodes: &[NodeIx]) {
         if self.record.is_some() || !nodes.is_empty() {
             let destination = &mut self.record.get_or_insert_default().destination;
-            *destination = nodes.iter().map(|node| node.0).collect();
+            *destination = nodes.into();
             destination.sort_unstable();
         }
     }
@@ -63,9 +74,11 @@ impl ObjectEdit {
     pub fn forget(&mut self, node: NodeIx) {
         self.holders.retain(|holder| holder.node != node);
         if let Some(record) = &mut self.record {
-            record.copies.retain(|copy| copy.node != node.0);
-            record.destination.retain(|&other| other != node.0);
-            record.copies.iter_mut().for_each(|copy| copy.sources.retain(|&source| source != node.0));
+            record.copies.retain(|copy| copy.node != node);
+            record.destination.retain(|other| *other != node);
+            for copy in &mut record.copies {
+                copy.sources.retain(|source| *source != node);
+            }
         }
     }
 
@@ -75,7 +88,8 @@ impl ObjectEdit {
         PlacementState {
             copyset: self.copyset,
             holders: self.holders[..].into(),
-            moving: self.record.as_ref().map(MoveStatus::of),
+            moving: self.record.as_ref().map(ObjectMove::status),
+            provisional: self.provisional,
         }
     }
 
@@ -83,45 +97,20 @@ impl ObjectEdit {
     fn normalise(&mut self) {
         self.holders.sort_unstable();
         self.holders.dedup_by(|later, earlier| {
-            let adds_nothing = later.storage == earlier.storage || later.storage >= StorageRef::Unknown;
-            later.node == earlier.node && adds_nothing
+            let is_other_storage = later.standing.is_on_former_storage() && later.standing != earlier.standing;
+            later.node == earlier.node && !is_other_storage
         });
-        let Some(record) = &mut self.record else { return };
-        record.copies.sort_unstable_by_key(|copy| copy.node);
-        let idle = record.copies.iter_mut().filter(|copy| copy.state() != CopyState::Issued);
-        idle.for_each(|copy| (copy.position, copy.sources) = Default::default());
-        if record.copies.iter().all(|copy| copy.state() != CopyState::Issued) {
-            // The next copy starts a move with a new id, so only failures are worth remembering.
-            record.copies.retain(|copy| copy.state() != CopyState::Done && copy.failures > 0);
-            record.copies.iter_mut().for_each(|copy| copy.used_move_id = false);
-            self.record.take_if(|record| record.copies.is_empty() && record.destination.is_empty());
+        if let Some(record) = &mut self.record {
+            record.normalise();
         }
+        self.record.take_if(|record| record.copies.is_empty() && record.destination.is_empty());
     }
 
-    /// Its stored form, and which of the confirmed holders is the primary.
+    /// Its stored form, and which of the holders that store it is the primary.
     pub fn into_stored(mut self) -> (Box<Whereabouts>, u32) {
-        self.normalise();
-        stored(&self.holders, self.primary, self.record)
+        let placement = self.placement();
+        let primary = placement.stored().position(|node| Some(node) == self.primary);
+        let primary = primary.and_then(|at| u8::try_from(at).ok()).unwrap_or(0);
+        (encode::whereabouts(&placement, self.record.as_ref()), primary.into())
     }
-}
-
-/// The stored form of sorted holders and a move, and which of the confirmed holders is the primary.
-pub fn stored(holders: &[Holder], primary: Option<NodeIx>, record: Option<MoveRecord>) -> (Box<Whereabouts>, u32) {
-    let mut stored = Box::new(Whereabouts { r#move: record, ..Whereabouts::default() });
-    let has_positions = holders.iter().any(|holder| holder.position > 0);
-    for holder in holders {
-        let (node, position) = (holder.node.0, u32::from(holder.position));
-        let unconfirmed = |storage_number, damaged| UnconfirmedHolder { node, position, storage_number, damaged };
-        match holder.storage {
-            StorageRef::Current => {
-                stored.holders.push(node);
-                stored.positions.extend(has_positions.then_some(position));
-            }
-            StorageRef::Former(number) => stored.unconfirmed.push(unconfirmed(number.into(), false)),
-            StorageRef::Unknown => stored.unconfirmed.push(unconfirmed(0, false)),
-            StorageRef::Damaged => stored.unconfirmed.push(unconfirmed(0, true)),
-        }
-    }
-    let primary = stored.holders.iter().position(|&node| Some(NodeIx(node)) == primary);
-    (stored, primary.filter(|&at| at <= usize::from(u8::MAX)).unwrap_or(0) as u32)
 }

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::{
-    holders::Holder,
+    holders::{Holder, Standing},
     nodes::{Directory, Node},
     placement::PlacementState,
 };
@@ -98,10 +98,32 @@ impl Rules<'_> {
         self.nodes.at(nodes).filter(|node| test(node)).count()
     }
 
-    /// The confirmed replicas, or the different shards, on nodes that pass the test.
+    /// The replicas, or the different shards, whose standing and whose node pass the tests.
+    pub fn count_by(
+        &self,
+        placement: &PlacementState,
+        standing: fn(Standing) -> bool,
+        test: impl Fn(&Node) -> bool,
+    ) -> usize {
+        let passes =
+            |holder: &&Holder| standing(self.nodes.standing(holder)) && self.nodes.get(holder.node).is_some_and(&test);
+        self.redundancy.count(placement.holders.iter().filter(passes).map(|holder| holder.position))
+    }
+
+    /// The readable replicas, or the different shards, on nodes that pass the test.
     pub fn count_held(&self, placement: &PlacementState, test: impl Fn(&Node) -> bool) -> usize {
-        let passing = placement.confirmed_holders().filter(|holder| self.nodes.get(holder.node).is_some_and(&test));
+        let passing = placement.readable_holders().filter(|holder| self.nodes.get(holder.node).is_some_and(&test));
         self.redundancy.count(passing.map(|holder| holder.position))
+    }
+
+    /// Whether enough live nodes have reported the object for a copy of it to be possible.
+    pub fn has_known_sources(&self, placement: &PlacementState) -> bool {
+        self.count_by(placement, Standing::is_known, Node::is_live) >= self.redundancy.needed()
+    }
+
+    /// Whether the object could not be read even if the holders that are only down came back.
+    pub fn is_lost(&self, placement: &PlacementState) -> bool {
+        self.count_held(placement, |node| !node.is_gone()) < self.redundancy.needed()
     }
 
     /// The replicas or shards that can be read.
@@ -114,10 +136,10 @@ impl Rules<'_> {
         self.live(placement) >= self.redundancy.needed()
     }
 
-    /// The confirmed holders that have not been given up, in order. Of those with the same shard, only the best.
+    /// The holders that store it and have not been given up, in order. Of those with the same shard, only the best.
     pub fn remaining(&self, placement: &PlacementState) -> Nodes {
         let is_left = |holder: &&Holder| self.nodes.get(holder.node).is_some_and(|node| !node.is_gone());
-        let holders = placement.confirmed_holders().filter(is_left);
+        let holders = placement.stored_holders().filter(is_left);
         let all: Nodes = holders.clone().map(|holder| holder.node).collect();
         if self.redundancy.count(holders.clone().map(|holder| holder.position)) == all.len() {
             return all;
@@ -125,6 +147,7 @@ impl Rules<'_> {
         let drawbacks = |holder: &&Holder| {
             let others = holders.clone().filter(|other| other.position != holder.position).map(|other| other.node);
             (
+                !holder.standing.is_readable(),
                 !placement.destination().contains(&holder.node),
                 !self.nodes.get(holder.node).is_some_and(Node::is_live),
                 self.roster.get(holder.node).is_none(),
@@ -167,10 +190,14 @@ impl Rules<'_> {
         self.policy.node_sets() == NodeSets::Packing && self.topology.allows(self.table.nodes(placement.copyset))
     }
 
-    /// The remaining holders, the most worth keeping first: members of the copyset, then live ones.
+    /// The remaining holders, the most worth keeping first: those that are not behind, then members of the copyset,
+    /// then live ones.
     fn by_worth(&self, placement: &PlacementState) -> Nodes {
         let (members, mut holders) = (self.table.nodes(placement.copyset), self.remaining(placement));
-        holders.sort_by_key(|&node| (!members.contains(&node), !self.nodes.get(node).is_some_and(Node::is_live)));
+        let is_behind = |node| placement.holder(node).is_some_and(|holder| holder.standing == Standing::Behind);
+        holders.sort_by_key(|&node| {
+            (is_behind(node), !members.contains(&node), !self.nodes.get(node).is_some_and(Node::is_live))
+        });
         holders
     }
 
@@ -239,6 +266,9 @@ impl Rules<'_> {
     }
 
     pub fn health(&self, placement: &PlacementState) -> Health {
+        if placement.provisional {
+            return Health::default();
+        }
         let (live, remaining, wanted) =
             (self.live(placement), self.remaining(placement), self.wanted(placement.copyset));
         let without_move = self.place_without_move(placement);
@@ -252,10 +282,12 @@ impl Rules<'_> {
             placement.holders.iter().any(|holder| !kept.contains(&holder.node))
         };
         let is_crowded = || self.redundancy.has_positions() && !self.topology.allows(&remaining);
-        let repeats_shard = || self.count_held(placement, |_| true) < placement.confirmed().count();
+        let positions = || placement.stored_holders().map(|holder| holder.position);
+        let repeats_shard = || self.redundancy.count(positions()) < positions().count();
         let is_out_of_place =
             || lacks_replicas || has_surplus() || is_crowded() || repeats_shard() || self.needs_own_copyset(placement);
-        let (readable, lost) = (live >= self.redundancy.needed(), remaining.len() < self.redundancy.needed());
+        let readable = live >= self.redundancy.needed();
+        let lost = !readable && self.is_lost(placement);
         let misplaced = is_moving || (!lost && is_out_of_place());
         let is_off_layout = || !same_nodes(&placement.counted(), self.table.nodes(placement.copyset));
         Health {

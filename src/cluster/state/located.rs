@@ -11,6 +11,9 @@ use crate::proto::Placement;
 #[derive(Debug)]
 pub struct Located {
     pub revision: u64,
+    pub timeline: u64,
+    /// After an assignment, whether it made each object.
+    pub created: SmallVec<[bool; 16]>,
     routes: SmallVec<[Route; 1]>,
 }
 
@@ -19,7 +22,7 @@ impl Located {
         let mut routes = SmallVec::with_capacity(objects.len());
         let found = objects.iter().filter_map(|&id| state.object(id));
         routes.extend(found.map(|(pool, object)| Route::new(pool.name(), object, state.nodes.all())));
-        Self { revision: state.revision, routes }
+        Self { revision: state.revision, timeline: state.history.timeline(), created: SmallVec::new(), routes }
     }
 
     /// `names` are the objects that were asked for, in order.

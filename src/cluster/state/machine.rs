@@ -7,7 +7,7 @@ use super::{
     cohorts::CohortIx,
     data::State,
     edit::ObjectEdit,
-    holders::{Holder, StorageRef},
+    holders::Holder,
     log_entry::{LogEntry, NodeChange},
     nodes::Node,
     notice::Notice,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     cluster::{context::Context, error::clip},
-    layout::{CopysetId, Edit, NodeIx},
+    layout::{CopysetId, Edit, NodeIx, Nodes},
     proto::{AuditEntry, NodeState},
     stored::{
         ClusterRecord, DomainsSet, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind,
@@ -52,6 +52,7 @@ pub struct StateMachine {
 pub struct Savepoint {
     events: usize,
     notices: usize,
+    last_generation: u64,
 }
 
 impl Deref for StateMachine {
@@ -120,6 +121,11 @@ impl StateMachine {
     /// A copy to try something on. It shares most of its memory with this one until either writes.
     pub fn fork(&self) -> Self {
         Self { state: self.state.clone(), ..Self::default() }
+    }
+
+    /// For a forecast's copy, which no node will ever send an inventory.
+    pub fn believe_claims(&mut self) {
+        self.state.nodes.believes_claims = true;
     }
 
     /// From now on, a change of nodes or of a layout judges only so many cohorts at once, and leaves the rest to
@@ -265,7 +271,12 @@ impl StateMachine {
         for node in self.state.nodes.removed().clone() {
             for id in self.state.objects_referring_to(node).take(left).collect::<Vec<_>>() {
                 left -= 1;
-                if let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) {
+                let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) else {
+                    continue;
+                };
+                if edit.provisional {
+                    self.release_object(id);
+                } else {
                     edit.forget(node);
                     self.emit_object(id, edit);
                 }
@@ -277,7 +288,8 @@ impl StateMachine {
     }
 
     pub fn release_object(&mut self, id: ObjectId) {
-        let named = self.state.object(id).map(|(_, object)| object.placement.named()).unwrap_or_default();
+        let Some((_, object)) = self.state.object(id) else { return };
+        let named = if object.placement.provisional { Nodes::new() } else { object.placement.named() };
         self.emit(Kind::ObjectReleased(ObjectReleased { pool: id.pool, slot: id.slot }));
         named.into_iter().for_each(|node| self.log_if_drained(node));
     }
@@ -299,14 +311,19 @@ impl StateMachine {
         let mut leaving = object.placement.named();
         leaving.retain(|node| !placement.names(*node));
         if !leaving.is_empty() && !pool.rules(&self.state.nodes).is_readable(&placement) {
-            next.holders.extend(leaving.drain(..).map(|node| Holder::replica(node, StorageRef::Unknown)));
+            next.holders.extend(leaving.drain(..).map(Holder::unknown));
             placement = next.placement();
         }
         next.primary = self.best_primary(&placement, next.primary);
-        if (&placement, next.primary, next.record.as_ref()) == (object.placement, object.primary_node(), object.record)
-        {
+        let is_same_object = next.generation == object.generation && next.record.as_ref() == object.record;
+        if is_same_object && placement == *object.placement && next.primary == object.primary_node() {
             return false;
         }
+        let had_replica =
+            |node: &&NodeIx| object.placement.holder(**node).is_some_and(|holder| !holder.standing.is_emptied());
+        let deleted = leaving.iter().filter(had_replica).count();
+        self.state.deletions.bytes += deleted as f64 * pool.size_or_mean(object);
+        self.state.deletions.replicas += deleted as u64;
         self.emit_object(id, next);
         leaving.into_iter().for_each(|node| self.log_if_drained(node));
         true
@@ -319,13 +336,24 @@ impl StateMachine {
             // The bits of a positive float order as it does.
             (!node.is_fit_primary(), !node.is_serving(), !node.is_live(), Some(node.index()) != wanted, busy.to_bits())
         };
-        self.state.nodes.at(placement.confirmed()).min_by_key(rank).map(Node::index)
+        let best = self.state.nodes.at(placement.eligible_primaries()).min_by_key(rank).map(Node::index);
+        best.or_else(|| placement.stored().next())
     }
 
     fn emit_object(&mut self, ObjectId { pool, slot }: ObjectId, edit: ObjectEdit) {
         let copyset = edit.copyset.0;
+        let is_unchanged =
+            self.state.object(ObjectId { pool, slot }).is_some_and(|(_, old)| old.generation == edit.generation);
+        let generation = if is_unchanged { 0 } else { edit.generation };
         let (whereabouts, primary) = edit.into_stored();
-        self.emit(Kind::ObjectChanged(ObjectChanged { pool, slot, copyset, primary, whereabouts: Some(whereabouts) }));
+        self.emit(Kind::ObjectChanged(ObjectChanged {
+            pool,
+            slot,
+            copyset,
+            primary,
+            whereabouts: Some(whereabouts),
+            generation,
+        }));
     }
 
     fn log_if_drained(&mut self, index: NodeIx) {
@@ -350,12 +378,17 @@ impl StateMachine {
     }
 
     pub fn savepoint(&self) -> Savepoint {
-        Savepoint { events: self.events.len(), notices: self.notices.len() }
+        Savepoint {
+            events: self.events.len(),
+            notices: self.notices.len(),
+            last_generation: self.state.record.last_generation,
+        }
     }
 
     /// Takes back the objects that were added since a savepoint. Copysets that were made for them stay, unused.
     pub fn undo_additions(&mut self, savepoint: Savepoint) {
         self.notices.truncate(savepoint.notices);
+        self.state.record.last_generation = savepoint.last_generation;
         for event in self.events.split_off(savepoint.events) {
             if let Some(Kind::ObjectAdded(ObjectAdded { pool, slot, .. })) = event.kind {
                 let released = apply(&mut self.state, &Kind::ObjectReleased(ObjectReleased { pool, slot }), None);

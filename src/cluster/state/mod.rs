@@ -7,10 +7,13 @@ mod affinity;
 mod apply;
 mod audit;
 mod cohorts;
+mod copies;
 mod data;
 mod drops;
 mod edit;
+mod encode;
 mod health;
+mod history;
 mod holders;
 mod located;
 mod log_entry;
@@ -26,18 +29,19 @@ mod validate;
 
 pub use self::{
     cohorts::CohortIx,
-    data::State,
+    copies::{CopyStage, CopyStatus, MoveId, ObjectMove, Purpose, Reliance, TargetCopy},
+    data::{Deletions, Lineage, State},
     drops::PendingDrop,
     edit::ObjectEdit,
     health::{Rules, same_nodes},
-    holders::{Holder, Holders, StorageRef},
+    holders::{Absence, Claim, Holder, Holders, Standing},
     located::Located,
     log_entry::{LogEntry, NodeChange},
     machine::{Commit, StateMachine},
     nodes::{Addresses, Directory, Node, NodeTable, Tally},
     notice::{Notice, PlacementNotice, Route},
     objects::Slot,
-    placement::{CopyStatus, PlacementState},
+    placement::PlacementState,
     pool::{Pool, SharedPool, roster_for},
     records::{ObjectId, ObjectView, Records},
     snapshot::Frozen,

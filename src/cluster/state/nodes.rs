@@ -7,6 +7,7 @@ use std::{
 
 use hashbrown::HashMap;
 
+use super::holders::{Claim, Holder, Standing};
 use crate::{
     cluster::{
         context::Millis,
@@ -203,9 +204,15 @@ impl Node {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
     pub replicas: u64,
-    /// Objects that it may have, and of which it has no confirmed replica.
-    pub unconfirmed: u64,
+    /// Those of `replicas` that are claimed by an assignment, and by a record.
+    pub assigned: u64,
+    pub recorded: u64,
+    /// Objects that name it as a holder, and of which it stores no replica.
+    pub missing: u64,
     pub incoming: u64,
+    /// The digest of `replicas`, for a node that knows only their names, and for one that knows their generations.
+    pub digest_of_names: u64,
+    pub digest_of_generations: u64,
 }
 
 /// The reads that copies under way ask of a node.
@@ -231,6 +238,10 @@ pub struct Directory {
     pub(super) outgoing: NodeMap<Outgoing>,
     /// Over all pools.
     pub(super) load: Load,
+    /// How many former ids the cluster has.
+    pub(super) restores: u32,
+    /// This is a forecast's copy, in which every claim turns out to be true.
+    pub(super) believes_claims: bool,
 }
 
 impl Directory {
@@ -318,7 +329,52 @@ impl Directory {
         self.tallies[index]
     }
 
-    /// No placement names it.
+    /// Whether the daemon has yet to hear from a node what it holds: at all, or since the cluster was restored.
+    /// A node that has never named its storage, such as a driver's, is taken on trust.
+    pub fn is_unverified(&self, node: &Node) -> bool {
+        if node.record.sends_inventories {
+            node.record.inventoried_in <= self.restores
+        } else {
+            !node.record.storage_id.is_empty() && node.record.restores_seen < self.restores
+        }
+    }
+
+    /// A holder's standing, given what is known of its node. All replicas of an unverified node are only claimed, and a
+    /// node that will never report its replicas is believed to have them.
+    pub fn standing(&self, holder: &Holder) -> Standing {
+        let Some(node) = self.get(holder.node) else { return holder.standing };
+        if !holder.standing.is_readable() {
+            holder.standing
+        } else if self.believes_claims {
+            Standing::InSync
+        } else if self.is_unverified(node) {
+            Standing::Claimed(Claim::Record)
+        } else if node.record.sends_inventories {
+            holder.standing
+        } else {
+            Standing::InSync
+        }
+    }
+
+    /// The standing that a node's replica gets on someone else's word.
+    pub fn standing_of_claim(&self, node: NodeIx, claim: Claim) -> Standing {
+        let will_report = self.get(node).is_some_and(|node| node.record.sends_inventories);
+        if will_report { Standing::Claimed(claim) } else { Standing::InSync }
+    }
+
+    /// The replicas of a node that rest on a record, until its next inventory.
+    pub fn claimed_replicas(&self, node: &Node) -> u64 {
+        let tally = self.tally(node.index());
+        if self.is_unverified(node) {
+            tally.replicas
+        } else if node.record.sends_inventories {
+            tally.recorded
+        } else {
+            0
+        }
+    }
+
+    /// No placement names it, apart from provisional ones.
     pub fn holds_nothing(&self, index: NodeIx) -> bool {
         self.tallies[index] == Tally::default()
     }

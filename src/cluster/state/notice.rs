@@ -7,6 +7,7 @@ use prost::Message;
 use smallvec::SmallVec;
 
 use super::{
+    holders::{Claim, Standing},
     nodes::{Addresses, NodeTable, Peer},
     records::ObjectView,
 };
@@ -22,6 +23,10 @@ pub enum Notice {
     Index {
         revision: u64,
         node: NodeIx,
+    },
+    /// The cluster has taken another id. No stream may go on from before this.
+    NewCluster {
+        revision: u64,
     },
 }
 
@@ -39,6 +44,7 @@ impl PlacementNotice {
         size_of::<Self>()
             + self.object.len()
             + 16 * self.route.peers.len()
+            + self.route.doubts.as_ref().map_or(0, |_| size_of::<Doubts>())
             + self.route.copying.as_ref().map_or(0, |_| size_of::<Copying>())
             + self.route.stripe.as_ref().map_or(0, |stripe| size_of::<Stripe>() + 8 * stripe.positions.len())
     }
@@ -48,15 +54,46 @@ impl PlacementNotice {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Route {
     pool: Arc<String>,
-    /// The confirmed holders with the primary first, the unconfirmed ones, the incoming nodes, and last the nodes
+    /// The holders that store it with the primary first, the missing ones, the incoming nodes, and last the nodes
     /// that have just left the placement.
     peers: SmallVec<[Arc<Peer>; 3]>,
     /// Where the first three of those groups end.
     ends: [u32; 3],
     /// Zero without a size.
     size: u64,
+    generation: u64,
+    provisional: bool,
+    doubts: Option<Box<Doubts>>,
     copying: Option<Box<Copying>>,
     stripe: Option<Box<Stripe>>,
+}
+
+/// The holders that store an object and that a reader should be wary of, as places in [`Route::peers`].
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Doubts {
+    claimed: SmallVec<[u32; 4]>,
+    behind: SmallVec<[u32; 4]>,
+}
+
+impl Doubts {
+    /// It also puts the holders that are behind last. An assignment's claims are left out, or each inventory would be
+    /// news to every watcher.
+    fn new(object: ObjectView<'_>, stored: &mut [Arc<Peer>]) -> Option<Box<Self>> {
+        if object.placement.stored_holders().all(|holder| holder.standing.counts_toward_quorum()) {
+            return None;
+        }
+        let standing = |peer: &Arc<Peer>| object.placement.holder(peer.index).map(|holder| holder.standing);
+        stored.sort_by_key(|peer| standing(peer) == Some(Standing::Behind));
+        let mut doubts = Box::new(Self::default());
+        for (at, peer) in (0..).zip(stored) {
+            match standing(peer) {
+                Some(Standing::Claimed(Claim::Record)) => doubts.claimed.push(at),
+                Some(Standing::Behind) => doubts.behind.push(at),
+                _ => {}
+            }
+        }
+        Some(doubts)
+    }
 }
 
 /// The positions of an erasure-coded object.
@@ -74,7 +111,8 @@ impl Stripe {
         let places = (0..).zip(peers).filter_map(|(at, peer)| Some((at, placement.position_of(peer.index)?)));
         let rank = |&(at, _): &(u32, u8)| {
             let node = peers[at as usize].index;
-            (!is_live(nodes, node), !placement.destination().contains(&node))
+            let is_readable = placement.readable().any(|holder| holder == node);
+            (!is_readable, !is_live(nodes, node), !placement.destination().contains(&node))
         };
         let (data_shards, width) = (object.redundancy.needed() as u8, object.redundancy.width() as u8);
         Box::new(Self { data_shards, width, positions: places.sorted_by_key(rank).collect() })
@@ -111,13 +149,14 @@ struct Copying {
 }
 
 impl Copying {
-    fn new(object: ObjectView<'_>, holders: &[Arc<Peer>], confirmed: usize, nodes: &NodeTable) -> Box<Self> {
+    fn new(object: ObjectView<'_>, holders: &[Arc<Peer>], nodes: &NodeTable) -> Box<Self> {
         let destination = object.placement.destination();
         let copies = || object.record.iter().flat_map(|record| &record.copies);
-        let is_chosen = |node: NodeIx| copies().any(|copy| copy.sources.contains(&node.0));
+        let is_chosen = |node: NodeIx| copies().any(|copy| copy.sources.contains(&node));
         let places = || (0..).zip(holders.iter().map(|peer| peer.index));
         let leaving = places().filter(|(_, node)| !destination.is_empty() && !destination.contains(node));
-        let sources = places().take(confirmed).sorted_by_key(|&(_, node)| (!is_live(nodes, node), !is_chosen(node)));
+        let readable = places().filter(|&(_, node)| object.placement.readable().any(|holder| holder == node));
+        let sources = readable.sorted_by_key(|&(_, node)| (!is_live(nodes, node), !is_chosen(node)));
         let (leaving, sources) = (leaving.map(|(at, _)| at).collect(), sources.map(|(at, _)| at).collect());
         Box::new(Self { move_id: object.move_id(), leaving, sources })
     }
@@ -127,24 +166,35 @@ impl Route {
     pub fn new(pool: &Arc<String>, object: ObjectView<'_>, nodes: &NodeTable) -> Self {
         let (placement, primary) = (object.placement, usize::from(object.primary));
         let peer = |node: NodeIx| nodes.get(node.0).map(|node| node.peer.clone());
-        let mut peers: SmallVec<_> = placement.confirmed().filter_map(peer).collect();
-        let confirmed = peers.len();
-        peers.rotate_left(primary.min(confirmed));
-        if placement.holders.len() > confirmed {
+        let mut peers: SmallVec<_> = placement.stored().filter_map(peer).collect();
+        let stored = peers.len();
+        peers.rotate_left(primary.min(stored));
+        let doubts = Doubts::new(object, &mut peers);
+        if placement.holders.len() > stored {
             let is_incoming = |node: &NodeIx| placement.incoming().any(|incoming| incoming == *node);
-            peers.extend(placement.unconfirmed().filter(|node| !is_incoming(node)).filter_map(peer));
+            peers.extend(placement.missing().filter(|node| !is_incoming(node)).filter_map(peer));
         }
         let holders = peers.len();
         peers.extend(placement.incoming().filter_map(peer));
-        let ends = [confirmed, holders, peers.len()].map(|end| end as u32);
-        let copying = placement.is_copying().then(|| Copying::new(object, &peers[..holders], confirmed, nodes));
+        let ends = [stored, holders, peers.len()].map(|end| end as u32);
+        let copying = placement.is_copying().then(|| Copying::new(object, &peers[..holders], nodes));
         let stripe = object.redundancy.has_positions().then(|| Stripe::new(object, &peers, nodes));
-        Self { pool: pool.clone(), peers, ends, size: object.size.unwrap_or(0), copying, stripe }
+        Self {
+            pool: pool.clone(),
+            peers,
+            ends,
+            size: object.size.unwrap_or(0),
+            generation: object.generation,
+            provisional: placement.provisional,
+            doubts,
+            copying,
+            stripe,
+        }
     }
 
     /// What this placement becomes when its object is released.
     pub(super) fn released(self) -> Self {
-        Self { ends: [0; 3], size: 0, copying: None, stripe: None, ..self }
+        Self { ends: [0; 3], size: 0, provisional: false, doubts: None, copying: None, stripe: None, ..self }
     }
 
     /// Adds the nodes that only an earlier placement names, so that they hear of this one.
@@ -173,7 +223,7 @@ impl Route {
     }
 
     pub fn placement(&self, object: String) -> Placement {
-        let [confirmed, holders, named] = self.ends.map(|end| end as usize);
+        let [stored, holders, named] = self.ends.map(|end| end as usize);
         let ids = |peers: &[Arc<Peer>]| peers.iter().map(|peer| peer.id.clone()).collect();
         let at = |places: &[u32]| places.iter().map(|&at| self.peers[at as usize].id.clone()).collect();
         let copying =
@@ -183,12 +233,16 @@ impl Route {
             pool: String::clone(&self.pool),
             object,
             nodes: ids(&self.peers[..holders]),
-            unconfirmed: ids(&self.peers[confirmed..holders]),
+            unconfirmed: ids(&self.peers[stored..holders]),
             incoming: ids(&self.peers[holders..named]),
             move_id,
             leaving,
             sources,
             size_bytes: self.size,
+            generation: self.generation,
+            provisional: self.provisional,
+            behind: self.doubts.as_ref().map_or_else(Vec::new, |doubts| at(&doubts.behind)),
+            claimed: self.doubts.as_ref().map_or_else(Vec::new, |doubts| at(&doubts.claimed)),
             shards: self.stripe.as_ref().map_or_else(Vec::new, |stripe| stripe.shards(&self.peers, holders)),
             data_shards: self.stripe.as_ref().map_or(0, |stripe| stripe.data_shards.into()),
         }

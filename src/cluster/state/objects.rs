@@ -1,6 +1,6 @@
 //! The objects of one pool, by slot and by name.
 //!
-//! There may be a hundred million, so an object is 20 bytes in a page that also
+//! There may be a hundred million, so an object is 28 bytes in a page that also
 //! holds its name, and no operation touches more than a page or a small share of the index.
 
 use std::{collections::BTreeSet, hash::BuildHasher};
@@ -22,7 +22,9 @@ pub struct Object {
     pub position: u32,
     /// The hash of its affinity key. Zero without one.
     pub affinity: u32,
-    /// Which of the confirmed holders is the primary.
+    /// Its high and low half. As one number it would pad the object to 32 bytes.
+    generation: [u32; 2],
+    /// Which of the holders that store it is the primary.
     pub primary: u8,
     name_start: u32,
     /// Zero in a free slot.
@@ -32,6 +34,14 @@ pub struct Object {
 impl Object {
     pub fn new(affinity: u32) -> Self {
         Self { affinity, ..Self::default() }
+    }
+
+    pub fn generation(&self) -> u64 {
+        u64::from(self.generation[0]) << 32 | u64::from(self.generation[1])
+    }
+
+    pub fn set_generation(&mut self, generation: u64) {
+        self.generation = [(generation >> 32) as u32, generation as u32];
     }
 }
 
@@ -229,8 +239,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_object_is_twenty_bytes() {
-        assert_eq!(size_of::<Object>(), 20);
+    fn an_object_is_twenty_eight_bytes() {
+        assert_eq!(size_of::<Object>(), 28);
     }
 
     #[test]

@@ -1,50 +1,15 @@
 //! Where an object belongs, where it is, and which copies of it are being made.
 
 use itertools::Itertools;
-use smallvec::SmallVec;
 
-use super::holders::{FixedHolders, Holder, Holders, StorageRef};
+use super::{
+    copies::{CopyStatus, MoveStatus},
+    holders::{FixedHolders, Holder, Holders, Standing},
+};
 use crate::{
     layout::{CopysetId, NodeIx, Nodes},
     model::Redundancy,
-    proto::{CopyState, MoveReason},
-    stored::{CopyRecord, MoveRecord},
 };
-
-/// What decides the next step of a copy. Its [`CopyRecord`] describes the fields, and adds times and errors.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct CopyStatus {
-    pub node: NodeIx,
-    /// It binds only while the copy is issued.
-    pub position: u8,
-    pub state: CopyState,
-    pub used_move_id: bool,
-    pub given_up: bool,
-    pub trial: bool,
-}
-
-impl From<&CopyRecord> for CopyStatus {
-    fn from(copy: &CopyRecord) -> Self {
-        let &CopyRecord { node, used_move_id, given_up, trial, .. } = copy;
-        Self { node: NodeIx(node), position: copy.position as u8, state: copy.state(), used_move_id, given_up, trial }
-    }
-}
-
-/// What decides the next step of a move. Its [`MoveRecord`] describes the fields.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct MoveStatus {
-    pub reason: MoveReason,
-    /// Both in order of node.
-    pub destination: Nodes,
-    pub copies: SmallVec<[CopyStatus; 2]>,
-}
-
-impl MoveStatus {
-    pub(super) fn of(record: &MoveRecord) -> Box<Self> {
-        let destination = record.destination.iter().copied().map(NodeIx).collect();
-        Box::new(Self { reason: record.reason(), destination, copies: record.copies.iter().map(Into::into).collect() })
-    }
-}
 
 /// Objects that agree on all of this need the same next step, and form a cohort.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -53,46 +18,68 @@ pub struct PlacementState {
     /// Sorted. A node appears once for each of its storages that has the object.
     pub holders: FixedHolders,
     pub moving: Option<Box<MoveStatus>>,
+    /// Its first write has not been committed, so it is not moved and counts as no node's replica.
+    pub provisional: bool,
 }
 
 impl PlacementState {
     /// On the members of a copyset, with no move. Positions go round them in order of node, starting at the primary,
     /// so that each node has its share of data shards and of parity.
     pub fn at(copyset: CopysetId, members: &[NodeIx], primary: usize, redundancy: Redundancy) -> Self {
-        let mut holders: Holders = members.iter().map(|&node| Holder::replica(node, StorageRef::Current)).collect();
+        let mut holders: Holders = members.iter().map(|&node| Holder::replica(node, Standing::InSync)).collect();
         holders.sort_unstable();
         if redundancy.has_positions() {
             let (before, from_primary) = holders.split_at_mut(primary.min(members.len()));
             (0..).zip(from_primary.iter_mut().chain(before)).for_each(|(position, holder)| holder.position = position);
         }
-        Self { copyset, holders: holders[..].into(), moving: None }
+        Self { copyset, holders: holders[..].into(), moving: None, provisional: false }
     }
 
-    /// The replicas or shards that count, in order of node.
-    pub fn confirmed_holders(&self) -> impl Iterator<Item = &Holder> + Clone {
-        self.holders.iter().filter(|holder| holder.is_confirmed())
+    /// The replicas or shards that fill a place, in order of node.
+    pub fn stored_holders(&self) -> impl Iterator<Item = &Holder> + Clone {
+        self.holders.iter().filter(|holder| holder.standing.is_stored())
+    }
+
+    /// The same, without those that are behind.
+    pub fn readable_holders(&self) -> impl Iterator<Item = &Holder> + Clone {
+        self.holders.iter().filter(|holder| holder.standing.is_readable())
+    }
+
+    /// The best that a node has of the object.
+    pub fn holder(&self, node: NodeIx) -> Option<&Holder> {
+        self.holders.iter().find(|holder| holder.node == node)
     }
 
     /// The position that a node holds, or has been told to copy.
     pub fn position_of(&self, node: NodeIx) -> Option<u8> {
-        let held = self.confirmed_holders().find(|holder| holder.node == node).map(|holder| holder.position);
-        held.or_else(|| self.copy_to(node).filter(|copy| copy.state == CopyState::Issued).map(|copy| copy.position))
+        let held = self.stored_holders().find(|holder| holder.node == node).map(|holder| holder.position);
+        held.or_else(|| self.copy_to(node)?.stage.issued_position())
     }
 
-    /// The nodes whose current storage has the object, in order.
-    pub fn confirmed(&self) -> impl Iterator<Item = NodeIx> + Clone {
-        self.confirmed_holders().map(|holder| holder.node)
+    /// The nodes of [`Self::stored_holders`].
+    pub fn stored(&self) -> impl Iterator<Item = NodeIx> + Clone {
+        self.stored_holders().map(|holder| holder.node)
     }
 
-    /// The other nodes that may have it, in order.
-    pub fn unconfirmed(&self) -> impl Iterator<Item = NodeIx> {
-        // A node's confirmed replica sorts first.
+    /// The nodes of [`Self::readable_holders`].
+    pub fn readable(&self) -> impl Iterator<Item = NodeIx> + Clone {
+        self.readable_holders().map(|holder| holder.node)
+    }
+
+    /// The holders that may be the primary, in order.
+    pub fn eligible_primaries(&self) -> impl Iterator<Item = NodeIx> + Clone {
+        self.holders.iter().filter(|holder| holder.standing.may_be_primary()).map(|holder| holder.node)
+    }
+
+    /// The holders that do not store it, in order.
+    pub fn missing(&self) -> impl Iterator<Item = NodeIx> {
+        // A node's stored replica sorts first.
         let by_node = self.holders.iter().dedup_by(|a, b| a.node == b.node);
-        by_node.filter(|holder| !holder.is_confirmed()).map(|holder| holder.node)
+        by_node.filter(|holder| !holder.standing.is_stored()).map(|holder| holder.node)
     }
 
     pub fn is_held_by(&self, node: NodeIx) -> bool {
-        self.confirmed().any(|holder| holder == node)
+        self.stored().any(|holder| holder == node)
     }
 
     pub fn copies(&self) -> &[CopyStatus] {
@@ -106,7 +93,7 @@ impl PlacementState {
 
     /// The nodes whose load it counts toward, in order: where it is going, or else where it is.
     pub fn counted(&self) -> Nodes {
-        if self.destination().is_empty() { self.confirmed().collect() } else { self.destination().into() }
+        if self.destination().is_empty() { self.stored().collect() } else { self.destination().into() }
     }
 
     pub fn copy_to(&self, node: NodeIx) -> Option<&CopyStatus> {
@@ -115,7 +102,7 @@ impl PlacementState {
 
     /// The nodes that have been told to copy it and have not reported, in order.
     pub fn incoming(&self) -> impl Iterator<Item = NodeIx> + Clone {
-        self.copies().iter().filter(|copy| copy.state == CopyState::Issued).map(|copy| copy.node)
+        self.copies().iter().filter(|copy| copy.stage.is_issued()).map(|copy| copy.node)
     }
 
     pub fn is_copying(&self) -> bool {

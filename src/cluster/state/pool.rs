@@ -13,7 +13,9 @@ use rustc_hash::FxBuildHasher;
 use super::{
     affinity::AffinityGroups,
     cohorts::{CohortIx, Cohorts},
+    copies::ObjectMove,
     health::Rules,
+    holders::{Claim, Standing},
     nodes::{Directory, Node},
     objects::{Index, Object, Slot},
     placement::PlacementState,
@@ -23,9 +25,10 @@ use crate::{
     balance,
     cluster::spec,
     layout::{CopysetId, NodeSets, Policy, Table, View},
-    model::{Load, Member, NodeIx, NodeMap, Redundancy, Roster, TOLERANCE, Topology},
+    model::{Load, Member, NodeIx, NodeMap, Redundancy, Roster, TOLERANCE, Topology, digest},
     proto::PoolSpec,
-    stored::{MoveRecord, ObjectAdded},
+    sorted_set::SortedSet,
+    stored::ObjectAdded,
 };
 
 /// Copies of the state share a pool until one of them writes to it.
@@ -47,6 +50,8 @@ pub struct Pool {
     pub(super) cohorts: Cohorts,
     /// The objects whose move has failed at least once.
     failing: BTreeSet<Slot>,
+    /// The provisional objects, each with its generation, and so the oldest first.
+    provisional: SortedSet<(u64, Slot)>,
     /// The objects that have a copy under way.
     copying: u64,
     pub(super) names: Index,
@@ -63,7 +68,7 @@ pub struct Pool {
 pub struct ObjectState {
     pub placement: PlacementState,
     pub primary: u8,
-    pub record: Option<MoveRecord>,
+    pub record: Option<ObjectMove>,
 }
 
 fn member(spec: &PoolSpec, domains: &NodeMap<u32>, node: &Node) -> Option<Member> {
@@ -95,6 +100,7 @@ impl Pool {
             records: Records::new(spec::redundancy(&spec)),
             cohorts: Cohorts::default(),
             failing: BTreeSet::new(),
+            provisional: SortedSet::default(),
             copying: 0,
             names: Index::default(),
             affinity_groups: Arc::default(),
@@ -264,6 +270,11 @@ impl Pool {
         self.failing.iter().filter_map(|&slot| self.records.get(slot))
     }
 
+    /// The generation and slot of each provisional object, the oldest first.
+    pub fn provisional(&self) -> impl Iterator<Item = (u64, Slot)> {
+        self.provisional.iter()
+    }
+
     /// Where the objects with this affinity hash are.
     pub fn affinity_group(&self, affinity: u32) -> &[(CopysetId, u32)] {
         self.affinity_groups.get(affinity)
@@ -359,7 +370,7 @@ impl Pool {
         if let Some(size) = NonZeroU64::new(added.size_bytes) {
             self.records.sizes.insert(added.slot, size);
         }
-        self.attach(added.slot, state, nodes);
+        self.attach(added.slot, added.generation, state, nodes);
     }
 
     pub(super) fn remove_object(&mut self, slot: Slot, nodes: &mut Directory) {
@@ -383,17 +394,18 @@ impl Pool {
         }
     }
 
-    pub(super) fn change_object(&mut self, slot: Slot, state: ObjectState, nodes: &mut Directory) {
+    pub(super) fn change_object(&mut self, slot: Slot, generation: u64, state: ObjectState, nodes: &mut Directory) {
         let old = self.detach(slot, nodes);
         // In before out, or a retired copyset would be forgotten in between.
-        self.attach(slot, state, nodes);
+        self.attach(slot, generation, state, nodes);
         if let Some(copyset) = old {
             self.table.remove_object(copyset);
         }
     }
 
     /// Gives a placement state to an object that has none.
-    fn attach(&mut self, slot: Slot, ObjectState { placement, primary, record }: ObjectState, nodes: &mut Directory) {
+    fn attach(&mut self, slot: Slot, generation: u64, state: ObjectState, nodes: &mut Directory) {
+        let ObjectState { placement, primary, record } = state;
         self.table.add_object(placement.copyset);
         let Self { spec, policy, roster, topology, table, records, .. } = self;
         let rules = Rules { spec, policy: *policy, redundancy: records.redundancy, roster, topology, table, nodes };
@@ -401,7 +413,11 @@ impl Pool {
         let (cohort, position) = self.cohorts.join(&mut self.records.placements, &placement, slot, judge);
         let Some(object) = self.records.slab.get_mut(slot) else { return };
         (object.cohort, object.position, object.primary) = (cohort, position, primary);
+        object.set_generation(generation);
         let object = *object;
+        if placement.provisional {
+            self.provisional.insert((generation, slot));
+        }
         if let Some(record) = record {
             self.failing.extend((record.failures > 0).then_some(slot));
             self.records.moves.insert(slot, Arc::new(record));
@@ -418,6 +434,9 @@ impl Pool {
             moved.position = object.position;
         }
         self.count(slot, object, &placement, -1, nodes);
+        if placement.provisional {
+            self.provisional.remove((object.generation(), slot));
+        }
         if placement.moving.is_some() {
             self.records.moves.remove(slot);
             self.failing.remove(&slot);
@@ -428,14 +447,15 @@ impl Pool {
     /// Counts an object into every sum, or with a negative sign out of them.
     fn count(&mut self, slot: Slot, object: Object, placement: &PlacementState, sign: i64, nodes: &mut Directory) {
         let add = |total: &mut u64| *total = total.wrapping_add_signed(sign);
-        placement.confirmed().for_each(|node| add(&mut nodes.tallies[node].replicas));
-        placement.unconfirmed().for_each(|node| add(&mut nodes.tallies[node].unconfirmed));
+        if !placement.provisional {
+            self.count_replicas(slot, placement, sign, nodes);
+        }
         if placement.is_copying() {
             add(&mut self.copying);
             placement.incoming().for_each(|node| add(&mut nodes.tallies[node].incoming));
             for copy in self.records.moves.get(slot).iter().flat_map(|record| &record.copies) {
-                let is_first_rebuild = copy.sources.len() > 1 && copy.failures == 0 && !copy.trial;
-                for source in copy.sources.iter().map(|&source| NodeIx(source)) {
+                let is_first_rebuild = copy.sources.len() > 1 && copy.failures == 0 && !copy.stage.is_trial();
+                for &source in &copy.sources {
                     add(&mut nodes.outgoing[source].all);
                     if is_first_rebuild {
                         add(&mut nodes.outgoing[source].for_rebuilds);
@@ -445,7 +465,7 @@ impl Pool {
         }
         let counted = placement.counted();
         let size = self.records.sizes.get(slot).map(|size| self.redundancy().stored_size(size.get()));
-        let primary = placement.confirmed().nth(object.primary.into());
+        let primary = placement.stored().nth(object.primary.into());
         for load in [&mut self.load, &mut nodes.load] {
             counted.iter().for_each(|&node| load.count(node, size, sign));
             if let Some(node) = primary {
@@ -454,6 +474,27 @@ impl Pool {
         }
         if object.affinity != 0 {
             Arc::make_mut(&mut self.affinity_groups).count(object.affinity, placement.copyset, sign);
+        }
+    }
+
+    /// Counts an object into the tallies of its holders, or with a negative sign out of them.
+    fn count_replicas(&self, slot: Slot, placement: &PlacementState, sign: i64, nodes: &mut Directory) {
+        let Some((name, object)) = self.records.slab.get(slot) else { return };
+        let add = |total: &mut u64, amount: u64| *total = total.wrapping_add(amount.wrapping_mul(sign as u64));
+        let name_hash = digest::name_hash(&self.name, name);
+        for holder in placement.stored_holders() {
+            let tally = &mut nodes.tallies[holder.node];
+            add(&mut tally.replicas, 1);
+            add(&mut tally.digest_of_names, name_hash);
+            add(&mut tally.digest_of_generations, digest::term(name_hash, object.generation(), holder.position.into()));
+            match holder.standing {
+                Standing::Claimed(Claim::Assignment) => add(&mut tally.assigned, 1),
+                Standing::Claimed(Claim::Record) => add(&mut tally.recorded, 1),
+                _ => {}
+            }
+        }
+        for node in placement.missing() {
+            add(&mut nodes.tallies[node].missing, 1);
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::{num::NonZeroU64, sync::Arc};
 
 use super::{
+    copies::ObjectMove,
     objects::{Slab, Slot},
     placement::PlacementState,
 };
-use crate::{layout::NodeIx, model::Redundancy, paged::Paged, stored::MoveRecord};
+use crate::{layout::NodeIx, model::Redundancy, paged::Paged};
 
 /// An object among those of all pools.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,18 +23,20 @@ pub struct ObjectView<'a> {
     pub name: &'a str,
     pub cohort: u32,
     pub placement: &'a PlacementState,
-    /// Which of the confirmed holders is the primary.
+    /// Zero if it is not known.
+    pub generation: u64,
+    /// Which of the holders that store it is the primary.
     pub primary: u8,
     pub affinity: u32,
     /// Before replication or coding.
     pub size: Option<u64>,
     pub redundancy: Redundancy,
-    pub record: Option<&'a MoveRecord>,
+    pub record: Option<&'a ObjectMove>,
 }
 
 impl ObjectView<'_> {
     pub fn primary_node(&self) -> Option<NodeIx> {
-        self.placement.confirmed().nth(self.primary.into())
+        self.placement.stored().nth(self.primary.into())
     }
 
     /// What each holder stores.
@@ -55,7 +58,7 @@ pub struct Records {
     /// By cohort.
     pub(super) placements: Paged<PlacementState>,
     /// By slot.
-    pub(super) moves: Paged<Arc<MoveRecord>>,
+    pub(super) moves: Paged<Arc<ObjectMove>>,
     /// By slot. Objects without a size take no memory here.
     pub(super) sizes: Paged<NonZeroU64>,
 }
@@ -76,6 +79,7 @@ impl Records {
             name,
             cohort,
             placement,
+            generation: object.generation(),
             primary,
             affinity,
             size: self.sizes.get(slot).map(|size| size.get()),

@@ -8,7 +8,8 @@ use super::{
     apply::edit_event,
     data::State,
     drops::PendingDrops,
-    edit::stored,
+    encode,
+    history::History,
     nodes::NodeTable,
     placement::PlacementState,
     records::{ObjectView, Records},
@@ -23,7 +24,7 @@ use crate::{
 
 const PART_BYTES: usize = 256 << 10;
 /// An object's event without its name.
-const OBJECT_BYTES: usize = 14;
+const OBJECT_BYTES: usize = 23;
 
 /// All that is stored.
 pub struct Frozen {
@@ -34,6 +35,7 @@ pub struct Frozen {
     audit: Vec<Arc<AuditEntry>>,
     departed: Vec<Arc<str>>,
     drops: PendingDrops,
+    history: History,
 }
 
 struct FrozenPool {
@@ -65,6 +67,7 @@ impl Frozen {
             audit: state.trail.entries.iter().cloned().collect(),
             departed: state.trail.departed.iter().cloned().collect(),
             drops: state.drops.clone(),
+            history: state.history.clone(),
         }
     }
 
@@ -107,6 +110,8 @@ impl Frozen {
         });
         [Kind::ClusterSet(Box::new(self.record.clone()))]
             .into_iter()
+            .chain(self.history.timelines().map(Kind::TimelineStarted))
+            .chain(self.history.releases().into_iter().map(Kind::ReleaseRemembered))
             .chain(nodes)
             .chain(audit)
             .chain(departed)
@@ -151,7 +156,8 @@ impl FrozenPool {
             primary: object.primary.into(),
             affinity: object.affinity,
             size_bytes: object.size.unwrap_or(0),
-            whereabouts: (!settled).then(|| stored(&placement.holders, None, object.record.cloned()).0),
+            whereabouts: (!settled).then(|| encode::whereabouts(placement, object.record)),
+            generation: object.generation,
         })
     }
 }

@@ -1,16 +1,17 @@
 //! Reads the parts of an event. Stored bytes are not trusted, so each part is checked against the state.
 
 use super::{
-    holders::{Holder, Holders, StorageRef},
+    copies::{CopyStage, MoveId, ObjectMove, Purpose, Reliance, TargetCopy},
+    holders::{Absence, Claim, Holder, Holders, Standing},
     nodes::Directory,
-    placement::{MoveStatus, PlacementState},
+    placement::PlacementState,
     pool::{ObjectState, Pool},
 };
 use crate::{
     cluster::spec,
     layout::{CopysetId, NodeIx},
     proto::CopyState,
-    stored::{MoveRecord, UnconfirmedHolder, Whereabouts},
+    stored::{CopyRecord, HolderStanding, MoveRecord, UnconfirmedHolder, Whereabouts},
 };
 
 /// Far beyond any real count, and far enough from the end of `u64` that counting on cannot overflow.
@@ -41,24 +42,24 @@ pub fn object_state(
     whereabouts: Option<&Whereabouts>,
 ) -> Result<ObjectState, Corrupt> {
     let (copyset, redundancy) = (CopysetId(copyset), pool.redundancy());
-    let record = whereabouts.and_then(|stored| stored.r#move.clone());
+    let record =
+        whereabouts.and_then(|stored| stored.r#move.as_ref()).map(|record| object_move(record, nodes)).transpose()?;
     let placement = match whereabouts {
         None => PlacementState::at(copyset, pool.table().nodes(copyset), primary as usize, redundancy),
         Some(stored) => PlacementState {
             copyset,
             holders: holders(stored, nodes)?[..].into(),
-            moving: record.as_ref().map(MoveStatus::of),
+            moving: record.as_ref().map(ObjectMove::status),
+            provisional: stored.provisional,
         },
     };
-    if let Some(record) = &record {
-        check_move(record, nodes)?;
-        ensure(placement.incoming().all(|node| !placement.is_held_by(node)), "has a holder copy its own replica")?;
-    }
+    ensure(placement.incoming().all(|node| !placement.is_held_by(node)), "has a holder copy its own replica")?;
+    ensure(!placement.provisional || record.is_none(), "moves a provisional object")?;
     let positions = placement.holders.iter().map(|holder| holder.position);
-    let mut positions = positions.chain(placement.copies().iter().map(|copy| copy.position));
+    let mut positions = positions.chain(placement.copies().iter().filter_map(|copy| copy.stage.issued_position()));
     let end = if redundancy.has_positions() { redundancy.width() } else { 1 };
     ensure(positions.all(|position| usize::from(position) < end), "has a position that its pool lacks")?;
-    let primary = u8::try_from(primary).ok().filter(|&at| at == 0 || usize::from(at) < placement.confirmed().count());
+    let primary = u8::try_from(primary).ok().filter(|&at| at == 0 || usize::from(at) < placement.stored().count());
     Ok(ObjectState { primary: primary.ok_or(Corrupt("has a primary that is no holder"))?, placement, record })
 }
 
@@ -68,29 +69,67 @@ fn holders(stored: &Whereabouts, nodes: &Directory) -> Result<Holders, Corrupt> 
     let mut holders = Holders::new();
     for (at, &node) in stored.holders.iter().enumerate() {
         let position = byte(stored.positions.get(at).copied().unwrap_or(0))?;
-        holders.push(Holder { node: known_node(node, nodes)?, storage: StorageRef::Current, position });
-    }
-    for &UnconfirmedHolder { node, position, storage_number, damaged } in &stored.unconfirmed {
-        let storage = match (byte(storage_number)?, damaged) {
-            (_, true) => StorageRef::Damaged,
-            (0, false) => StorageRef::Unknown,
-            (number, false) => StorageRef::Former(number),
+        let standing = match HolderStanding::try_from(stored.standings.get(at).copied().unwrap_or(0)) {
+            Ok(HolderStanding::Unspecified) => Standing::InSync,
+            Ok(HolderStanding::Assigned) => Standing::Claimed(Claim::Assignment),
+            Ok(HolderStanding::Recorded) => Standing::Claimed(Claim::Record),
+            Ok(HolderStanding::Behind) => Standing::Behind,
+            Err(_) => return Err(Corrupt("has a holder in an unknown standing")),
         };
-        holders.push(Holder { node: known_node(node, nodes)?, storage, position: byte(position)? });
+        holders.push(Holder { node: known_node(node, nodes)?, standing, position });
+    }
+    for &UnconfirmedHolder { node, position, storage_number, damaged, not_found } in &stored.unconfirmed {
+        let absence = match byte(storage_number)? {
+            _ if damaged => Absence::Damaged,
+            _ if not_found => Absence::NotFound,
+            0 => Absence::Unknown,
+            number => Absence::FormerStorage(number),
+        };
+        let standing = Standing::Missing(absence);
+        holders.push(Holder { node: known_node(node, nodes)?, standing, position: byte(position)? });
     }
     holders.sort_unstable();
     Ok(holders)
 }
 
-fn check_move(record: &MoveRecord, nodes: &Directory) -> Result<(), Corrupt> {
+fn object_move(record: &MoveRecord, nodes: &Directory) -> Result<ObjectMove, Corrupt> {
     ensure(record.id < MAX_COUNTER, "has an impossible move id")?;
     ensure(record.copies.is_sorted_by(|a, b| a.node < b.node), "names a node twice")?;
     ensure(record.destination.is_sorted_by(|a, b| a < b), "names a node twice")?;
-    record.destination.iter().try_for_each(|&node| known_node(node, nodes).map(drop))?;
-    record.copies.iter().try_for_each(|copy| {
-        ensure(copy.state() != CopyState::Unspecified, "has a copy in an unknown state")?;
-        byte(copy.position)?;
-        ensure(copy.sources.iter().all(|&source| source < spec::MAX_NODES), "names an unknown node")?;
-        known_node(copy.node, nodes).map(drop)
+    Ok(ObjectMove {
+        id: record.id,
+        reason: record.reason(),
+        since: record.since_unix_ms,
+        failures: record.failures,
+        timeouts: record.timeouts,
+        last_error: record.last_error.clone(),
+        source_missing: record.source_missing,
+        copies: record.copies.iter().map(|copy| target_copy(copy, nodes)).collect::<Result<_, _>>()?,
+        destination: record.destination.iter().map(|&node| known_node(node, nodes)).collect::<Result<_, _>>()?,
+    })
+}
+
+fn target_copy(copy: &CopyRecord, nodes: &Directory) -> Result<TargetCopy, Corrupt> {
+    ensure(copy.sources.iter().all(|&source| source < spec::MAX_NODES), "names an unknown node")?;
+    let stage = match copy.state() {
+        CopyState::Unspecified => return Err(Corrupt("has a copy in an unknown state")),
+        CopyState::Waiting if copy.used_move_id => CopyStage::AwaitingNewId,
+        CopyState::Waiting => CopyStage::Ready,
+        CopyState::Issued => {
+            let purpose = if copy.trial { Purpose::Trial } else { Purpose::Move };
+            CopyStage::Issued { position: byte(copy.position)?, purpose }
+        }
+        CopyState::Failed if copy.used_move_id => CopyStage::Failed { under: MoveId::Present },
+        CopyState::Failed => CopyStage::Failed { under: MoveId::Earlier },
+        CopyState::Done => CopyStage::Done,
+    };
+    Ok(TargetCopy {
+        node: known_node(copy.node, nodes)?,
+        stage,
+        reliance: if copy.given_up { Reliance::GivenUp } else { Reliance::CountedOn },
+        since: copy.since_unix_ms,
+        failures: copy.failures,
+        last_error: copy.last_error.clone(),
+        sources: copy.sources.iter().copied().map(NodeIx).collect(),
     })
 }

@@ -94,7 +94,7 @@ impl Bench {
     pub fn report(&mut self, id: &str, placement: &Placement, error: &str) -> bool {
         let Placement { pool, object, move_id, .. } = placement.clone();
         let position = placement.shards.iter().find(|shard| shard.incoming == id).map(|shard| shard.position);
-        let reports = vec![MoveReport { pool, object, move_id, position, error: error.into() }];
+        let reports = vec![MoveReport { pool, object, move_id, position, error: error.into(), ..Default::default() }];
         let answer = self.cluster.report_moves(&ReportMovesRequest { node_id: id.into(), reports }, self.now);
         answer.unwrap().superseded_move_ids.is_empty()
     }

@@ -12,9 +12,9 @@ fn import(bench: &mut Bench, nodes: &[&str]) {
 }
 
 fn restore_and_import(bench: &mut Bench) {
-    bench.take_over(bench.reloaded().restored("restored", bench.context()));
+    bench.take_over(bench.reloaded().restored(1, bench.context()));
     import(bench, &["a1", "b1", "c1"]);
-    bench.cluster.adopt_nodes(ChangeOptions::default(), bench.context()).unwrap();
+    bench.cluster.adopt_nodes(&AdoptNodesRequest::default(), bench.context()).unwrap();
 }
 
 fn report_lost(bench: &mut Bench, id: &str, object: &str) {

@@ -90,14 +90,14 @@ fn restored_with_stale_ids() -> Bench {
         bench.mount(&id, "second");
         bench.run(10, &[]);
     }
-    bench.take_over(backup.restored("restored", bench.context()));
+    bench.take_over(backup.restored(1, bench.context()));
     bench
 }
 
 #[test]
 fn a_restored_cluster_believes_disks_that_followed_the_old_cluster_and_not_empty_ones() {
     let mut bench = restored_with_stale_ids();
-    bench.cluster.adopt_nodes(ChangeOptions::default(), bench.context()).unwrap();
+    bench.cluster.adopt_nodes(&AdoptNodesRequest::default(), bench.context()).unwrap();
     for id in ["a2", "b1", "b2", "c1", "c2"] {
         bench.heartbeat(id, "test");
     }
@@ -122,7 +122,7 @@ fn an_import_into_a_restored_cluster_is_about_the_disks_that_nodes_have_now() {
     let objects = bench.placements("").into_iter().map(imported).collect();
     let request = ImportPlacementsRequest { objects, overwrite: true, ..Default::default() };
     bench.cluster.import(&request, bench.context()).unwrap();
-    bench.cluster.adopt_nodes(ChangeOptions::default(), bench.context()).unwrap();
+    bench.cluster.adopt_nodes(&AdoptNodesRequest::default(), bench.context()).unwrap();
     mount_all(&mut bench, "second");
     assert_eq!(bench.pool("default").degraded_objects, 0);
 }

@@ -10,10 +10,10 @@ use itertools::Itertools;
 use crate::{
     cluster::{
         error::quote,
-        state::{Node, ObjectView, Pool, State, StorageRef, Tally},
+        state::{Absence, Claim, Holder, Node, ObjectView, Pool, Standing, State, Tally},
     },
     layout::{CopysetId, NodeIx},
-    proto::CopyState,
+    model::digest,
 };
 
 #[derive(Clone, Debug, PartialEq, serde::Serialize, thiserror::Error)]
@@ -52,7 +52,7 @@ pub fn check(state: &State) -> Vec<Violation> {
         check_counts(state, pool, &mut violations);
         for object in pool.records().iter_from(0) {
             check_object(state, pool, object, &mut violations);
-            tally(object, &mut tallies);
+            tally(pool, object, &mut tallies);
             let id = object.record.map(|record| record.id).filter(|&id| id > 0);
             let reused = id.filter(|&id| !move_ids.insert(id) || id > state.record().last_move_id);
             violations.extend(reused.map(|id| Violation::MoveId { id }));
@@ -62,21 +62,30 @@ pub fn check(state: &State) -> Vec<Violation> {
         let (reported, actual) = (state.nodes().tally(node.index()), tallies.remove(&node.index()).unwrap_or_default());
         let what = |kind: &str| format!("the {kind} count of {}", quote(node.id()));
         violations.extend(miscount(|| what("replica"), reported.replicas, actual.replicas));
-        violations.extend(miscount(|| what("unconfirmed"), reported.unconfirmed, actual.unconfirmed));
+        violations.extend(miscount(|| what("assigned"), reported.assigned, actual.assigned));
+        violations.extend(miscount(|| what("recorded"), reported.recorded, actual.recorded));
+        violations.extend(miscount(|| what("missing"), reported.missing, actual.missing));
+        let digest = || format!("a digest of {}", quote(node.id()));
+        violations.extend(miscount(digest, reported.digest_of_names, actual.digest_of_names));
+        violations.extend(miscount(digest, reported.digest_of_generations, actual.digest_of_generations));
         violations.extend(miscount(|| what("incoming"), reported.incoming, actual.incoming));
     }
     violations
 }
 
-/// The nodes whose current storage has the object.
-fn holders<'a>(state: &'a State, object: ObjectView<'a>) -> impl Iterator<Item = &'a Node> {
-    let current = object.placement.holders.iter().filter(|holder| holder.storage == StorageRef::Current);
-    current.filter_map(|holder| state.nodes().get(holder.node))
+fn is_stored(holder: &&Holder) -> bool {
+    !matches!(holder.standing, Standing::Missing(_))
 }
 
-/// The replicas, or the different shards, on the holders that pass the test.
+/// The nodes whose current storage has the object.
+fn holders<'a>(state: &'a State, object: ObjectView<'a>) -> impl Iterator<Item = &'a Node> {
+    object.placement.holders.iter().filter(is_stored).filter_map(|holder| state.nodes().get(holder.node))
+}
+
+/// The replicas, or the different shards, that are up to date and on holders that pass the test.
 fn held(state: &State, pool: &Pool, object: ObjectView<'_>, test: fn(&Node) -> bool) -> usize {
-    let current = object.placement.holders.iter().filter(|holder| holder.storage == StorageRef::Current);
+    let current =
+        object.placement.holders.iter().filter(is_stored).filter(|holder| holder.standing != Standing::Behind);
     let passing = current.filter(|holder| state.nodes().get(holder.node).is_some_and(test));
     if pool.spec().erasure.is_some() { passing.map(|holder| holder.position).unique().count() } else { passing.count() }
 }
@@ -143,20 +152,23 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
         report(|pool, object| Violation::ObjectUnreachable { pool, object });
     }
     let health = pool.cohorts().health(object.cohort);
-    if !health.misplaced && !health.lost && breaks_rule(pool, holders(state, object)) {
+    if !health.misplaced && !health.lost && !object.placement.provisional && breaks_rule(pool, holders(state, object)) {
         report(|pool, object| Violation::ObjectSharesDomain { pool, object });
     }
-    let issued =
-        object.record.iter().flat_map(|record| &record.copies).filter(|copy| copy.state() == CopyState::Issued);
-    let is_repeated = held(state, pool, object, |_| true) < holders(state, object).count();
-    let is_contested = pool.spec().erasure.is_some() && !issued.map(|copy| copy.position).all_unique();
+    let is_coded = pool.spec().erasure.is_some();
+    let copies = object.record.iter().flat_map(|record| &record.copies);
+    let stored = object.placement.holders.iter().filter(is_stored);
+    let is_repeated = is_coded && !stored.map(|holder| holder.position).all_unique();
+    let is_contested = is_coded && !copies.filter_map(|copy| copy.stage.issued_position()).all_unique();
     if is_contested || (is_repeated && !health.misplaced && !health.lost) {
         report(|pool, object| Violation::ShardPosition { pool, object });
     }
     let remembers =
         |node: &Node, number: u8| node.record.former_storages.iter().any(|former| former.number == u32::from(number));
-    let is_dangling = object.placement.holders.iter().any(|holder| match holder.storage {
-        StorageRef::Former(number) => !state.nodes().get(holder.node).is_some_and(|node| remembers(node, number)),
+    let is_dangling = object.placement.holders.iter().any(|holder| match holder.standing {
+        Standing::Missing(Absence::FormerStorage(number)) => {
+            !state.nodes().get(holder.node).is_some_and(|node| remembers(node, number))
+        }
         _ => false,
     });
     if is_dangling {
@@ -164,18 +176,27 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
     }
 }
 
-fn tally(object: ObjectView<'_>, tallies: &mut BTreeMap<NodeIx, Tally>) {
-    let mut is_confirmed = BTreeMap::new();
-    for holder in object.placement.holders.iter() {
-        *is_confirmed.entry(holder.node).or_default() |= holder.storage == StorageRef::Current;
+fn tally(pool: &Pool, object: ObjectView<'_>, tallies: &mut BTreeMap<NodeIx, Tally>) {
+    if object.placement.provisional {
+        return;
     }
-    for (node, confirmed) in is_confirmed {
+    let name_hash = digest::name_hash(pool.name(), object.name);
+    for node in object.placement.holders.iter().map(|holder| holder.node).unique() {
         let tally = tallies.entry(node).or_default();
-        *(if confirmed { &mut tally.replicas } else { &mut tally.unconfirmed }) += 1;
+        let Some(holder) = object.placement.holders.iter().filter(is_stored).find(|holder| holder.node == node) else {
+            tally.missing += 1;
+            continue;
+        };
+        tally.replicas += 1;
+        tally.assigned += u64::from(holder.standing == Standing::Claimed(Claim::Assignment));
+        tally.recorded += u64::from(holder.standing == Standing::Claimed(Claim::Record));
+        tally.digest_of_names = tally.digest_of_names.wrapping_add(name_hash);
+        let term = digest::term(name_hash, object.generation, holder.position.into());
+        tally.digest_of_generations = tally.digest_of_generations.wrapping_add(term);
     }
-    let issued =
-        object.record.iter().flat_map(|record| &record.copies).filter(|copy| copy.state() == CopyState::Issued);
-    issued.for_each(|copy| tallies.entry(NodeIx(copy.node)).or_default().incoming += 1);
+    for copy in object.record.iter().flat_map(|record| &record.copies).filter(|copy| copy.stage.is_issued()) {
+        tallies.entry(copy.node).or_default().incoming += 1;
+    }
 }
 
 fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
@@ -183,12 +204,15 @@ fn check_counts(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
     for object in pool.records().iter_from(0) {
         let copyset = object.placement.copyset;
         *by_copyset.entry(copyset).or_default() += 1;
+        if object.placement.provisional {
+            continue;
+        }
         degraded += u64::from(held(state, pool, object, |node| !node.record.down) < wanted(pool, copyset));
         lost += u64::from(held(state, pool, object, |node| !(node.record.down && node.record.out)) < needed(pool));
     }
     let mut loads = BTreeMap::<NodeIx, (u64, u128)>::new();
     for object in pool.records().iter_from(0) {
-        let planned = object.record.iter().flat_map(|record| &record.destination).map(|&node| NodeIx(node));
+        let planned = object.record.iter().flat_map(|record| &record.destination).copied();
         let is_at_rest = planned.clone().next().is_none();
         for node in planned.chain(holders(state, object).map(Node::index).filter(|_| is_at_rest)) {
             let (replicas, bytes) = loads.entry(node).or_default();

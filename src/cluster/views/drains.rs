@@ -3,15 +3,24 @@
 use crate::{
     cluster::{
         error::{Error, counted, quote},
-        moves::{droppable, planned},
+        moves::{awaited_inventory, droppable, planned},
         spec,
-        state::{Node, PlacementState, Pool, Slot, State},
+        state::{Node, ObjectMove, PlacementState, Pool, Rules, Slot, State},
     },
     model::Nodes,
 };
 
 /// How many of a draining node's cohorts are looked at for an obstacle.
 const SAMPLED: usize = 64;
+
+pub const NO_SOURCE_REMEDY: &str = "If it was assigned and never written, `copyset release` it. Otherwise look at the \
+                                    disks of its holders, which have been asked what they hold.";
+
+/// Whether a move has failed, and its object may be on none of its holders.
+pub fn lacks_source(rules: Rules<'_>, placement: &PlacementState, record: &ObjectMove) -> bool {
+    let is_unreported = rules.is_readable(placement) && !rules.has_known_sources(placement);
+    record.failures > 0 && (record.source_missing || is_unreported)
+}
 
 pub struct Wait {
     pub what: String,
@@ -36,7 +45,7 @@ pub fn wait_of(state: &State, node: &Node) -> Option<Wait> {
         groups.find_map(|(placement, slots)| obstacle(state, pool, placement, slots))
     });
     let tally = state.nodes().tally(node.index());
-    let what = format!("{} to be copied", counted(tally.replicas + tally.unconfirmed, "replica"));
+    let what = format!("{} to be copied", counted(tally.replicas + tally.missing, "replica"));
     Some(found.unwrap_or(Wait { what, remedy: None }))
 }
 
@@ -56,9 +65,19 @@ pub fn explain_removal(state: &State, ids: &[String], error: Error) -> Error {
 fn obstacle(state: &State, pool: &Pool, placement: &PlacementState, slots: &[Slot]) -> Option<Wait> {
     let (rules, roster, replicas) = (pool.rules(state.nodes()), pool.roster(), pool.policy().replicas);
     let object = pool.records().get(*slots.first()?)?;
+    if placement.provisional {
+        return None;
+    }
     if !rules.is_readable(placement) {
         let remedy = "Bring one back. If the object is gone for good, release it.";
         return Some(stuck(format!("a holder of {} to come back", quote(object.name)), remedy));
+    }
+    if object.record.is_some_and(|record| lacks_source(rules, placement, record)) {
+        return Some(stuck(format!("a node that has {}", quote(object.name)), NO_SOURCE_REMEDY));
+    }
+    if let Some(node) = state.nodes().at(awaited_inventory(rules, placement)).next() {
+        let what = format!("node {} to say what it holds", quote(node.id()));
+        return Some(if node.is_live() { Wait { what, remedy: None } } else { stuck(what, "Bring it back.") });
     }
     if roster.domain_count() < replicas && !placement.is_copying() {
         return Some(stuck(format!("a node in another failure domain of pool {}", quote(pool.name())), "Add one."));

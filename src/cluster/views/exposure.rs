@@ -8,7 +8,7 @@ use crate::{
         error::Error,
         planning::labels::{self, LabelWarning},
         spec,
-        state::{NodeTable, Records, State},
+        state::{CohortIx, NodeTable, PlacementState, Records, State},
     },
     layout::{NodeIx, NodeMap, Policy, Rng},
     proto::{GetRiskRequest, GetRiskResponse, PoolSpec},
@@ -33,11 +33,16 @@ pub struct PlacementSnapshot {
     now: Millis,
 }
 
+/// The cohorts that have something to lose. A provisional object has not been acknowledged to anyone.
+fn written(records: &Records) -> impl Iterator<Item = (CohortIx, &PlacementState)> {
+    records.placements().filter(|(_, placement)| !placement.provisional)
+}
+
 impl PlacementSnapshot {
     /// `label_warnings` are those about the pool's failure domains.
     pub fn of(state: &State, pool: &str, label_warnings: &[LabelWarning], now: Millis) -> Result<Self, Error> {
         let pool = state.pool_named(pool)?;
-        let (rules, placements) = (pool.rules(state.nodes()), || pool.records().placements());
+        let (rules, placements) = (pool.rules(state.nodes()), || written(pool.records()));
         let size = |cohort| pool.cohorts().slots(cohort).len() as u32;
         Ok(Self {
             spec: pool.spec().clone(),
@@ -100,7 +105,7 @@ impl PlacementSnapshot {
     /// Failures are drawn from the live nodes that are in the layout or hold a replica.
     fn subject(&self, domain_label: &str) -> Subject {
         let mut holds = NodeMap::<bool>::default();
-        self.records.placements().flat_map(|(_, placement)| placement.confirmed()).for_each(|node| holds[node] = true);
+        written(&self.records).flat_map(|(_, placement)| placement.readable()).for_each(|node| holds[node] = true);
         let (mut position, mut nodes) = (NodeMap::<Option<u32>>::default(), Vec::new());
         for (index, node) in self.nodes.iter() {
             if node.is_live() && (holds[NodeIx(index)] || node.member_of(&self.spec).is_some()) {
@@ -109,9 +114,9 @@ impl PlacementSnapshot {
                 nodes.push(SubjectNode { name: node.id().to_owned(), domain, nines: node.known_nines(self.now) });
             }
         }
-        let sets = self.records.placements().zip(&self.cohorts).map(|((_, placement), &(objects, wanted))| {
+        let sets = written(&self.records).zip(&self.cohorts).map(|((_, placement), &(objects, wanted))| {
             let live =
-                placement.confirmed_holders().filter_map(|holder| Some((position[holder.node]?, holder.position)));
+                placement.readable_holders().filter_map(|holder| Some((position[holder.node]?, holder.position)));
             // A second holder of a shard is passed over, which errs on the safe side.
             let nodes = match self.spec.erasure {
                 Some(_) => live.unique_by(|&(_, shard)| shard).map(|(node, _)| node).collect(),
@@ -124,7 +129,7 @@ impl PlacementSnapshot {
 
     fn disabled_by(&self, subject: &Subject, request: &GetRiskRequest) -> Result<Vec<String>, risk::Error> {
         let failed: rustc_hash::FxHashSet<_> = subject.find_nodes(&request.if_down)?.into_iter().collect();
-        let disabled = self.records.placements().zip(&subject.sets).filter(|(_, held)| {
+        let disabled = written(&self.records).zip(&subject.sets).filter(|(_, held)| {
             let hits = held.nodes.iter().filter(|node| failed.contains(node)).count();
             (1..=hits).contains(&subject.margin(held, request.fatal_replicas as usize))
         });

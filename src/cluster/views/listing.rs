@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 use super::{drains, page::Page};
 use crate::{
     cluster::{
-        commands::liveness::Monitor,
+        commands::{inventory::Inventories, liveness::Monitor, storage},
         context::Millis,
         error::{Error, quote},
         moves::{Scheduler, Work},
@@ -24,6 +24,9 @@ fn placement_of(state: &State, pool: &Pool, object: ObjectView<'_>) -> Placement
 }
 
 pub fn placement(state: &State, request: &GetPlacementRequest) -> Result<Located, Error> {
+    if let Some(disk) = &request.disk {
+        storage::check_follower(state, disk)?;
+    }
     spec::object_name(&request.object)?;
     let pool = state.pool_named(&request.pool)?;
     let unknown = || Error::UnknownObject { pool: quote(pool.name()), object: quote(&request.object) };
@@ -73,13 +76,17 @@ pub fn lost(state: &State, request: &ListLostObjectsRequest) -> Result<ListLostO
 pub struct NodeFacts<'a> {
     pub state: &'a State,
     pub monitor: &'a Monitor,
+    pub inventories: &'a Inventories,
     pub scheduler: &'a Scheduler,
     /// Each node's part of the cluster's load.
     pub targets: &'a NodeMap<f64>,
     pub now: Millis,
 }
 
-pub fn node(&NodeFacts { state, monitor, scheduler, targets, now }: &NodeFacts<'_>, node: &Node) -> proto::Node {
+pub fn node(
+    &NodeFacts { state, monitor, inventories, scheduler, targets, now }: &NodeFacts<'_>,
+    node: &Node,
+) -> proto::Node {
     let (tally, heartbeat) = (state.nodes().tally(node.index()), monitor.last_heartbeat(node));
     let (usage, total) = (state.load().of(node.index()), state.load().total());
     let (load, share) = (usage.in_units_of(total.mean_size()), targets[node.index()] * total.replicas as f64);
@@ -88,8 +95,12 @@ pub fn node(&NodeFacts { state, monitor, scheduler, targets, now }: &NodeFacts<'
         state: state.nodes().state(node).into(),
         health: node.health().into(),
         replicas: tally.replicas,
-        unconfirmed_replicas: tally.unconfirmed,
+        unconfirmed_replicas: tally.missing,
         incoming: tally.incoming,
+        sends_inventories: node.record.sends_inventories,
+        awaits_inventory: state.nodes().is_unverified(node),
+        claimed_replicas: state.nodes().claimed_replicas(node),
+        unknown_replicas: inventories.unknown_replicas(node),
         capacity_bytes: heartbeat.capacity_bytes,
         used_bytes: heartbeat.used_bytes,
         nearly_full: node.record.nearly_full,
@@ -132,7 +143,7 @@ pub fn pools(state: &State, planners: &Planners, scheduler: &Scheduler) -> Vec<p
 }
 
 pub fn node_set_count(pool: &Pool) -> usize {
-    let sorted = |(_, placement): (_, &PlacementState)| placement.confirmed().sorted().collect::<layout::Nodes>();
+    let sorted = |(_, placement): (_, &PlacementState)| placement.stored().sorted().collect::<layout::Nodes>();
     pool.records().placements().map(sorted).unique().count()
 }
 
@@ -185,11 +196,11 @@ pub fn moves(state: &State, request: &ListMovesRequest) -> Result<ListMovesRespo
 
 fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<Move> {
     let (record, placement) = (object.record?, object.placement);
-    let id = |node: u32| state.nodes().get(layout::NodeIx(node)).map(|node| node.id().to_owned()).unwrap_or_default();
+    let id = |node| state.nodes().get(node).map(|node| node.id().to_owned()).unwrap_or_default();
     let recorded = record.copies.iter().map(|copy| ReplicaCopy {
         node_id: id(copy.node),
-        state: copy.state,
-        since_unix_ms: copy.since_unix_ms,
+        state: copy.stage.state().into(),
+        since_unix_ms: copy.since,
         failures: copy.failures,
         last_error: copy.last_error.clone(),
     });
@@ -201,11 +212,11 @@ fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<M
     let waiting = |node_id| ReplicaCopy { node_id, state: CopyState::Waiting.into(), ..ReplicaCopy::default() };
     Some(Move {
         placement: Some(placement_of(state, pool, object)),
-        reason: record.reason,
-        started_unix_ms: record.since_unix_ms,
+        reason: record.reason.into(),
+        started_unix_ms: record.since,
         failures: record.failures,
         last_error: record.last_error.clone(),
-        copies: recorded.chain(to_come.map(|node| waiting(id(node.0)))).collect(),
+        copies: recorded.chain(to_come.map(|node| waiting(id(*node)))).collect(),
         destination: record.destination.iter().map(|&node| id(node)).collect(),
     })
 }

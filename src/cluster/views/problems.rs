@@ -5,13 +5,16 @@ use std::collections::BTreeMap;
 use super::drains;
 use crate::{
     cluster::{
-        commands::guard::{self, Guard},
+        commands::{
+            adoption,
+            guard::{self, Guard},
+            inventory::Inventories,
+        },
         error::{Error, counted, quote, some_names},
         moves::selection,
         planning::labels::LabelWarning,
         state::{Node, Pool, State},
     },
-    layout::NodeIx,
     proto::{NodeState, Problem, Severity},
 };
 
@@ -23,9 +26,15 @@ fn problem(severity: Severity, code: &str, summary: String, remedy: &str) -> Pro
 }
 
 /// The worst first.
-pub fn all(state: &State, guard: Option<&Guard>, label_warnings: &BTreeMap<String, Vec<LabelWarning>>) -> Vec<Problem> {
+pub fn all(
+    state: &State,
+    guard: Option<&Guard>,
+    inventories: &Inventories,
+    label_warnings: &BTreeMap<String, Vec<LabelWarning>>,
+) -> Vec<Problem> {
     let mut problems = of_cluster(state, guard);
     problems.extend(of_nodes(state).chain(of_disks(state)).chain(of_drains(state)));
+    problems.extend(of_inventories(state, inventories));
     problems.extend(state.pools().flat_map(of_pool).take(200));
     let remedy =
         "Bring back the nodes that are down, full or under maintenance, or use `copyset pool update --min-replicas`.";
@@ -48,8 +57,13 @@ fn of_cluster(state: &State, guard: Option<&Guard>) -> Vec<Problem> {
         problem(Severity::Critical, "MASS_FAILURE", format!("{guard}, so no node is taken out"), remedy)
     });
     let adoption = state.awaits_adoption().then(|| {
-        let summary = "this cluster was restored from a backup, and the running nodes do not follow it yet".to_owned();
-        let remedy = "Import what changed since the backup with `copyset pool import`, then run `copyset adopt`.";
+        let cause = match state.record().rolled_back {
+            true => "the daemon's store is an older copy, which lacks changes that its nodes have seen",
+            false => "this cluster was restored from a backup",
+        };
+        let summary = format!("{cause}. The nodes keep all their data, and do not follow it yet");
+        let remedy = "If there is a newer store, serve that one. Otherwise add the nodes and pools that are missing, \
+                      and run `copyset adopt`, which recovers the objects from the nodes' disks.";
         problem(Severity::Critical, "AWAITING_ADOPTION", summary, remedy)
     });
     let paused = state.move_settings().paused.then(|| {
@@ -134,9 +148,41 @@ fn of_nodes(state: &State) -> impl Iterator<Item = Problem> {
 }
 
 fn of_disks(state: &State) -> Option<Problem> {
-    let summary = listing(&guard::replaced_nodes(state), "with a new disk and without the old one's replicas")?;
+    let summary =
+        listing(&guard::replaced_nodes(state), "with a new or emptied disk, and without the old one's replicas")?;
     let remedy = "If the old disk is only unmounted, mount it and restart the node. Otherwise let the rebuild finish.";
     Some(problem(Severity::Warning, "DISKS_REPLACED", summary, remedy))
+}
+
+fn of_inventories(state: &State, inventories: &Inventories) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let nodes = state.nodes();
+    let was_restored = !state.record().former_ids.is_empty();
+    let mut unreported: Vec<_> =
+        nodes.iter().filter(|node| nodes.claimed_replicas(node) > 0 && !node.is_gone()).collect();
+    if was_restored {
+        // By the records these may hold nothing, and have all that was written since the backup.
+        unreported.extend(adoption::awaited_nodes(state).filter(|node| nodes.claimed_replicas(node) == 0));
+    }
+    if let Some(summary) = listing(&unreported, "with replicas that are only claimed until an inventory") {
+        let remedy =
+            "A running node sends one within seconds. Until then no other replica of those objects is dropped.";
+        problems.push(problem(Severity::Info, "INVENTORIES_AWAITED", summary, remedy));
+    }
+    let keeping: Vec<_> = nodes.iter().filter(|node| inventories.unknown_replicas(node) > 0).collect();
+    let unknown = counted(keeping.iter().map(|node| inventories.unknown_replicas(node)).sum(), "replica");
+    if let Some(summary) = listing(&keeping, &format!("keeping {unknown} that this cluster does not know")) {
+        let remedy = "Create their pool if it is missing, and `copyset pool import` what was there before the nodes \
+                      first ran. To be rid of them, start the nodes with --delete-unknown-replicas.";
+        problems.push(problem(Severity::Warning, "UNKNOWN_REPLICAS", summary, remedy));
+    }
+    let strangers = some_names(inventories.strangers(state));
+    if !strangers.is_empty() {
+        let summary =
+            format!("these nodes have data from before the restore, and are not in this cluster: {strangers}");
+        problems.push(problem(Severity::Warning, "UNKNOWN_NODES", summary, "Add them again with `copyset node add`."));
+    }
+    problems
 }
 
 fn of_drains(state: &State) -> impl Iterator<Item = Problem> {
@@ -159,7 +205,8 @@ fn of_pool(pool: &Pool) -> impl Iterator<Item = Problem> {
         let summary =
             format!("pool {name} has {} with {left} left, such as {examples}", counted(totals.lost, "object"));
         let remedy = "Bring back a node or disk that held them. `copyset pool lost` lists them with the nodes that may \
-                      have one; if you find it there, say so with `copyset pool import --overwrite`.";
+                      have one; if you find it there, say so with `copyset pool import --overwrite`. If one was \
+                      never written, or is gone for good, `copyset release` it.";
         problem(Severity::Critical, "OBJECTS_LOST", summary, remedy)
     });
     let degraded = (totals.degraded > totals.lost).then(|| {
@@ -188,7 +235,16 @@ fn of_moves(state: &State) -> impl Iterator<Item = Problem> {
     let failing = state.pools().flat_map(move |pool| pool.failing().take(per_pool).map(move |object| (pool, object)));
     failing.take(NAMED).filter_map(|(pool, object)| {
         let record = object.record?;
-        let failed = record.copies.iter().filter(|copy| copy.failures > 0).map(|copy| NodeIx(copy.node));
+        let failed = record.copies.iter().filter(|copy| copy.failures > 0).map(|copy| copy.node);
+        if drains::lacks_source(pool.rules(state.nodes()), object.placement, record) {
+            let summary = format!(
+                "{} in pool {} cannot be copied, because it has been found on none of its holders: {}",
+                quote(object.name),
+                quote(pool.name()),
+                quote(&record.last_error),
+            );
+            return Some(problem(Severity::Warning, "SOURCE_MISSING", summary, drains::NO_SOURCE_REMEDY));
+        }
         let summary = format!(
             "move {} of {} in pool {} to {} has failed {}: {}",
             record.id,

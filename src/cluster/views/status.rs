@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
 use super::{listing, problems};
 use crate::{
     cluster::{
-        commands::liveness::Monitor,
+        commands::{inventory::Inventories, liveness::Monitor},
         moves::Scheduler,
         planning::{
             labels::{self, LabelWarning},
@@ -47,6 +47,7 @@ pub fn status(
     state: &State,
     planners: &Planners,
     monitor: &Monitor,
+    inventories: &Inventories,
     scheduler: &Scheduler,
     label_warnings: &LabelWarningCache,
 ) -> GetStatusResponse {
@@ -58,7 +59,7 @@ pub fn status(
         pools: listing::pools(state, planners, scheduler),
         moves: state.pools().map(Pool::moves_under_way).sum(),
         move_settings: Some(state.move_settings()),
-        problems: problems::all(state, monitor.guard(), &label_warnings.get(state)),
+        problems: problems::all(state, monitor.guard(), inventories, &label_warnings.get(state)),
         settled: scheduler.is_settled(state, monitor.guard().is_some()),
         drain_seconds_left: scheduler.longest_drain_seconds(),
         planned_copies: scheduler.planned_copies().0,

@@ -49,10 +49,13 @@ impl Access {
                 "copyset.v1.PlacementService",
                 "AssignCopyset"
                 | "BatchAssignCopysets"
+                | "CommitObjects"
                 | "ReleaseObjects"
                 | "ReportMoves"
                 | "ReportLostReplicas"
-                | "Heartbeat",
+                | "Heartbeat"
+                | "StartInventory"
+                | "ReportInventory",
             )
             | ("copyset.v1.SizeService", "UpdateSizes") => Self::Only(Role::Node),
             (

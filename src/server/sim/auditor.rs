@@ -322,7 +322,11 @@ impl Auditor {
     }
 
     fn exists(&self, placement: &Placement) -> bool {
-        let request = GetPlacementRequest { pool: placement.pool.clone(), object: placement.object.clone() };
+        let request = GetPlacementRequest {
+            pool: placement.pool.clone(),
+            object: placement.object.clone(),
+            ..Default::default()
+        };
         self.cluster().get_placement(&request).is_ok()
     }
 

@@ -51,11 +51,12 @@ pub struct Link {
 
 impl InProcess for Link {
     fn call(&self, request: AnyMessage) -> BoxFuture<'_, Result<AnyMessage, Status>> {
-        Box::pin(self.exchange(Call::from_any(request)))
-    }
-
-    fn watch(&self, request: WatchRequest) -> BoxFuture<'_, Result<BoxStream<WatchResponse>, Status>> {
-        Box::pin(self.open_stream(request))
+        Box::pin(async move {
+            match request.downcast::<WatchRequest>() {
+                Ok(watch) => Ok(Box::new(self.open_stream(*watch).await?) as AnyMessage),
+                Err(other) => self.exchange(Call::from_any(other)).await,
+            }
+        })
     }
 }
 
@@ -161,7 +162,7 @@ impl Link {
     fn note_report(&self, lost: Option<ObjectId>, cluster_id: &str) {
         let Ok(leader) = self.daemon.front.leader() else { return };
         let cluster = leader.cluster.lock();
-        if cluster.recognise(cluster_id).is_ok() && cluster.get_node(&self.node, leader.now()).is_ok() {
+        if cluster.recognise(cluster_id, None).is_ok() && cluster.get_node(&self.node, leader.now()).is_ok() {
             let report = Report { node: self.node.to_string(), disk: self.disk, lost, revision: cluster.revision() };
             self.world.auditor.lock().reports.push(report);
         }

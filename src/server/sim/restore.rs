@@ -78,7 +78,7 @@ fn restored_log(backup: &Backup, world: &World) -> MemoryLog {
     store::backup::read(&backup.0[..], &mut |entry| replica.absorb(entry)).unwrap();
     let new_id = format!("restored-{}", world.serial());
     world.context.trace(format_args!("restoring revision {} as {new_id}", replica.cluster.revision()));
-    let cluster = replica.cluster.restored(&new_id, Context::daemon(world.context.now()));
+    let cluster = replica.cluster.restored(world.serial() as u64, Context::daemon(world.context.now()));
     let log = MemoryLog::new(None);
     log.snapshot(1, &mut cluster.freeze().parts().map(Some)).unwrap();
     log

@@ -79,6 +79,7 @@ impl Writer<'_> {
             affinity_key: ["", "", "x", "y"][context.range(0..4)].to_owned(),
             replicas,
             size_bytes: if context.chance(self.world.profile.sized) { self.some_size() } else { 0 },
+            ..Default::default()
         }
     }
 
@@ -106,7 +107,8 @@ impl Writer<'_> {
         self.world.auditor.lock().beliefs.releasing.extend(objects.iter().copied());
         for (pool, objects) in by_pool {
             self.world.context.step(Step::Call);
-            let request = ReleaseObjectsRequest { pool: pool.to_owned(), objects, dry_run: false };
+            let request =
+                ReleaseObjectsRequest { pool: pool.to_owned(), objects, dry_run: false, ..Default::default() };
             // A repeat after a crash may find the pool deleted, once the first try has emptied it.
             self.daemon.call(Front::release_objects, request).await.ok();
         }

@@ -107,7 +107,10 @@ impl Node {
         }
         let Checkpoint { cluster_id, revision, accounted_for, .. } = self.position();
         let after_revision = if accounted_for { revision } else { 0 };
-        let mut stream = self.client.stream(WatchRequest { node_id: NODE.into(), after_revision, cluster_id }).await?;
+        let mut stream = self
+            .client
+            .stream(WatchRequest { node_id: NODE.into(), after_revision, cluster_id, ..Default::default() })
+            .await?;
         let silence = Duration::from_secs(if self.obeys(Rule::ReconnectAfterSilence) { 6 } else { 3_600 });
         let ((sender, mut inbox), mut reader) = (mpsc::unbounded_channel(), JoinSet::new());
         reader.spawn(async move {
@@ -156,7 +159,11 @@ impl Node {
     }
 
     async fn look_up(&self, Placement { pool, object, .. }: &Placement) -> Result<GetPlacementResponse> {
-        match self.client.call(GetPlacementRequest { pool: pool.clone(), object: object.clone() }).await {
+        match self
+            .client
+            .call(GetPlacementRequest { pool: pool.clone(), object: object.clone(), ..Default::default() })
+            .await
+        {
             Err(error) if error.code() == tonic::Code::NotFound => Ok(GetPlacementResponse::default()),
             outcome => Ok(outcome?),
         }

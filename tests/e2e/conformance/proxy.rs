@@ -126,6 +126,21 @@ struct Service(Arc<Proxy>);
 
 #[tonic::async_trait]
 impl PlacementService for Service {
+    type StartInventoryStream = BoxStream<StartInventoryResponse>;
+
+    async fn commit_objects(&self, request: Request<CommitObjectsRequest>) -> Reply<CommitObjectsResponse> {
+        self.0.forward(request).await
+    }
+
+    async fn start_inventory(&self, request: Request<StartInventoryRequest>) -> Reply<Self::StartInventoryStream> {
+        let daemon = self.0.daemon.lock().clone();
+        Ok(Response::new(Box::pin(daemon.stream(request.into_inner()).await.map_err(as_status)?)))
+    }
+
+    async fn report_inventory(&self, request: Request<ReportInventoryRequest>) -> Reply<ReportInventoryResponse> {
+        self.0.forward(request).await
+    }
+
     type WatchStream = BoxStream<WatchResponse>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {

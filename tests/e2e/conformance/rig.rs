@@ -132,7 +132,12 @@ impl Rig {
 
     pub async fn release(&self, object: &str) {
         self.daemon
-            .call(ReleaseObjectsRequest { pool: POOL.into(), objects: strings(&[object]), dry_run: false })
+            .call(ReleaseObjectsRequest {
+                pool: POOL.into(),
+                objects: strings(&[object]),
+                dry_run: false,
+                ..Default::default()
+            })
             .await;
     }
 
@@ -151,7 +156,7 @@ impl Rig {
     }
 
     pub async fn until_copied(&self, object: &str) -> Outcome {
-        let request = GetPlacementRequest { pool: POOL.into(), object: object.into() };
+        let request = GetPlacementRequest { pool: POOL.into(), object: object.into(), ..Default::default() };
         let is_copied = async || {
             let placement = self.daemon.call(request.clone()).await.placement.unwrap();
             placement.nodes.len() == 2 && placement.unconfirmed.is_empty() && disk::holds(&self.dir(), object)

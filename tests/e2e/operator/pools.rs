@@ -49,7 +49,9 @@ async fn a_declared_pool_is_made_replanned_measured_and_deleted_once_empty() {
     rig.kube.delete(VOLUMES).await;
     rig.kube.wait_for_reason(VOLUMES, "Refused").await;
     let objects = (0..40).map(|number| format!("o{number}")).collect();
-    rig.daemon.call(ReleaseObjectsRequest { pool: "volumes".into(), objects, dry_run: false }).await;
+    rig.daemon
+        .call(ReleaseObjectsRequest { pool: "volumes".into(), objects, dry_run: false, ..Default::default() })
+        .await;
     let gone = async || rig.kube.send("GET", VOLUMES, Value::Null).await.err().ok_or_else(String::new);
     assert_eq!(until("the resource to go", gone).await.0, 404);
     assert!(rig.daemon.status().await.pools.iter().all(|pool| pool.spec.as_ref().unwrap().name != "volumes"));

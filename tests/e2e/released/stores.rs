@@ -135,7 +135,11 @@ async fn assert_work_goes_on(daemon: &Daemon, before: &Answers) {
         for node in &placement.incoming {
             assert_eq!(daemon.call(report(node, placement, "")).await.superseded_move_ids, [0; 0], "{placement:?}");
         }
-        let lookup = GetPlacementRequest { pool: placement.pool.clone(), object: placement.object.clone() };
+        let lookup = GetPlacementRequest {
+            pool: placement.pool.clone(),
+            object: placement.object.clone(),
+            ..Default::default()
+        };
         let holders = daemon.call(lookup).await.placement.unwrap().nodes;
         assert!(holders.len() == 3 && placement.incoming.iter().all(|node| holders.contains(node)), "{holders:?}");
     }

@@ -39,7 +39,7 @@ pub fn report(node: &str, placement: &Placement, error: &str) -> ReportMovesRequ
     let position = placement.shards.iter().find(|shard| shard.incoming == node).map(|shard| shard.position);
     ReportMovesRequest {
         node_id: node.to_owned(),
-        reports: vec![MoveReport { pool, object, move_id, position, error: error.to_owned() }],
+        reports: vec![MoveReport { pool, object, move_id, position, error: error.to_owned(), ..Default::default() }],
     }
 }
 
