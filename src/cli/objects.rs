@@ -222,11 +222,27 @@ pub fn print_listing(placements: Vec<Placement>, if_empty: &str, globals: &Globa
     Ok(())
 }
 
-/// The holders' addresses get a column if any is known, and so do the objects' sizes.
+/// Why an object, or some of its holders, cannot be relied on yet. Empty for most.
+fn note(placement: &Placement) -> String {
+    let mut notes = Vec::new();
+    if placement.provisional {
+        notes.push("provisional".to_owned());
+    }
+    for (standing, nodes) in [("behind", &placement.behind), ("claimed", &placement.claimed)] {
+        if !nodes.is_empty() {
+            notes.push(format!("{standing}:{}", nodes.join(",")));
+        }
+    }
+    notes.join(";")
+}
+
+/// The holders' addresses get a column if any is known, and so do the objects' sizes and notes.
 fn placement_table(placements: &[Placement], addresses: &BTreeMap<String, String>) -> Table {
     let has_sizes = placements.iter().any(|placement| placement.size_bytes > 0);
-    let shown = [true, true, true, !addresses.values().all(String::is_empty), has_sizes];
-    let mut table = Table::with_columns(["OBJECT", "NODES", "INCOMING", "ADDRESSES", ">SIZE"], shown);
+    let has_notes = placements.iter().any(|placement| !note(placement).is_empty());
+    let shown = [true, true, true, !addresses.values().all(String::is_empty), has_sizes, has_notes];
+
+    let mut table = Table::with_columns(["OBJECT", "NODES", "INCOMING", "ADDRESSES", ">SIZE", "NOTE"], shown);
     for placement @ Placement { object, unconfirmed, .. } in placements {
         let nodes = words::positions(placement);
         let addresses = nodes
@@ -235,7 +251,10 @@ fn placement_table(placements: &[Placement], addresses: &BTreeMap<String, String
             .map(|node| cell(addresses.get(node).cloned().unwrap_or_default()))
             .join(",");
         let size = words::bytes_if_any(placement.size_bytes);
-        table.row([object.clone(), words::holders(placement), words::incoming(placement), addresses, size].map(cell));
+        table.row(
+            [object.clone(), words::holders(placement), words::incoming(placement), addresses, size, note(placement)]
+                .map(cell),
+        );
     }
     table
 }

@@ -55,7 +55,7 @@ async fn assignment_is_idempotent_honours_the_preferred_node_and_survives_a_rest
     let nodes =
         |placements: &[Placement]| placements.iter().map(|placement| placement.nodes.clone()).collect::<Vec<_>>();
     assert_eq!(nodes(&daemon.fill("default", 0..12).await), nodes(&placements));
-    assert_eq!(daemon.status().await.revision, revision);
+    assert_eq!(daemon.status().await.revision, revision + 1, "only the new timeline is stored");
 }
 
 #[tokio::test]

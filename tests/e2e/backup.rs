@@ -234,5 +234,7 @@ async fn no_node_deletes_anything_for_an_empty_or_a_restored_daemon() {
     assert_eq!(held(), 20);
 
     daemon.call(AdoptNodesRequest::default()).await;
-    eventually("the node keeps what the backup lists", async || (held() == 10).then_some(())).await;
+    eventually("the node follows", async || node.status().following.then_some(())).await;
+    eventually("the cluster has it all", async || (daemon.pool("default").await.objects == 20).then_some(())).await;
+    assert_eq!(held(), 20);
 }

@@ -76,7 +76,7 @@ fn a_first_session() {
     assert_eq!(json(&daemon, "pool copysets")["copysets"][0]["objects"], 1);
     assert!(text(&daemon, "pool groups").contains("a1"));
     assert_eq!(json(&daemon, "audit --limit 2")["entries"].as_array().unwrap().len(), 2);
-    assert_eq!(text(&daemon, "release x y"), "Released 1 object; 1 did not exist.\n");
+    assert_eq!(text(&daemon, "release x y"), "Released 1 object; 1 did not exist.\nTo delete: 3 replicas\n");
     fails(&daemon, "locate x", 4, "has no object");
 }
 
@@ -186,7 +186,7 @@ async fn a_combo_preview_shows_lambdas_bound_and_cost_before_and_after() {
 
     let line = "pool update c --replicas 4 --dry-run";
     let copies = json(&daemon, line)["impact"]["replicas_to_move"].as_u64().unwrap();
-    assert!(copies >= 12 && text(&daemon, line).contains(&format!("To copy:  {copies} replicas")));
+    assert!(copies >= 12 && text(&daemon, line).contains(&format!("To copy:   {copies} replicas")));
 }
 
 #[tokio::test]

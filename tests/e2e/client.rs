@@ -116,9 +116,9 @@ async fn work_survives_a_crash_of_the_node_and_of_the_daemon() {
     // Long enough for a checkpoint that wrongly passed the open copies to be saved.
     tokio::time::sleep(Duration::from_millis(1500)).await;
     fleet.crash("a2").await;
+    fleet.disk("a2").listings = 0;
     fleet.start("a2");
     fleet.until("the copies start again", "a2", |disk| disk.copying > 0).await;
-    assert_eq!(fleet.disk("a2").listings, 1, "it resumed without a snapshot");
 
     daemon.kill();
     fleet.disk("a2").hang_copies = false;
@@ -126,6 +126,7 @@ async fn work_survives_a_crash_of_the_node_and_of_the_daemon() {
     daemon.restart();
     fleet.converge(&daemon).await;
     assert_eq!(fleet.disk("a2").objects.len(), 4);
+    assert_eq!(fleet.disk("a2").listings, 2, "it took the inventory of its start, and none after a snapshot");
 }
 
 #[tokio::test]
@@ -147,7 +148,7 @@ async fn a_replayed_release_spares_a_replica_that_is_wanted_again() {
 }
 
 #[tokio::test]
-async fn an_object_written_while_a_snapshot_arrives_is_kept() {
+async fn an_object_written_during_an_inventory_is_kept() {
     let daemon = Daemon::start();
     let mut fleet = Fleet::filled(&daemon, &daemon.grpc, &THREE, 1).await;
     fleet.crash("a1").await;
@@ -157,12 +158,14 @@ async fn an_object_written_while_a_snapshot_arrives_is_kept() {
     fleet.disk("a1").checkpoint = Some(checkpoint.to_string());
     fleet.disk("a1").objects.insert("stray".into());
     fleet.disk("a1").hang_listing = true;
+    fleet.disk("a1").listings = 0;
     fleet.start_with("a1", |node| node.delete_unknown_replicas(true));
-    fleet.until("the snapshot has ended", "a1", |disk| disk.listings == 2).await;
+    fleet.until("the inventory has begun", "a1", |disk| disk.listings == 1).await;
+    fleet.catch_up(&daemon, "a1").await;
 
     fleet.write(&assign(&daemon, "new").await).await;
     fleet.disk("a1").hang_listing = false;
-    fleet.catch_up(&daemon, "a1").await;
+    fleet.converge(&daemon).await;
     assert_eq!(fleet.disk("a1").deleted, ["stray"]);
 }
 
@@ -182,20 +185,21 @@ async fn a_delete_waits_for_a_write_and_yields_to_it() {
 
 #[tokio::test]
 async fn a_delete_asks_the_daemon_even_when_the_stream_is_behind() {
-    let mut daemon = Daemon::start();
-    daemon.add(&THREE).await;
-    // With a replica that no one knows, the node takes a snapshot whenever it reconnects, and so can be held up.
-    let mut fleet = Fleet::new(&daemon.grpc, &THREE);
-    fleet.disk("a1").objects.insert("unknown".into());
-    fleet.start("a1");
-    fleet.write(&assign(&daemon, "o0").await).await;
-    fleet.catch_up(&daemon, "a1").await;
+    let (mut daemon, (_socket, deaf)) = (Daemon::start_with(&["--max-watchers", "0"]), deaf_socket());
+    let proxy = Proxy::to(&daemon.grpc).await;
+    let fleet = Fleet::filled(&daemon, &proxy.address, &THREE, 1).await;
     let lock = fleet.node("a1").lock(&name("o0")).await;
     release(&daemon, "o0").await;
     eventually("the delete waits", async || (fleet.node("a1").status().pending == 1).then_some(())).await;
-    fleet.disk("a1").hang_listing = true;
+    // Other watchers take every place before the nodes are let through again.
+    proxy.redirect(&deaf);
     daemon.restart();
-    fleet.until("the stream is held up", "a1", |disk| disk.listings == 2).await;
+    let mut others = Vec::new();
+    for _ in THREE {
+        others.push(daemon.client.stream(WatchRequest::default()).await.unwrap());
+    }
+    proxy.redirect(&daemon.grpc);
+    refused(&fleet, "a1", "--max-watchers").await;
 
     assign(&daemon, "o0").await;
     drop(lock);
@@ -241,7 +245,8 @@ async fn data_that_the_daemon_cannot_account_for_is_kept() {
     refused(&fleet, "a1", "there is no node").await;
     daemon.add(&THREE).await;
     fleet.catch_up(&daemon, "a1").await;
-    assert_eq!(fleet.node("a1").status().unknown_replicas, 1);
+    eventually("it is counted", async || (fleet.node("a1").status().unknown_replicas == 1).then_some(())).await;
+    assert!(daemon.problem("UNKNOWN_REPLICAS").await.unwrap().summary.contains("1 replica"));
     assert!(fleet.disk("a1").deleted.is_empty());
 }
 
@@ -286,12 +291,15 @@ async fn a_stalled_proxy_is_noticed_and_nothing_is_missed() {
     let daemon = Daemon::start();
     let proxy = Proxy::to(&daemon.grpc).await;
     let fleet = Fleet::filled(&daemon, &proxy.address, &FOUR, 10).await;
+    for id in FOUR {
+        fleet.disk(id).listings = 0;
+    }
     proxy.stall();
     release(&daemon, "o0").await;
     daemon.call(drain(&["a1"])).await;
     fleet.converge(&daemon).await;
     assert_eq!((fleet.disk("a1").objects.len(), fleet.disk("a2").objects.len()), (0, 9));
-    assert!(FOUR.iter().all(|id| fleet.disk(id).listings == 1), "they resumed without a snapshot");
+    assert!(FOUR.iter().all(|id| fleet.disk(id).listings == 0), "no snapshot came, after which they take an inventory");
 }
 
 #[tokio::test]
@@ -340,7 +348,7 @@ async fn nodes_follow_a_restored_daemon_only_once_adopted() {
     assert!(restored.cli(&["adopt"]).status.success());
     fleet.converge(&restored).await;
     fleet.checkpointed(&restored, "a1").await;
-    assert_eq!(fleet.disk("a1").deleted, ["since the backup"]);
+    assert!(THREE.iter().all(|id| fleet.disk(id).objects.len() == 4 && fleet.disk(id).copies_started == 0));
 }
 
 #[tokio::test]

@@ -71,7 +71,7 @@ async fn a_change_of_strategy_scatter_width_or_replicas_migrates_the_pool() {
     for (strategy, replicas) in
         [(elastic(2), 3), (elastic(6), 4), (COMBO, 3), (PARTITION, 2), (RANDOM, 3), (elastic(10), 1)]
     {
-        let update = UpdatePoolRequest { pool: Some(spec(strategy, replicas)), ..Default::default() };
+        let update = UpdatePoolRequest { pool: Some(spec(strategy, replicas)), options: None, accept_data_loss: true };
         daemon.call(update.clone()).await;
         daemon.settle().await;
         assert_in_place(&daemon, 200, replicas as usize).await;

@@ -4,7 +4,7 @@ use std::{collections::HashSet, convert::Infallible};
 
 use tokio::time::sleep;
 
-use super::{Storage, StorageError, StorageNode, heartbeat::Introduction};
+use super::{Storage, StorageError, StorageNode};
 use crate::{
     client::{Watcher, backoff::Backoff},
     proto::{HistoryPoint, ObjectName, WatchPhase, WatchRequest},
@@ -12,7 +12,8 @@ use crate::{
 
 impl<S: Storage> StorageNode<S> {
     pub(super) async fn follow(&self) -> Infallible {
-        self.until_introduced().await;
+        // The report of a copy does not name a disk, so the daemon must learn which one this is before any copy is made.
+        self.introduction.until_accepted(|error| _ = self.lost_stream(error)).await;
         let mut backoff = Backoff::default();
         loop {
             let Err(error) = self.follow_one_stream().await;
@@ -31,20 +32,6 @@ impl<S: Storage> StorageNode<S> {
         }
         status.error = Some(error);
         std::mem::take(&mut status.following)
-    }
-
-    /// The report of a copy does not name a disk, so the daemon must learn which one this is before any copy is made.
-    async fn until_introduced(&self) {
-        let mut introduction = self.introduction.subscribe();
-        loop {
-            let latest = introduction.borrow_and_update().clone();
-            match latest {
-                Introduction::Accepted => return,
-                Introduction::Refused(error) => _ = self.lost_stream(error),
-                Introduction::Pending => {}
-            }
-            _ = introduction.changed().await;
-        }
     }
 
     async fn follow_one_stream(&self) -> Result<Infallible, StorageError> {

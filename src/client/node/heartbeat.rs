@@ -12,27 +12,6 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// Well inside the time after which a node counts as down, so that a stuck call does not use it up.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Whether the daemon has answered a heartbeat since the node started.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub enum Introduction {
-    #[default]
-    Pending,
-    /// With the last error.
-    Refused(String),
-    Accepted,
-}
-
-impl Introduction {
-    /// Returns whether that is news.
-    fn fail(&mut self, error: &Error) -> bool {
-        if *self == Self::Accepted {
-            return false;
-        }
-        *self = Self::Refused(error.to_string());
-        true
-    }
-}
-
 impl<S: Storage> StorageNode<S> {
     /// Returns only if the daemon says that the disk is another node's.
     pub(super) async fn send_heartbeats(&self) -> Error {
@@ -47,7 +26,7 @@ impl<S: Storage> StorageNode<S> {
                         _ => {}
                     }
                     tracing::debug!(node = ?self.id, ?error, "a heartbeat failed");
-                    self.introduction.send_if_modified(|first| first.fail(&error));
+                    self.introduction.refuse(error.to_string());
                     None
                 }
             };
@@ -74,7 +53,7 @@ impl<S: Storage> StorageNode<S> {
             self.client.silence(generation, TIMEOUT)
         })??;
         self.tracker.lock().heard.node_id.clone_from(&self.id);
-        self.introduction.send_replace(Introduction::Accepted);
+        self.introduction.accept();
         if response.inventory_due {
             self.inventory.ask_unless_done_since(inventories_before);
         }

@@ -7,6 +7,7 @@
 mod checkpoint;
 mod follow;
 mod heartbeat;
+mod introduction;
 mod inventory;
 mod inventory_gate;
 mod jobs;
@@ -20,12 +21,12 @@ use std::{collections::HashSet, convert::Infallible, fmt, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore, watch};
+use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore};
 
 use super::{Client, Error, random::random};
 use crate::proto::{HistoryPoint, ObjectName, ReportLostReplicasRequest};
 use checkpoint::Checkpoint;
-use heartbeat::Introduction;
+use introduction::Introduction;
 use inventory_gate::InventoryGate;
 use locks::Locks;
 pub use locks::ObjectLock;
@@ -50,7 +51,7 @@ pub struct StorageNode<S> {
     tracker: Mutex<JobTracker>,
     /// In the tracker, and not yet started.
     new_jobs: Inbox<Job>,
-    introduction: watch::Sender<Introduction>,
+    introduction: Introduction,
     /// The checkpoint as the disk has it. It is locked while it is saved.
     saved: AsyncMutex<Checkpoint>,
     /// The replicas that have been reported lost, and not yet deleted or replaced.
@@ -90,7 +91,7 @@ impl<S: Storage> StorageNode<S> {
             locks: Locks::default(),
             tracker: Mutex::default(),
             new_jobs: Inbox::default(),
-            introduction: watch::Sender::default(),
+            introduction: Introduction::default(),
             saved: AsyncMutex::default(),
             damaged: Mutex::default(),
             progress: progress::Progress::default(),
@@ -131,7 +132,7 @@ impl<S: Storage> StorageNode<S> {
         *self.tracker.lock() = JobTracker::resume(saved.clone());
         *self.saved.lock().await = saved;
         self.new_jobs.take();
-        self.introduction.send_replace(Introduction::Pending);
+        self.introduction.restart();
         self.inventory.owe();
         // `join!` rotates which loop it polls first. That is as fair as the random order of `select!`, and repeatable.
         let loops = async {

@@ -39,7 +39,8 @@ fn a_backups_outdated_disk_is_not_credited_with_what_was_imported() {
     let mut bench = Bench::new(&[1, 1, 1], 1);
     restore_and_import(&mut bench);
     bench.disks.insert("a1".into(), "second".into());
-    bench.heartbeat("a1", "restored");
+    let restored = bench.cluster.id().to_owned();
+    bench.heartbeat("a1", &restored);
     assert_eq!(bench.pool("default").degraded_objects, 0);
     bench.mount("a1", "first");
     assert_eq!(bench.placements("")[0].unconfirmed, ["a1"]);

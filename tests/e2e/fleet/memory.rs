@@ -133,7 +133,7 @@ impl Fleet {
             fleet.start(id);
         }
         for id in ids {
-            eventually("the node follows", async || fleet.node(id).status().following.then_some(())).await;
+            fleet.accounted_for(id).await;
         }
         for placement in daemon.fill("default", 0..objects).await {
             fleet.write(&placement).await;
@@ -186,6 +186,13 @@ impl Fleet {
             (status.following && status.revision >= revision && status.pending == 0).then_some(())
         })
         .await;
+    }
+
+    /// Waits until a node follows the daemon, and has saved that an inventory found nothing unknown on its disk.
+    pub async fn accounted_for(&self, id: &str) {
+        let has_saved =
+            |disk: &Disk| disk.checkpoint.as_ref().is_some_and(|text| text.contains(r#""accounted_for":true"#));
+        self.until("its disk is accounted for", id, has_saved).await;
     }
 
     /// Waits until a node has saved the cluster's id.

@@ -19,7 +19,11 @@ use crate::support::{heartbeat, zones};
 const RIGHTS: [(&str, &str); 5] = [
     ("reader node stranger", "Health/Check Health/Watch"),
     ("reader node", "GetPlacement ListPlacements Watch ServerReflection/ServerReflectionInfo"),
-    ("node", "AssignCopyset BatchAssignCopysets ReleaseObjects ReportMoves ReportLostReplicas Heartbeat UpdateSizes"),
+    (
+        "node",
+        "AssignCopyset BatchAssignCopysets CommitObjects ReleaseObjects ReportMoves ReportLostReplicas Heartbeat \
+         StartInventory ReportInventory UpdateSizes",
+    ),
     (
         "reader",
         "ListNodes GetNode CheckStop ListOutages ListPools ListCopysets ListGroups ListLostObjects GetRisk GetStatus \
