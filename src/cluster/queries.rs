@@ -30,6 +30,11 @@ impl Cluster {
     }
 
     #[cfg(test)]
+    pub fn awaits_adoption(&self) -> bool {
+        self.machine.awaits_adoption()
+    }
+
+    #[cfg(test)]
     pub fn slice(&self) -> Option<usize> {
         self.machine.slice()
     }

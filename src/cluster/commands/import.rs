@@ -101,6 +101,8 @@ fn corrected(state: &State, object: ObjectView<'_>, listed: &[Holder]) -> Option
             Standing::InSync if will_report(old.node) => match entry {
                 Some(new) if new.standing == Standing::Behind => continue,
                 Some(new) if new.position == old.position => Standing::InSync,
+                // A node may be unable to tell positions, and the list is then better than a backup.
+                Some(_) if state.awaits_adoption() => continue,
                 _ => Standing::Claimed(Claim::Record),
             },
             Standing::Claimed(_) | Standing::Behind if entry.is_some() => continue,

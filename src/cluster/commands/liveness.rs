@@ -63,6 +63,8 @@ pub struct Monitor {
     guarded_at: Millis,
     /// When the nodes last waited for adoption. Their heartbeats are refused meanwhile, which counts against none.
     turned_away_at: Millis,
+    /// The count of new and emptied disks at the last tick.
+    emptied_disks: u64,
     /// When the disks may next be compared.
     next_weighing: Millis,
 }
@@ -111,9 +113,7 @@ impl Monitor {
         };
         history::notice_rollback(machine, &disk, now)?;
         machine.recognise(&disk.cluster_id, disk.seen)?;
-        let epoch = machine.epoch();
         let index = storage::introduce(machine, &disk, request.sends_inventories, now)?;
-        let storage_changed = machine.epoch() != epoch && machine.nodes().tally(index).missing > 0;
         let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
         self.heartbeats[index] = LastHeartbeat { at: self.awake, capacity_bytes, used_bytes };
         self.expire_drops(machine, index);
@@ -121,18 +121,13 @@ impl Monitor {
         let node = machine.nodes().named(&request.node_id)?;
         let threshold = self.settings.full_at - if node.record.nearly_full { FULL_HYSTERESIS } else { 0.0 };
         let nearly_full = capacity_bytes > 0 && used_bytes as f64 >= capacity_bytes as f64 * threshold;
-        let mut observed = Ok(());
         if node.record.down || !node.is_monitored() || nearly_full != node.record.nearly_full {
             let updated = node.with(|record| {
                 record.nearly_full = nearly_full;
                 self.hear_from(record, now);
             });
-            observed = observe(machine, planners, vec![updated], now);
+            observe(machine, planners, vec![updated], now)?;
         }
-        if storage_changed {
-            self.next_scan = 0;
-        }
-        observed?;
         let state = machine.nodes().get(index).map_or(NodeState::Unspecified, |node| machine.nodes().state(node));
         let interval_ms = (millis(self.settings.down_after) / 4).clamp(10, 60_000) as u32;
         Ok(HeartbeatResponse { state: state.into(), interval_ms, inventory_due: false })
@@ -184,6 +179,11 @@ impl Monitor {
         self.awake += gap.min((down_after / 4).max(100));
         if machine.awaits_adoption() {
             self.turned_away_at = self.awake;
+        }
+        // The guard has to hear of an emptied disk at once.
+        let emptied_disks = machine.nodes().emptied_disks();
+        if std::mem::replace(&mut self.emptied_disks, emptied_disks) != emptied_disks {
+            self.scan_soon();
         }
         if self.awake < self.next_scan {
             return;

@@ -238,6 +238,8 @@ pub struct Directory {
     pub(super) outgoing: NodeMap<Outgoing>,
     /// Over all pools.
     pub(super) load: Load,
+    /// Counts the changes to the records of nodes that have, or had, a new or emptied disk. Not stored.
+    emptied_disks: u64,
     /// How many former ids the cluster has.
     pub(super) restores: u32,
     /// This is a forecast's copy, in which every claim turns out to be true.
@@ -325,6 +327,11 @@ impl Directory {
         self.free.iter().copied().chain(self.end..)
     }
 
+    /// Changes whenever a node with a new or emptied disk does.
+    pub fn emptied_disks(&self) -> u64 {
+        self.emptied_disks
+    }
+
     pub fn tally(&self, index: NodeIx) -> Tally {
         self.tallies[index]
     }
@@ -401,6 +408,9 @@ impl Directory {
             Arc::make_mut(&mut self.by_id).insert(node.id().into(), NodeIx(index));
         }
         let old = self.all.insert(index, node.clone());
+        if node.record.storage_replaced || old.as_ref().is_some_and(|old| old.record.storage_replaced) {
+            self.emptied_disks += 1;
+        }
         if old.as_ref().is_none_or(|old| !old.unique_storage_ids().eq(node.unique_storage_ids())) {
             if let Some(old) = &old {
                 self.forget_storages(old);

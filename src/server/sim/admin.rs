@@ -9,7 +9,7 @@ use super::{
     context::Step,
     daemon::Daemon,
     fleet::Fleet,
-    machines::{ObjectId, POOLS, Position},
+    machines::{ObjectId, POOLS, Position, Replica},
     world::World,
     writer::MEAN_SIZE,
 };
@@ -31,6 +31,7 @@ impl Admin<'_> {
     pub async fn act(&self) {
         let context = &self.world.context;
         context.step(Step::AdminAct);
+        self.adopt_if_asked().await;
         let node_ids = self.some_nodes();
         let crowded = self.world.auditor.lock().nodes.len() >= self.world.profile.most_nodes;
         match context.range(0..28) {
@@ -50,12 +51,32 @@ impl Admin<'_> {
                 let request = StartMaintenanceRequest { node_ids, options: None, duration_seconds, until_back };
                 self.daemon.call(Front::start_maintenance, request).await.ok();
             }
-            25 => {
-                let object = ObjectId::new(self.world.serial(), context.range(0..POOLS.len()));
-                self.import(object.pool(), vec![(object, node_ids.into_iter().zip(0..).collect())], false).await.ok();
-            }
+            25 => self.import_existing(node_ids).await,
             _ => self.configure_moves(context.chance(0.15)).await,
         }
+    }
+
+    /// Has the daemon take over an object that another system has put on some nodes.
+    async fn import_existing(&self, node_ids: Vec<String>) {
+        let object = ObjectId::new(self.world.serial(), self.world.context.range(0..POOLS.len()));
+        let holders: Vec<_> = node_ids.into_iter().zip(0..).collect();
+        let is_coded = self.world.profile.erasure(object.pool()).is_some();
+        for (id, position) in &holders {
+            let position = if is_coded { *position } else { 0 };
+            self.fleet.write(id, object, Replica { generation: 0, position }).await;
+        }
+        self.import(object.pool(), vec![(object, holders)], false).await.ok();
+    }
+
+    /// Does what `status` says after a restore or a rollback.
+    pub async fn adopt_if_asked(&self) {
+        if !self.world.auditor.lock().cluster().awaits_adoption() {
+            return;
+        }
+        self.world.auditor.lock().beliefs.is_adopting = true;
+        self.daemon.call(Front::adopt_nodes, AdoptNodesRequest::default()).await.unwrap();
+        self.world.auditor.lock().beliefs.is_adopting = false;
+        self.world.context.trace(format_args!("the nodes are adopted"));
     }
 
     fn some_nodes(&self) -> Vec<String> {

@@ -10,8 +10,9 @@ use super::{
     beliefs::{Beliefs, Tracked},
     context::Context,
     follower::Follower,
+    ledger::Ledger,
     log::MemoryLog,
-    machines::{DiskId, Machines, ObjectId},
+    machines::{DiskId, Lack, Machine, Machines, ObjectId, Replica},
     transitions::{Nodes, Transition, confirmed, is_confirmed, names, position},
 };
 use crate::{
@@ -27,10 +28,19 @@ const HISTORY_BYTES: usize = 16 << 20;
 pub struct Report {
     pub node: String,
     pub disk: DiskId,
-    /// The replica that it lost. Without one, this is a heartbeat that names the disk.
-    pub lost: Option<ObjectId>,
+    pub subject: Subject,
     /// The daemon's revision just before the call. Whatever the call changed is in the commit that passes it.
     pub revision: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Subject {
+    /// A heartbeat or an inventory names the disk.
+    Disk,
+    /// A scrub has found a replica lost. The daemon has to believe that.
+    Lost(ObjectId),
+    /// An inventory lacks a replica, or has it otherwise than the daemon expects. The daemon may wait for its write.
+    Differs(ObjectId),
 }
 
 /// How the daemon's idea of a node's disk changed in one commit.
@@ -48,8 +58,6 @@ struct CommitFacts {
     layout_changed: bool,
     /// By node.
     disk_changes: BTreeMap<String, DiskChange>,
-    /// The nodes whose disk the daemon did not know before.
-    first_heard: Vec<String>,
     lost: Vec<(String, ObjectId)>,
 }
 
@@ -70,10 +78,15 @@ pub struct Auditor {
     last_move_id: u64,
     /// The revision at which the invariant checker last ran.
     checked_at: u64,
+    cluster_id: String,
+    /// An older copy of the store has been put back, so the daemon may find that it was rolled back.
+    may_notice_rollback: bool,
+    /// The daemon's records are not checked, so that a run goes on until a fault in them costs data.
+    pub only_data: bool,
 }
 
 impl Auditor {
-    pub fn new(context: Arc<Context>) -> Self {
+    pub fn new(context: Arc<Context>, only_data: bool) -> Self {
         Self {
             context,
             follower: Follower::new(HISTORY_BYTES),
@@ -85,6 +98,9 @@ impl Auditor {
             not_imported: BTreeSet::new(),
             last_move_id: 0,
             checked_at: 0,
+            cluster_id: String::new(),
+            may_notice_rollback: false,
+            only_data,
         }
     }
 
@@ -92,29 +108,61 @@ impl Auditor {
         self.follower.cluster()
     }
 
-    /// Turns to the log of a restored cluster. Its placements are stale, and are ignored until [`Self::start`].
-    pub fn switch_log(&mut self, log: &MemoryLog) {
-        (self.follower, self.cursor) = (Follower::new(HISTORY_BYTES), None);
+    /// Turns to an older log. Its placements are stale, and are ignored until [`Self::start`].
+    pub fn switch_log(&mut self, log: &MemoryLog, is_rollback: bool) {
+        self.follower = Follower::new(HISTORY_BYTES);
+        self.cursor = None;
         self.follower.catch_up(log);
         self.beliefs.known_disks.clear();
+        self.may_notice_rollback |= is_rollback;
+        self.last_move_id = 0;
+        self.checked_at = 0;
     }
 
-    /// Begins to check placements. The cluster must list the objects that exist, on nodes that have them.
+    /// Begins to check placements. Where they are wrong already, each disk is excused until its node has said so.
     pub fn start(&mut self, machines: &mut Machines) {
-        let from_now = WatchRequest { after_revision: self.cluster().revision(), ..WatchRequest::default() };
-        self.cursor = Some(Cursor::open(self.cluster(), &from_now).unwrap());
-        self.read_nodes(machines);
-        self.read_pools();
-        let mut listed = self.list_placements();
-        for (object, tracked) in &mut self.beliefs.objects {
-            tracked.placement = listed.remove(object).unwrap_or_else(|| panic!("{object:?} was not imported"));
-            tracked.awaited_disks.clear();
+        self.follow_from_now(machines);
+        for (id, machine) in machines.iter_mut() {
+            // An older record may be from before the node's first report of the object.
+            machine.never_listed.extend(self.beliefs.objects.keys());
+            for disk in machine.disks.values_mut() {
+                disk.unreported_losses.clear();
+                for (&object, Tracked { placement, .. }) in &self.beliefs.objects {
+                    if is_confirmed(placement, id)
+                        && disk.position_of(object, placement.generation) != Some(position(placement, id))
+                    {
+                        disk.unreported_losses.insert(object, Lack::Vanished(self.context.now()));
+                    }
+                }
+            }
         }
-        assert!(listed.is_empty(), "released objects are listed: {listed:?}");
-        self.beliefs.objects.keys().for_each(|&object| self.beliefs.check_holders(object, &self.nodes, machines));
+        self.not_imported = self.nodes.keys().cloned().collect();
+    }
+
+    /// After an import that says what every disk holds, the first heartbeat of a node that it names changes nothing.
+    pub fn note_true_import(&mut self) {
         let holders: BTreeSet<_> =
             self.beliefs.objects.values().flat_map(|found| confirmed(&found.placement)).collect();
-        self.not_imported = self.nodes.keys().filter(|id| !holders.contains(id)).cloned().collect();
+        self.not_imported.retain(|id| !holders.contains(id));
+    }
+
+    fn follow_from_now(&mut self, machines: &mut Machines) {
+        let from_now = WatchRequest { after_revision: self.cluster().revision(), ..WatchRequest::default() };
+        self.cursor = Some(Cursor::open(self.cluster(), &from_now).unwrap());
+        self.cluster_id = self.cluster().id().to_owned();
+        self.read_nodes(machines);
+        self.read_pools();
+        let tracked = |(object, placement)| (object, Tracked { placement, ..Tracked::default() });
+        self.beliefs.objects = self.list_placements().into_iter().map(tracked).collect();
+    }
+
+    /// For a replica that a node has just deleted.
+    pub fn check_not_counted(&self, id: &str, object: ObjectId, deleted: Replica) {
+        let Some(Tracked { placement, .. }) = self.beliefs.objects.get(&object) else { return };
+        // An import may claim a replica, and a writer may be assigned the name, after the node's lookup.
+        let is_counted = is_confirmed(placement, id) && !placement.claimed.iter().any(|claimed| claimed == id);
+        let is_it = deleted.is_of(placement.generation) && !placement.provisional;
+        assert!(self.only_data || !(is_counted && is_it), "{id} deleted its replica of {placement:?}");
     }
 
     pub fn list_placements(&self) -> BTreeMap<ObjectId, Placement> {
@@ -139,26 +187,32 @@ impl Auditor {
     }
 
     /// Checks the commit that has just become durable, if there is one.
-    pub fn audit(&mut self, log: &MemoryLog, machines: &mut Machines) {
+    pub fn audit(&mut self, log: &MemoryLog, machines: &mut Machines, ledger: &Ledger) {
         let (revision_before, layout_before) = (self.cluster().revision(), self.cluster().layout_version());
         self.follower.catch_up(log);
         let revision = self.cluster().revision();
         let layout_changed = self.cluster().layout_version() != layout_before;
         let reports: Vec<_> = self.reports.extract_if(.., |report| report.revision < revision).collect();
-        if self.cursor.is_some() {
+        if self.cursor.is_some() && self.cluster().id() != self.cluster_id {
+            assert!(self.may_notice_rollback, "the daemon takes its store for an older copy");
+            self.context.note("rollbacks noticed", 1);
+            self.beliefs.known_disks.clear();
+            self.start(machines);
+        } else if self.cursor.is_some() {
             let changes = self.read_changes();
             let only_placements_changed = !layout_changed && revision - revision_before == changes.len() as u64;
             let nodes_before = (!only_placements_changed).then(|| self.read_nodes(machines));
             if layout_changed {
                 self.read_pools();
             }
-            let facts = CommitFacts {
-                nodes_before,
-                layout_changed,
-                disk_changes: BTreeMap::new(),
-                first_heard: Vec::new(),
-                lost: Vec::new(),
-            };
+            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), lost: Vec::new() };
+            for change in changes.iter().filter(|change| !change.nodes.is_empty()) {
+                let object = ObjectId::parse(&change.object);
+                // An outdated import brings one back, as a claim.
+                let is_back = !self.beliefs.objects.contains_key(&object)
+                    && ledger.released.get(&object).is_some_and(|&released| change.generation <= released);
+                assert!(!is_back || !change.claimed.is_empty(), "a released object has come back: {change:?}");
+            }
             self.check_commit(changes, reports, facts, machines);
         }
         // The checker reads every object, so between changes of layout it runs as often as their number allows.
@@ -184,7 +238,7 @@ impl Auditor {
     fn read_nodes(&mut self, machines: &mut Machines) -> Nodes {
         let nodes = self.list_nodes();
         for id in nodes.keys().filter(|id| !self.nodes.contains_key(*id)) {
-            machines.entry(id.clone()).or_default();
+            machines.entry(id.clone()).or_insert_with(Machine::new);
         }
         mem::replace(&mut self.nodes, nodes)
     }
@@ -203,14 +257,10 @@ impl Auditor {
     ) {
         let mut affected: BTreeSet<_> = changes.iter().map(|change| ObjectId::parse(&change.object)).collect();
         for report in &reports {
-            match report.lost {
-                Some(object) => affected.extend([object]),
-                None => affected.extend(self.objects_naming(&report.node)),
+            match report.subject {
+                Subject::Lost(object) | Subject::Differs(object) => affected.extend([object]),
+                Subject::Disk => affected.extend(self.objects_naming(&report.node)),
             }
-        }
-        let now = self.context.now();
-        for &object in &affected {
-            self.beliefs.note_if_misled(object, machines, now);
         }
         for report in reports {
             self.take_report(report, &mut facts, machines);
@@ -221,8 +271,10 @@ impl Auditor {
         if facts.layout_changed {
             self.beliefs.known_disks.retain(|id, _| self.nodes.contains_key(id));
         }
-        for &object in &affected {
-            self.beliefs.check_holders(object, &self.nodes, machines);
+        if !self.only_data {
+            for object in affected {
+                self.beliefs.check_holders(object, &self.nodes, machines);
+            }
         }
     }
 
@@ -233,16 +285,13 @@ impl Auditor {
 
     fn take_report(
         &mut self,
-        Report { node, disk, lost, .. }: Report,
+        Report { node, disk, subject, .. }: Report,
         facts: &mut CommitFacts,
         machines: &mut Machines,
     ) {
-        let Some(object) = lost else {
+        let (Subject::Lost(object) | Subject::Differs(object)) = subject else {
             if self.not_imported.remove(&node) {
                 facts.disk_changes.insert(node.clone(), DiskChange::Unclear);
-            }
-            if !self.beliefs.known_disks.contains_key(&node) {
-                facts.first_heard.push(node.clone());
             }
             if self.nodes.contains_key(&node)
                 && let Some(old) = self.beliefs.known_disks.insert(node.clone(), disk).filter(|&old| old != disk)
@@ -259,7 +308,8 @@ impl Auditor {
         if let Some(tracked) = self.beliefs.objects.get_mut(&object) {
             tracked.awaited_disks.retain(|(id, _)| *id != node);
             // The daemon passes over a loss on a node that it does not count, so that one is still to be reported.
-            if is_confirmed(&tracked.placement, &node)
+            if subject == Subject::Lost(object)
+                && is_confirmed(&tracked.placement, &node)
                 && let Some(disk) = machines.get_mut(&node).and_then(|machine| machine.disks.get_mut(&disk))
             {
                 disk.unreported_losses.remove(&object);
@@ -271,21 +321,35 @@ impl Auditor {
     fn take_change(&mut self, after: Placement, facts: &CommitFacts, machines: &mut Machines) {
         self.context.trace(format_args!("{after:?}"));
         let object = ObjectId::parse(&after.object);
-        let released = after.nodes.is_empty() && after.incoming.is_empty() && !self.exists(&after);
+        let names_none = after.nodes.is_empty() && after.incoming.is_empty();
         let Some(mut tracked) = self.beliefs.objects.remove(&object) else {
-            if !released {
-                self.write(object, after, facts, machines);
+            if !names_none || self.exists(&after) {
+                self.expect_write(object, after, machines);
             }
             return;
         };
         let before = &tracked.placement;
-        for id in before.nodes.iter().chain(&before.incoming).filter(|id| !names(&after, id)) {
+        for id in before.nodes.iter().filter(|id| !names(&after, id)) {
             for disk in machines.get_mut(id).into_iter().flat_map(|machine| machine.disks.values_mut()) {
                 disk.unreported_losses.remove(&object);
             }
         }
-        if released {
-            return assert!(self.beliefs.releasing.remove(&object), "the daemon forgot {before:?}");
+        let is_on_no_disk = self.beliefs.is_adopting && confirmed(before).next().is_none();
+        if names_none && (before.provisional || is_on_no_disk || self.beliefs.releasing.remove(&object)) {
+            return;
+        }
+        assert!(!names_none || self.exists(&after), "the daemon forgot {before:?}");
+        if after.generation != before.generation {
+            // An inventory has found a later object of this name.
+            tracked.awaited_disks.clear();
+            tracked.placement = after;
+            self.beliefs.objects.insert(object, tracked);
+            return;
+        }
+        if before.provisional && !after.provisional {
+            for id in &after.nodes {
+                machines.entry(id.clone()).and_modify(|machine| _ = machine.never_listed.remove(&object));
+            }
         }
         self.check_transition(object, before, &after, facts);
         if after.move_id != 0 && after.move_id != before.move_id {
@@ -318,7 +382,9 @@ impl Auditor {
             reported_loss: &reported_loss,
             policy: pool.map(|pool| (pool, self.beliefs.wanted(object, pool.replicas))),
         };
-        transition.check();
+        if !self.only_data {
+            transition.check();
+        }
     }
 
     fn exists(&self, placement: &Placement) -> bool {
@@ -330,20 +396,15 @@ impl Auditor {
         self.cluster().get_placement(&request).is_ok()
     }
 
-    /// Plays the first write of a new object. It lands on the mounted disk of each node that can be reached, and
-    /// is a loss on any other disk that the daemon may have meant.
-    fn write(&mut self, object: ObjectId, placement: Placement, facts: &CommitFacts, machines: &mut Machines) {
-        for id in &placement.nodes {
-            let Some(machine) = machines.get_mut(id) else { continue };
-            let is_news = facts.disk_changes.contains_key(id) || facts.first_heard.contains(id);
-            let known = self.beliefs.known_disks.get(id).filter(|_| !is_news);
-            let written = machine.is_reachable().then_some(machine.mounted);
-            for (&disk_id, disk) in &mut machine.disks {
-                let meant = known.is_none_or(|&known| known == disk_id);
-                if written == Some(disk_id) {
-                    disk.replicas.insert(object, position(&placement, id));
-                } else if meant {
-                    disk.unreported_losses.insert(object);
+    /// Tracks a new object, which a disk may lack until its first write has landed there.
+    fn expect_write(&mut self, object: ObjectId, placement: Placement, machines: &mut Machines) {
+        for id in confirmed(&placement) {
+            if let Some(machine) = machines.get_mut(id) {
+                machine.never_listed.insert(object);
+            }
+            for disk in machines.get_mut(id).into_iter().flat_map(|machine| machine.disks.values_mut()) {
+                if disk.position_of(object, placement.generation) != Some(position(&placement, id)) {
+                    disk.unreported_losses.insert(object, Lack::Unwritten);
                 }
             }
         }

@@ -2,13 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use itertools::Itertools;
-
 use super::{
-    machines::{DiskId, Machines, ObjectId, Position},
-    transitions::{Nodes, confirmed, is_confirmed, position},
+    machines::{DiskId, Machines, ObjectId},
+    transitions::{Nodes, confirmed, position},
 };
-use crate::{cluster::Millis, proto::Placement};
+use crate::proto::Placement;
 
 /// How many of a node's former storage ids the daemon remembers. With more, it may forget any of them.
 const REMEMBERED_DISKS: DiskId = 4;
@@ -18,8 +16,6 @@ const REMEMBERED_DISKS: DiskId = 4;
 pub struct Tracked {
     /// The last durable one.
     pub placement: Placement,
-    /// The last moment at which a fault destroyed a replica, or the daemon counted one that a fault had destroyed.
-    pub last_unreported_loss: Millis,
     /// Holders that stopped counting because their disk changed, each with the disk that should count again.
     pub awaited_disks: Vec<(String, DiskId)>,
 }
@@ -31,6 +27,8 @@ pub struct Beliefs {
     pub requested_replicas: BTreeMap<ObjectId, usize>,
     /// Objects whose release has been asked for and is not yet durable.
     pub releasing: BTreeSet<ObjectId>,
+    /// An adoption is under way, which forgets the objects that are on no disk.
+    pub is_adopting: bool,
     /// The disk of each node's last durable heartbeat. No fault changes the disk of a node that has no entry,
     /// because the daemon has to take a node's first storage id on trust.
     pub known_disks: BTreeMap<String, DiskId>,
@@ -46,14 +44,6 @@ enum Holding {
     Absent,
 }
 
-/// Why a deletion did no wrong.
-pub enum Deletion {
-    Released,
-    CopyRemains,
-    /// It took the last copy, on an answer that the daemon gave before it could know of the loss of another.
-    RacedWithLoss,
-}
-
 impl Beliefs {
     /// The replicas that an object should have at least, in a pool of `replicas`.
     pub fn wanted(&self, object: ObjectId, replicas: u32) -> usize {
@@ -63,30 +53,19 @@ impl Beliefs {
     fn holding(&self, id: &str, object: ObjectId, placement: &Placement, machines: &Machines) -> Holding {
         let Some(machine) = machines.get(id) else { return Holding::LostUnreported };
         match machine.disks.get(self.known_disks.get(id).unwrap_or(&machine.mounted)) {
-            Some(disk) if disk.replicas.get(&object) == Some(&position(placement, id)) => Holding::Present,
-            Some(disk) if !disk.unreported_losses.contains(&object) => Holding::Absent,
+            Some(disk) if disk.position_of(object, placement.generation) == Some(position(placement, id)) => {
+                Holding::Present
+            }
+            Some(disk) if !disk.unreported_losses.contains_key(&object) => Holding::Absent,
             _ => Holding::LostUnreported,
         }
     }
 
-    /// Records the moment, if the daemon counts a replica of the object whose loss it has not heard of.
-    pub fn note_if_misled(&mut self, object: ObjectId, machines: &Machines, now: Millis) {
-        let Some(tracked) = self.objects.get(&object) else { return };
-        if confirmed(&tracked.placement)
-            .any(|id| self.holding(id, object, &tracked.placement, machines) == Holding::LostUnreported)
-        {
-            self.note_loss(object, now);
-        }
-    }
-
-    pub fn note_loss(&mut self, object: ObjectId, now: Millis) {
-        self.objects.entry(object).and_modify(|tracked| tracked.last_unreported_loss = now);
-    }
-
-    /// The daemon counts the replicas that it should, and no others. A removed node that is still named counts for none.
+    /// The daemon counts the replicas that it should, and no others. A removed node that is still named counts for none,
+    /// and a claim is not yet counted.
     pub fn check_holders(&self, object: ObjectId, nodes: &Nodes, machines: &Machines) {
         let Some(Tracked { placement, awaited_disks, .. }) = self.objects.get(&object) else { return };
-        let mut counted = confirmed(placement).filter(|id| nodes.contains_key(*id));
+        let mut counted = confirmed(placement).filter(|id| nodes.contains_key(*id) && !placement.claimed.contains(id));
         if let Some(id) = counted.find(|id| self.holding(id, object, placement, machines) == Holding::Absent) {
             panic!("{id} is listed for {placement:?} and does not have it in that position");
         }
@@ -97,27 +76,5 @@ impl Beliefs {
                 "{id} has its disk back, and its replica does not count again: {placement:?}"
             );
         }
-    }
-
-    /// Judges a replica that a node has just deleted, on the answer to a lookup that it sent at `asked_at`.
-    pub fn check_deletion(
-        &mut self,
-        id: &str,
-        (object, deleted): (ObjectId, Position),
-        asked_at: Millis,
-        machines: &Machines,
-        now: Millis,
-    ) -> Deletion {
-        self.note_if_misled(object, machines, now);
-        let Some(Tracked { placement, last_unreported_loss, .. }) = self.objects.get(&object) else {
-            return Deletion::Released;
-        };
-        assert!(!is_confirmed(placement, id), "{id} deleted its replica of {placement:?}");
-        let left = machines.values().flat_map(|machine| machine.on_any_disk(object)).unique().collect_vec();
-        if left.contains(&deleted) || left.len() >= placement.data_shards.max(1) as usize {
-            return Deletion::CopyRemains;
-        }
-        assert!(*last_unreported_loss >= asked_at, "{id} destroyed the last copy of {placement:?}");
-        Deletion::RacedWithLoss
     }
 }

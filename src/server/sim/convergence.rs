@@ -9,6 +9,7 @@ use super::{
     admin::Admin,
     daemon::OUT_AFTER,
     machines::{ObjectId, Position},
+    profile::NodeKind,
     transitions::{confirmed, is_readable_from, names, parts, position},
     writer::Writer,
 };
@@ -22,7 +23,8 @@ const POLL: Duration = Duration::from_secs(2);
 /// The polls in a row that must find the cluster at rest.
 const CALM_POLLS: usize = 3;
 /// Problems that only a change of policy or of labels would end. A simulated disk does not empty as its node sheds.
-const LASTING_PROBLEMS: [&str; 3] = ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING"];
+/// A disk that has lost its checkpoint keeps what is left over on it.
+const LASTING_PROBLEMS: [&str; 4] = ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING", "UNKNOWN_REPLICAS"];
 
 pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     admin.configure_moves(false).await;
@@ -34,7 +36,6 @@ pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     }
     sleep(OUT_AFTER / 2).await;
     converge(admin, writer).await;
-    assert_disks_match(admin);
 
     let settled = admin.world.auditor.lock().list_placements();
     // That the balancer has given up is not stored, so it tries again after a restart.
@@ -53,10 +54,13 @@ async fn converge(admin: &Admin<'_>, writer: &Writer<'_>) {
     let (started, mut calm_polls) = (Instant::now(), 0);
     while calm_polls < CALM_POLLS {
         sleep(POLL).await;
+        admin.adopt_if_asked().await;
         settle_lost_objects(admin, writer).await;
         let status = admin.daemon.call(Front::get_status, GetStatusRequest {}).await.unwrap();
-        calm_polls = if is_calm(&status) && nodes_are_idle(admin) { calm_polls + 1 } else { 0 };
-        assert!(started.elapsed() < LIMIT, "no convergence: {status:?}");
+        let unrest =
+            if is_calm(&status) && nodes_are_idle(admin) { mismatch(admin) } else { Some(format!("{status:?}")) };
+        calm_polls = if unrest.is_none() { calm_polls + 1 } else { 0 };
+        assert!(unrest.is_none() || started.elapsed() < LIMIT, "no convergence: {}", unrest.unwrap_or_default());
     }
 }
 
@@ -69,46 +73,65 @@ fn nodes_are_idle(admin: &Admin<'_>) -> bool {
     ids.iter().all(|id| admin.fleet.status(id).is_some_and(|status| status.following && status.pending == 0))
 }
 
-/// An object with too few counted holders needs an administrator, who imports it if the nodes that it names turn out
-/// to have enough of it, and otherwise releases it.
+/// An object that the daemon cannot read needs an administrator, who releases it if it is gone. If the nodes have enough
+/// of it, their inventories must bring it back. Only where those cannot tell may the administrator import it.
 async fn settle_lost_objects(admin: &Admin<'_>, writer: &Writer<'_>) {
-    let is_enough = |object, held: &[(String, Position)]| {
-        held.iter().map(|(_, position)| position).unique().count() >= admin.world.profile.needed(object)
-    };
-    let (found, gone): (Vec<_>, Vec<_>) =
-        lost_objects(admin).into_iter().partition(|(object, held)| is_enough(*object, held));
-    admin.world.context.note("objects imported from unconfirmed replicas", found.len());
-    admin.world.context.note("objects lost to faults", gone.len());
-    for (object, nodes) in found {
-        admin.import(object.pool(), vec![(object, nodes)], true).await.unwrap();
+    let world = admin.world;
+    let mut gone = Vec::new();
+    for Unreadable { object, held, is_listed } in unreadable_objects(admin) {
+        let is_unknown =
+            |(id, _): &(String, Position)| admin.fleet.status(id).is_some_and(|status| status.unknown_replicas > 0);
+        if held.iter().map(|(_, position)| position).unique().count() < world.profile.needed(object) {
+            gone.push(object);
+        } else if held.iter().any(is_unknown) || (is_listed && world.profile.nodes != NodeKind::Generations) {
+            world.context.note("objects imported from unconfirmed replicas", 1);
+            admin.import(object.pool(), vec![(object, held)], true).await.unwrap();
+        }
     }
+    world.context.note("objects lost to faults", gone.len());
     if !gone.is_empty() {
-        writer.release(gone.into_iter().map(|(object, _)| object).collect()).await;
+        writer.release(gone).await;
         // A rebalancer that has got stuck ignores a few releases, and forgets in a restart that it has. A change of
         // nodes makes it look at the objects that are left, so that the restart finds nothing changed.
         admin.add_to_zones(1, 1).await;
     }
 }
 
-/// Each with the named nodes that have it.
-fn lost_objects(admin: &Admin<'_>) -> Vec<(ObjectId, Vec<(String, Position)>)> {
-    let (machines, auditor) = (admin.world.machines.lock(), admin.world.auditor.lock());
-    let lost = auditor
-        .beliefs
-        .objects
-        .iter()
-        .filter(|(_, tracked)| !is_readable_from(&tracked.placement, confirmed(&tracked.placement)));
-    let with_holders = lost.map(|(&object, tracked)| {
-        (
-            object,
-            tracked.placement.nodes.iter().filter_map(|id| Some((id.clone(), machines[id].serves(object)?))).collect(),
-        )
-    });
-    with_holders.collect()
+struct Unreadable {
+    object: ObjectId,
+    /// What the cluster's nodes have of it.
+    held: Vec<(String, Position)>,
+    is_listed: bool,
 }
 
-/// Each mounted disk holds what is listed for it, and besides that only what its node keeps as unknown.
-fn assert_disks_match(admin: &Admin<'_>) {
+/// The objects that the daemon lists and cannot read, and those that were promised and that it does not list.
+fn unreadable_objects(admin: &Admin<'_>) -> Vec<Unreadable> {
+    let world = admin.world;
+    let (machines, auditor, ledger) = (world.machines.lock(), world.auditor.lock(), world.ledger.lock());
+    let mut objects = Vec::new();
+    for &object in auditor.beliefs.objects.keys().merge(ledger.promises.keys()).dedup() {
+        let placement = auditor.beliefs.objects.get(&object).map(|tracked| &tracked.placement);
+        let promised = ledger.promises.get(&object).map(|promise| promise.generation);
+        let is_right = |placement: &Placement| {
+            placement.generation == 0 || promised.is_none_or(|promised| promised == placement.generation)
+        };
+        if placement.is_some_and(|placement| is_right(placement) && is_readable_from(placement, confirmed(placement))) {
+            continue;
+        }
+        let generation = promised.or(placement.map(|placement| placement.generation)).unwrap_or(0);
+        let held =
+            auditor.nodes.keys().filter_map(|id| Some((id.clone(), machines[id].serves_position(object, generation)?)));
+        objects.push(Unreadable { object, held: held.collect(), is_listed: placement.is_some() });
+    }
+    objects
+}
+
+/// Says what is wrong, unless every promised object is whole, and each mounted disk holds what is listed for it and
+/// besides that only what its node keeps as unknown.
+fn mismatch(admin: &Admin<'_>) -> Option<String> {
+    if let Some(Unreadable { object, held, .. }) = unreadable_objects(admin).pop() {
+        return Some(format!("the daemon cannot read {object:?}, which is on {held:?}"));
+    }
     let (machines, auditor) = (admin.world.machines.lock(), admin.world.auditor.lock());
     let placements = auditor.list_placements();
     assert!(placements.keys().eq(auditor.beliefs.objects.keys()), "a watcher has heard of other objects");
@@ -118,17 +141,22 @@ fn assert_disks_match(admin: &Admin<'_>) {
             Placement { size_bytes: placement.size_bytes, ..auditor.beliefs.objects[&object].placement.clone() };
         assert_eq!(*placement, heard, "the listing differs from what a watcher has heard");
         let wanted = auditor.beliefs.wanted(object, auditor.pools[object.pool()].replicas);
-        let whole = parts(placement, confirmed(placement)) >= wanted && placement.unconfirmed.is_empty();
-        assert!(whole, "the cluster is at rest, and {placement:?} is not whole");
-        assert!(
-            placement.nodes.iter().all(|id| machines[id].serves(object) == Some(position(placement, id))),
-            "the disks disagree with {placement:?}"
-        );
+        if parts(placement, confirmed(placement)) < wanted || !placement.unconfirmed.is_empty() || placement.provisional
+        {
+            return Some(format!("the cluster is at rest, and {placement:?} is not whole"));
+        }
+        let has_it =
+            |id: &String| machines[id].serves_position(object, placement.generation) == Some(position(placement, id));
+        if !placement.nodes.iter().all(has_it) {
+            return Some(format!("the disks disagree with {placement:?}"));
+        }
     }
     for id in auditor.nodes.keys() {
         let is_listed = |object: &&ObjectId| placements.get(object).is_some_and(|placement| names(placement, id));
         let unlisted = machines[id].disk().replicas.keys().filter(|object| !is_listed(object)).collect_vec();
-        let unknown = admin.fleet.status(id).map_or(0, |status| status.unknown_replicas);
-        assert!(unlisted.len() <= unknown, "{id} still has {unlisted:?}, which are not listed for it");
+        if unlisted.len() > admin.fleet.status(id).map_or(0, |status| status.unknown_replicas) {
+            return Some(format!("{id} still has {unlisted:?}, which are not listed for it"));
+        }
     }
+    None
 }

@@ -33,6 +33,8 @@ pub const OUT_AFTER: Duration = Duration::from_secs(24);
 /// Only the small runs work out the cost of each change. In the others that would take most of the time.
 const FORECAST_OBJECTS: u64 = 500;
 const MOVE_TIMEOUT: Duration = Duration::from_secs(15);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+const INVENTORY_EVERY: Duration = Duration::from_secs(90);
 /// The longest wait between two runs of the reconciler, and the wait while it has more to do.
 const TICK: Duration = Duration::from_millis(250);
 const BUSY_TICK: Duration = Duration::from_millis(2);
@@ -140,6 +142,8 @@ impl Daemon {
             down_after,
             out_after,
             move_timeout,
+            write_timeout: WRITE_TIMEOUT,
+            inventory_every: INVENTORY_EVERY,
             forecast_objects: FORECAST_OBJECTS,
             // Small slices make these small clusters plan in jobs, and lag, as large ones do.
             slice: Some(if context.chance(0.5) { self.world.profile.objects / 4 } else { cluster::SLICE }),
@@ -183,7 +187,7 @@ impl Daemon {
             // The store syncs, and calls go on deciding meanwhile.
             context.pause(if self.world.glitches() { 100..800 } else { 1..20 }).await;
             let stored = committer.commit(leader, commit);
-            self.world.auditor.lock().audit(&self.log(), &mut self.world.machines.lock());
+            self.world.auditor.lock().audit(&self.log(), &mut self.world.machines.lock(), &self.world.ledger.lock());
             if stored.is_err() {
                 return;
             }

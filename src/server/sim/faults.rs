@@ -9,8 +9,7 @@ use super::{
     daemon::Daemon,
     fleet::Fleet,
     log::Crash,
-    machines::{Copies, Disk, Machine},
-    transitions::names,
+    machines::{Copies, Disk, Lack, Machine},
     world::World,
 };
 
@@ -131,6 +130,7 @@ impl<'a> Faults<'a> {
         let applies = |id: &str, machine: &Machine| {
             let disk_is_known = auditor.beliefs.known_disks.contains_key(id);
             match fault {
+                _ if machine.wrong_disk.is_some() => false,
                 Fault::Stop | Fault::Reboot | Fault::CutOff => machine.is_reachable(),
                 Fault::Start => !machine.running,
                 Fault::Reconnect => machine.cut_off,
@@ -170,13 +170,13 @@ impl<'a> Faults<'a> {
             Fault::DiskVanishes => {
                 // A machine keeps its older disk. The other only ever stood in for it.
                 if let Some(other) = machine.unmounted() {
-                    self.destroy(machine.disks.remove(&other.max(machine.mounted)));
+                    self.world.destroy_disk(id, machine, other.max(machine.mounted));
                 }
                 machine.mount_new(Disk::default());
             }
             Fault::DiskReturns => machine.unmounted().into_iter().for_each(|disk| machine.mount(disk)),
             Fault::DiskReplaced => {
-                self.destroy(machine.disks.remove(&machine.mounted));
+                self.world.destroy_disk(id, machine, machine.mounted);
                 machine.mount_new(Disk::default());
             }
             Fault::BadDiskFitted => {
@@ -188,24 +188,12 @@ impl<'a> Faults<'a> {
                 machine.disks.remove(&machine.mounted);
                 machine.mount_new(Disk { replicas, ..Disk::default() });
             }
-            Fault::ReplicaRots => self.rot_one(id, machine.disk_mut()),
+            Fault::ReplicaRots => {
+                if let Some(object) = self.world.context.pick(machine.disk().replicas.keys().copied()) {
+                    self.world.lose_replica(id, machine, object, Lack::Rotted);
+                }
+            }
             _ => {}
-        }
-    }
-
-    fn destroy(&self, disk: Option<Disk>) {
-        let (beliefs, now) = (&mut self.world.auditor.lock().beliefs, self.world.context.now());
-        disk.into_iter().flat_map(|disk| disk.replicas.into_keys()).for_each(|object| beliefs.note_loss(object, now));
-    }
-
-    fn rot_one(&self, id: &str, disk: &mut Disk) {
-        let Some(object) = self.world.context.pick(disk.replicas.keys().copied()) else { return };
-        self.world.context.trace(format_args!("{id} loses {object:?}"));
-        disk.replicas.remove(&object);
-        let beliefs = &mut self.world.auditor.lock().beliefs;
-        beliefs.note_loss(object, self.world.context.now());
-        if beliefs.objects.get(&object).is_some_and(|tracked| names(&tracked.placement, id)) {
-            disk.unreported_losses.insert(object);
         }
     }
 }

@@ -31,7 +31,7 @@ pub enum Sabotage {
     SwapShards,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     /// The last commit that the snapshot covers.
     base: u64,
@@ -53,6 +53,11 @@ fn failure(cause: Cause) -> Error {
 impl MemoryLog {
     pub fn new(sabotage: Option<Sabotage>) -> Self {
         Self { sabotage, ..Self::default() }
+    }
+
+    /// As a copy of the daemon's directory would have it.
+    pub fn copy(&self) -> Self {
+        Self { contents: Contents { crash: None, ..self.contents.lock().clone() }.into(), sabotage: self.sabotage }
     }
 
     pub fn arm(&self, crash: Crash) {
@@ -99,6 +104,7 @@ fn tamper_with_move(changed: &mut ObjectChanged, sabotage: Sabotage) {
         at.r#move = None;
         at.holders.push(target);
         at.holders.sort_unstable();
+        at.standings.clear();
     }
 }
 

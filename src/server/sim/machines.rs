@@ -11,7 +11,7 @@ use crate::{cluster::Millis, proto::ObjectName};
 
 pub const POOLS: [&str; 3] = ["default", "second", "third"];
 
-/// An object. No name is used twice.
+/// The name of an object.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ObjectId(usize);
 
@@ -46,16 +46,43 @@ pub type DiskId = u32;
 /// Which shard of an object a disk has. A replica has position 0.
 pub type Position = u32;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Replica {
+    /// Zero on a disk that keeps none.
+    pub generation: u64,
+    pub position: Position,
+}
+
+impl Replica {
+    pub fn is_of(self, generation: u64) -> bool {
+        self.generation == generation || self.generation == 0 || generation == 0
+    }
+}
+
+/// Why a disk lacks a replica that the daemon has reason to expect there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lack {
+    /// A scrub will find that out.
+    Rotted,
+    /// Its first write has not landed, and may never.
+    Unwritten,
+    /// Since this time. Only an inventory will find that out.
+    Vanished(Millis),
+}
+
+#[derive(Clone, Default)]
 pub struct Disk {
-    pub replicas: BTreeMap<ObjectId, Position>,
-    /// Replicas that the daemon has reason to expect here, but that rotted or whose first write failed.
-    /// The auditor removes each once the daemon has been told.
-    pub unreported_losses: BTreeSet<ObjectId>,
+    pub replicas: BTreeMap<ObjectId, Replica>,
+    /// The auditor removes each once the daemon has stopped counting it.
+    pub unreported_losses: BTreeMap<ObjectId, Lack>,
     pub checkpoint: Option<String>,
 }
 
 impl Disk {
+    pub fn position_of(&self, object: ObjectId, generation: u64) -> Option<Position> {
+        self.replicas.get(&object).filter(|replica| replica.is_of(generation)).map(|replica| replica.position)
+    }
+
     /// Whether a node on this disk has ever followed a cluster.
     pub fn has_cluster_id(&self) -> bool {
         let checkpoint = self.checkpoint.as_deref().map(|text| serde_json::from_str::<Value>(text).unwrap());
@@ -72,6 +99,14 @@ pub enum Copies {
     Hang,
 }
 
+/// What an operator has mounted in place of a machine's own disk.
+pub enum WrongDisk {
+    /// That of this other machine, which has this one's.
+    SwappedWith(String),
+    Clone(Disk),
+}
+
+#[derive(Default)]
 pub struct Machine {
     /// The mounted disk, and at most one other. A disk that is destroyed is no longer here.
     pub disks: BTreeMap<DiskId, Disk>,
@@ -84,20 +119,24 @@ pub struct Machine {
     pub copies: Copies,
     /// Grows with each boot and each change of disk. Calls that were sent before it grew are never delivered.
     pub boots: u64,
-    /// When the node sent the lookup that told it to delete each of these.
-    pub condemned: BTreeMap<ObjectId, Millis>,
-}
-
-/// Switched off, with an empty disk.
-impl Default for Machine {
-    fn default() -> Self {
-        let (mounted, newest_disk, running, cut_off, full, copies, boots, condemned) = Default::default();
-        let disks = [(mounted, Disk::default())].into();
-        Self { disks, mounted, newest_disk, running, cut_off, full, copies, boots, condemned }
-    }
+    pub wrong_disk: Option<WrongDisk>,
+    /// An earlier state of one of its disks, which an operator may put back.
+    pub image: Option<(DiskId, Disk)>,
+    /// When the node sent its last answered lookup of each object.
+    pub lookups: BTreeMap<ObjectId, Millis>,
+    /// The objects that were plainly assigned to it, and that no inventory of it has found since.
+    pub never_listed: BTreeSet<ObjectId>,
+    /// What the node found when it last listed its disk, and when that was.
+    pub last_listing: BTreeSet<ObjectId>,
+    pub listed_at: Millis,
 }
 
 impl Machine {
+    /// Switched off, with an empty disk.
+    pub fn new() -> Self {
+        Self { disks: [(0, Disk::default())].into(), ..Self::default() }
+    }
+
     pub fn disk(&self) -> &Disk {
         &self.disks[&self.mounted]
     }
@@ -126,12 +165,31 @@ impl Machine {
     }
 
     /// What another node could copy of an object from here now.
-    pub fn serves(&self, object: ObjectId) -> Option<Position> {
-        self.disk().replicas.get(&object).copied().filter(|_| self.is_reachable())
+    pub fn serves(&self, object: ObjectId, generation: u64) -> Option<Replica> {
+        let replica = self.disk().replicas.get(&object).filter(|replica| replica.is_of(generation));
+        if self.is_reachable() && self.wrong_disk.is_none() { replica.copied() } else { None }
     }
 
-    pub fn on_any_disk(&self, object: ObjectId) -> impl Iterator<Item = Position> {
-        self.disks.values().filter_map(move |disk| disk.replicas.get(&object).copied())
+    pub fn serves_position(&self, object: ObjectId, generation: u64) -> Option<Position> {
+        Some(self.serves(object, generation)?.position)
+    }
+
+    pub fn on_any_disk(&self, object: ObjectId, generation: u64) -> impl Iterator<Item = Position> {
+        self.disks.values().filter_map(move |disk| disk.position_of(object, generation))
+    }
+}
+
+/// The disk that a node's process works on.
+pub fn disk_in_use<'a>(machines: &'a mut Machines, id: &str) -> &'a mut Disk {
+    let owner = match &machines[id].wrong_disk {
+        Some(WrongDisk::SwappedWith(other)) => other.clone(),
+        _ => id.to_owned(),
+    };
+    let Machine { wrong_disk, disks, mounted, .. } =
+        machines.get_mut(&owner).expect("a swapped machine is not scrapped");
+    match wrong_disk {
+        Some(WrongDisk::Clone(clone)) => clone,
+        _ => disks.get_mut(mounted).expect("the mounted disk exists"),
     }
 }
 

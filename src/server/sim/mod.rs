@@ -1,8 +1,8 @@
 //! A deterministic simulation: one seed drives the real daemon and the real storage node loop, on simulated disks,
 //! a simulated network and simulated time. `docs/testing.md` lists the faults and the checks.
 //!
-//! [`run`] is the place to start. [`machines`] holds the truth about the disks, and [`auditor`] holds each durable
-//! decision against it. Every check is an assertion, and the first panic in any task fails the run.
+//! [`run`] is the place to start. [`machines`] holds the truth about the disks. [`ledger`] holds each delete against
+//! that and against what writers were promised, and [`auditor`] each durable decision. Every check is an assertion, and the first panic in any task fails the run.
 
 mod admin;
 mod auditor;
@@ -14,8 +14,11 @@ mod faults;
 mod fleet;
 mod follower;
 mod fuzz;
+mod inventories;
+mod ledger;
 mod log;
 mod machines;
+mod mistakes;
 mod network;
 mod profile;
 mod progress;
@@ -52,8 +55,9 @@ fn seeds() -> Range<u64> {
 #[test]
 fn invariants_hold_under_faults_and_the_cluster_converges() {
     let mut counts = Counts::default();
+    let options = Options { only_data: std::env::var_os("SIMULATION_ONLY_DATA").is_some(), ..Options::default() };
     let failures = seeds().filter_map(|seed| {
-        let failure = run(seed, Options::default()).map(|outcome| counts.add(outcome.counts)).err()?;
+        let failure = run(seed, options).map(|outcome| counts.add(outcome.counts)).err()?;
         Some(format!("seed {seed}: {failure}"))
     });
     let failures: Vec<_> = failures.take(FAILURES_SHOWN).collect();
@@ -77,7 +81,7 @@ fn planted_faults_are_caught() {
         (Sabotage::SwapShards, "changed position"),
         (Sabotage::DoubleUpInDomain, "CopysetSharesDomain"),
     ] {
-        let options = Options { sabotage: Some(sabotage), one_spell: true };
+        let options = Options { sabotage: Some(sabotage), one_spell: true, only_data: false };
         let caught = (0..10).filter_map(|seed| run(seed, options).err()).any(|message| message.contains(symptom));
         assert!(caught, "{sabotage:?} went unnoticed");
     }

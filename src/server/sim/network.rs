@@ -2,31 +2,34 @@
 
 use std::{future::pending, sync::Arc};
 
-use futures_util::{StreamExt, future::BoxFuture};
-use tonic::{Request, Response, Status, codegen::BoxStream};
+use futures_util::{StreamExt, TryStreamExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tonic::{Code, Request, Response, Status, codegen::BoxStream};
 use tonic_types::StatusExt;
 
 use super::{
-    auditor::Report,
+    auditor::{Report, Subject},
     context::Step,
     daemon::Daemon,
+    inventories::{self, Inventory},
     machines::{DiskId, ObjectId},
-    transitions::names,
     world::World,
 };
 use crate::{
     client::in_process::{AnyMessage, InProcess},
-    cluster::Millis,
+    cluster,
     proto::{placement_service_server::PlacementService, *},
 };
 
-/// The calls that a node makes.
+/// The calls that a node makes, apart from its watch.
 #[derive(Clone)]
 enum Call {
     Heartbeat(HeartbeatRequest),
     Lookup(GetPlacementRequest),
     ReportMoves(ReportMovesRequest),
     ReportLost(ReportLostReplicasRequest),
+    StartInventory(StartInventoryRequest),
+    ReportInventory(ReportInventoryRequest),
 }
 
 impl Call {
@@ -35,6 +38,8 @@ impl Call {
         let call = call.or_else(|other| other.downcast().map(|request| Self::Lookup(*request)));
         let call = call.or_else(|other| other.downcast().map(|request| Self::ReportMoves(*request)));
         let call = call.or_else(|other| other.downcast().map(|request| Self::ReportLost(*request)));
+        let call = call.or_else(|other| other.downcast().map(|request| Self::StartInventory(*request)));
+        let call = call.or_else(|other| other.downcast().map(|request| Self::ReportInventory(*request)));
         call.expect("a node makes no other call")
     }
 }
@@ -47,6 +52,7 @@ pub struct Link {
     pub node: Arc<str>,
     pub boot: u64,
     pub disk: DiskId,
+    pub inventory: Arc<Mutex<Inventory>>,
 }
 
 impl InProcess for Link {
@@ -70,14 +76,42 @@ impl Link {
                 return Err(self.outage().await);
             }
         }
+        if let Call::StartInventory(request) = &call {
+            self.inventory.lock().begin(request, self.world.machines.lock()[&*self.node].listed_at);
+        }
         self.travel().await?;
-        let looked_up = if let Call::Lookup(request) = &call { Some(ObjectId::parse(&request.object)) } else { None };
-        let answer = self.deliver(call).await;
+        let answer = self.deliver(call.clone()).await;
+        if answer.is_ok() && self.is_connected() {
+            self.note_answer(&call);
+        }
         self.travel().await?;
-        if let Some(object) = looked_up {
-            self.note_lookup(object, &answer, sent_at);
+        if let Call::Lookup(request) = &call
+            && answer.as_ref().err().is_none_or(|status| status.code() == Code::NotFound)
+            && let Some(machine) = self.world.machines.lock().get_mut(&*self.node)
+        {
+            machine.lookups.insert(ObjectId::parse(&request.object), sent_at);
         }
         answer
+    }
+
+    /// Notes what the daemon has now been told of the node's disk.
+    fn note_answer(&self, call: &Call) {
+        let now = self.world.context.now();
+        match call {
+            Call::Heartbeat(_) if self.inventory.lock().introduce() => {
+                let disks: Vec<_> = self.world.machines.lock()[&*self.node].disks.keys().copied().collect();
+                self.world.ledger.lock().note_disks(&self.node, &disks, now);
+            }
+            Call::StartInventory(request) if self.inventory.lock().has_matched(request) => self.end_inventory(),
+            Call::ReportInventory(request) if request.last => self.end_inventory(),
+            _ => {}
+        }
+    }
+
+    fn end_inventory(&self) {
+        if self.world.profile.has_inventories() {
+            inventories::check_complete(&self.world, &self.node, self.inventory.lock().listed_at);
+        }
     }
 
     /// Takes a message one way, or loses it.
@@ -114,8 +148,30 @@ impl Link {
         self.world.context.step(if matches!(call, Call::Heartbeat(_)) { Step::Heartbeat } else { Step::Call });
         match call {
             Call::Heartbeat(request) => {
-                self.note_heartbeat(&request);
+                self.note_disk(&request.cluster_id, request.seen, true);
+                let request = HeartbeatRequest { sends_inventories: self.world.profile.has_inventories(), ..request };
                 self.answer(front.heartbeat(Request::new(request)), |_| 0).await
+            }
+            Call::StartInventory(request) => {
+                let parts = self.start_inventory(request).await?;
+                let stream: BoxStream<StartInventoryResponse> = Box::pin(tokio_stream::iter(parts).map(Ok));
+                Ok(Box::new(stream))
+            }
+            Call::ReportInventory(request) if !self.world.profile.has_inventories() => {
+                let policy = self.inventory.lock().policy;
+                Ok(Box::new(inventories::sweep(&self.world, &request, policy)))
+            }
+            Call::ReportInventory(request) => {
+                self.world.context.trace(format_args!("{request:?}"));
+                let false_losses = inventories::not_really_missing(&self.world, &request);
+                for object in inventories::differences(&self.world, &request) {
+                    self.note_report(Subject::Differs(object));
+                }
+                let answer = self.answer(front.report_inventory(Request::new(request)), |_| 0).await?;
+                if self.is_connected() {
+                    inventories::check_still_counted(&self.world, &self.node, &false_losses);
+                }
+                Ok(answer)
             }
             Call::Lookup(request) => {
                 self.answer(front.get_placement(Request::new(request)), |response| response.revision).await
@@ -126,7 +182,9 @@ impl Link {
             }
             Call::ReportLost(request) => {
                 self.world.context.trace(format_args!("{request:?}"));
-                request.objects.iter().for_each(|object| self.note_report(Some(ObjectId::parse(object)), ""));
+                for object in &request.objects {
+                    self.note_report(Subject::Lost(ObjectId::parse(object)));
+                }
                 self.answer(front.report_lost_replicas(Request::new(request)), |response| response.revision).await
             }
         }
@@ -147,34 +205,47 @@ impl Link {
         assert!(revision <= durable, "{} heard of revision {revision} when only {durable} was durable", self.node);
     }
 
-    /// Tells the auditor of a heartbeat that names another disk than the one before it.
-    fn note_heartbeat(&self, request: &HeartbeatRequest) {
+    /// A node that is believed sends no inventory, and judges its disk by a snapshot. The link plays that part.
+    async fn start_inventory(&self, request: StartInventoryRequest) -> Result<Vec<StartInventoryResponse>, Status> {
+        let disk = request.disk.clone().unwrap_or_default();
+        if !self.world.profile.has_inventories() {
+            let auditor = self.world.auditor.lock();
+            let follows = auditor.cluster().id() == disk.cluster_id && auditor.nodes.contains_key(&*self.node);
+            let everything = StartInventoryResponse { ticket: 1, last: true, ..Default::default() };
+            return if follows { Ok(vec![everything]) } else { Err(Status::failed_precondition("no snapshot yet")) };
+        }
+        self.note_disk(&disk.cluster_id, disk.seen, false);
+        let stream = self.daemon.serve(self.daemon.front.start_inventory(Request::new(request.clone()))).await?;
+        let parts: Vec<_> = stream.into_inner().try_collect().await?;
+        if parts[0].ticket == 0 {
+            self.inventory.lock().matched = Some(request);
+        }
+        Ok(parts)
+    }
+
+    /// Tells the auditor of a call that names another disk than the one before it, unless the daemon will refuse it.
+    fn note_disk(&self, cluster_id: &str, seen: Option<HistoryPoint>, needs_adoption: bool) {
         let auditor = self.world.auditor.lock();
-        let undurable = auditor.reports.iter().rfind(|report| report.lost.is_none() && *report.node == *self.node);
+        let undurable =
+            auditor.reports.iter().rfind(|report| report.subject == Subject::Disk && *report.node == *self.node);
         let last = undurable.map(|report| &report.disk).or(auditor.beliefs.known_disks.get(&*self.node)).copied();
         drop(auditor);
-        if last != Some(self.disk) {
-            self.note_report(None, &request.cluster_id);
+        let Ok(leader) = self.daemon.front.leader() else { return };
+        let is_heard = match leader.cluster.lock().recognise(cluster_id, seen) {
+            Err(cluster::Error::NotAdopted { .. }) => !needs_adoption,
+            recognised => recognised.is_ok(),
+        };
+        if last != Some(self.disk) && is_heard {
+            self.note_report(Subject::Disk);
         }
     }
 
-    /// Tells the auditor of a report, unless the daemon is about to refuse it.
-    fn note_report(&self, lost: Option<ObjectId>, cluster_id: &str) {
+    fn note_report(&self, subject: Subject) {
         let Ok(leader) = self.daemon.front.leader() else { return };
         let cluster = leader.cluster.lock();
-        if cluster.recognise(cluster_id, None).is_ok() && cluster.get_node(&self.node, leader.now()).is_ok() {
-            let report = Report { node: self.node.to_string(), disk: self.disk, lost, revision: cluster.revision() };
+        if cluster.watched_node(&self.node).is_ok() {
+            let report = Report { node: self.node.to_string(), disk: self.disk, subject, revision: cluster.revision() };
             self.world.auditor.lock().reports.push(report);
-        }
-    }
-
-    fn note_lookup(&self, object: ObjectId, answer: &Result<AnyMessage, Status>, sent_at: Millis) {
-        let found = answer.as_ref().ok().and_then(|answer| answer.downcast_ref::<GetPlacementResponse>());
-        let placement = found.and_then(|found| found.placement.as_ref());
-        if placement.is_some_and(|placement| !names(placement, &self.node))
-            && let Some(machine) = self.world.machines.lock().get_mut(&*self.node)
-        {
-            machine.condemned.insert(object, sent_at);
         }
     }
 
@@ -182,6 +253,7 @@ impl Link {
         self.travel().await?;
         self.world.context.step(Step::Call);
         let mut last_revision = request.after_revision;
+        let mut cluster_id = request.cluster_id.clone();
         let opened = self.daemon.serve(self.daemon.front.watch(Request::new(request))).await;
         let refusal = opened.as_ref().err().and_then(StatusExt::get_details_error_info);
         assert!(
@@ -195,6 +267,10 @@ impl Link {
             while let Some(response) = stream.next().await {
                 let response = response?;
                 link.assert_durable(response.revision);
+                if response.cluster_id != cluster_id {
+                    cluster_id.clone_from(&response.cluster_id);
+                    last_revision = 0;
+                }
                 if response.revision != 0 {
                     assert!(response.revision >= last_revision, "the stream of {} went backwards", link.node);
                     last_revision = response.revision;

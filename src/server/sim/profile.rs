@@ -9,8 +9,20 @@ use crate::proto::Erasure;
 /// Every seed that leaves this remainder has thousands of objects, so that any range of seeds has its share.
 const LARGE_RUNS: (u64, u64) = (16, 15);
 
+/// What the nodes of a run can say of their disks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum NodeKind {
+    /// They send inventories, with generations.
+    Generations,
+    /// They send inventories, and know only names and the positions of shards.
+    Names,
+    /// They send none, and are believed. No operator makes mistakes with them.
+    Believed,
+}
+
 #[derive(Debug)]
 pub struct Profile {
+    pub nodes: NodeKind,
     pub zones: usize,
     pub weighted: bool,
     /// The code of each of [`POOLS`], which stays the same throughout the run.
@@ -31,7 +43,7 @@ pub struct Profile {
     pub fault_gap: u64,
     /// The share of calls, stream messages, copies and deletes that go wrong during a spell of faults.
     pub glitch_rate: f64,
-    /// The chance that a round ends with the loss of the daemon's store.
+    /// The chance that a round ends with the loss of the daemon's store, or with an older copy of it.
     pub restore_chance: f64,
 }
 
@@ -45,6 +57,13 @@ impl Profile {
             context.chance(0.5).then_some(Erasure { data_shards, parity_shards })
         };
         Self {
+            nodes: [
+                NodeKind::Generations,
+                NodeKind::Names,
+                NodeKind::Generations,
+                NodeKind::Generations,
+                NodeKind::Believed,
+            ][seed as usize % 5],
             erasure: [None, code(), code()],
             zones: context.range(3..7),
             weighted: context.chance(0.3),
@@ -68,6 +87,10 @@ impl Profile {
     /// The different positions that it takes to read an object. Replicas all have the same.
     pub fn needed(&self, object: ObjectId) -> usize {
         self.erasure(object.pool()).map_or(1, |code| code.data_shards as usize)
+    }
+
+    pub fn has_inventories(&self) -> bool {
+        self.nodes != NodeKind::Believed
     }
 
     pub fn is_large(&self) -> bool {

@@ -29,6 +29,7 @@ pub async fn demand_repairs(admin: &Admin<'_>) {
     let limit = REPAIR_LIMIT + LIMIT_PER_OBJECT * waiting as u32;
     while let Some((placement, target)) = repairable(world, 1).pop() {
         assert!(started.elapsed() < limit, "a repair is stranded, though {target} could take a copy: {placement:?}");
+        admin.adopt_if_asked().await;
         // The guard keeps silent nodes in until an administrator says that they are gone.
         if started.elapsed() > 2 * OUT_AFTER {
             admin.mark_out().await;
@@ -63,11 +64,13 @@ impl View<'_> {
         pool: &PoolSpec,
         wanted: usize,
     ) -> Option<&String> {
-        let serves = |id: &String| self.machines[id].serves(object) == Some(position(placement, id));
+        let serves = |id: &String| {
+            self.machines[id].serves_position(object, placement.generation) == Some(position(placement, id))
+        };
         // The daemon trusts a node that has never sent a heartbeat to be up.
         let counts = |id: &&String| serves(id) || self.nodes[*id].health() == NodeHealth::Unmonitored;
         let has_sources = is_readable_from(placement, confirmed(placement).filter(|id| serves(id)));
-        if parts(placement, confirmed(placement).filter(counts)) >= wanted || !has_sources {
+        if parts(placement, confirmed(placement).filter(counts)) >= wanted || !has_sources || placement.provisional {
             return None;
         }
         let holders = || confirmed(placement).filter(counts).map(|id| &self.nodes[id]);

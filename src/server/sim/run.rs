@@ -16,6 +16,7 @@ use super::{
     fleet::Fleet,
     log::{MemoryLog, Sabotage},
     machines::POOLS,
+    mistakes::Operator,
     profile::Profile,
     progress::demand_repairs,
     restore::{Backup, restore, take_backup},
@@ -36,6 +37,8 @@ pub struct Options {
     pub sabotage: Option<Sabotage>,
     /// Stop after the first spell of faults, and leave the cluster as it is.
     pub one_spell: bool,
+    /// Check only what becomes of the data, and not the daemon's records.
+    pub only_data: bool,
 }
 
 pub struct Outcome {
@@ -50,7 +53,7 @@ pub fn run(seed: u64, options: Options) -> Result<Outcome, String> {
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let context = Context::new(seed);
-        let world = World::new(context.clone(), Profile::new(seed, &context));
+        let world = World::new(context.clone(), Profile::new(seed, &context), options.only_data);
         context.trace(format_args!("{:?}", world.profile));
         let daemon = Daemon::new(world.clone(), MemoryLog::new(options.sabotage));
         let fleet = Fleet::new(world.clone(), daemon.clone());
@@ -60,13 +63,14 @@ pub fn run(seed: u64, options: Options) -> Result<Outcome, String> {
 }
 
 async fn play(world: &World, daemon: &Arc<Daemon>, fleet: &Fleet, options: Options) {
-    let (admin, writer) = (Admin { world, daemon, fleet }, Writer { world, daemon });
+    let (admin, writer) = (Admin { world, daemon, fleet }, Writer { world, daemon, fleet });
+    let operator = Operator::new(&admin);
     let faults = Faults::new(world, daemon, fleet);
     let mut serving = daemon.start();
     set_up(&admin, &writer).await;
     let mut backup = None;
     for _ in 0..world.profile.rounds {
-        spell_of_faults(&admin, &writer, &faults, &mut backup).await;
+        spell_of_faults(&admin, &writer, &faults, &operator, &mut backup).await;
         if options.one_spell {
             return;
         }
@@ -79,6 +83,7 @@ async fn play(world: &World, daemon: &Arc<Daemon>, fleet: &Fleet, options: Optio
         demand_repairs(&admin).await;
     }
     world.context.trace(format_args!("healing"));
+    operator.put_disks_right();
     faults.heal();
     demand_convergence(&admin, &writer).await;
 }
@@ -94,8 +99,14 @@ async fn set_up(admin: &Admin<'_>, writer: &Writer<'_>) {
     writer.fill().await;
 }
 
-/// The administrator, the writer and the faults all go on at once. A backup may be taken in their midst.
-async fn spell_of_faults(admin: &Admin<'_>, writer: &Writer<'_>, faults: &Faults<'_>, backup: &mut Option<Backup>) {
+/// The administrator, the writer, the faults and the mistakes all go on at once. A backup may be taken in their midst.
+async fn spell_of_faults(
+    admin: &Admin<'_>,
+    writer: &Writer<'_>,
+    faults: &Faults<'_>,
+    operator: &Operator<'_>,
+    backup: &mut Option<Backup>,
+) {
     let (context, profile) = (&admin.world.context, &admin.world.profile);
     let end = Instant::now() + SPELL;
     admin.world.set_flaky(true);
@@ -103,10 +114,11 @@ async fn spell_of_faults(admin: &Admin<'_>, writer: &Writer<'_>, faults: &Faults
         repeat_until(end, context, profile.admin_gap, async || admin.act().await),
         repeat_until(end, context, 600, async || writer.act().await),
         repeat_until(end, context, profile.fault_gap, async || faults.inject_one()),
+        repeat_until(end, context, 2 * profile.fault_gap, async || operator.make_mistake().await),
         async {
             if backup.is_none() || context.chance(0.3) {
                 sleep(SPELL.mul_f64(context.range(0.0..1.0))).await;
-                *backup = take_backup(admin.daemon).await;
+                *backup = take_backup(admin.daemon, admin.world).await;
             }
         },
     );

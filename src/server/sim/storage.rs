@@ -5,13 +5,14 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::{
-    beliefs::Deletion,
     context::Step,
-    machines::{Copies, Machine, ObjectId, Position},
+    ledger::Deletion,
+    machines::{Copies, Disk, Machine, ObjectId, Position, Replica, disk_in_use},
+    profile::NodeKind,
     world::World,
 };
 use crate::{
-    client::{Peer, ShardCopy, Storage, StorageError, Usage},
+    client::{self, Peer, ShardCopy, SourceMissing, Storage, StorageError, Usage},
     proto::ObjectName,
 };
 
@@ -25,18 +26,34 @@ impl MountedDisk {
         act(self.world.machines.lock().get_mut(&self.node).expect("a running node has a machine"))
     }
 
-    fn check_deletion(&self, (object, position): (ObjectId, Position), asked_at: Option<u64>) {
+    fn with_disk<T>(&self, act: impl FnOnce(&mut Disk) -> T) -> T {
+        act(disk_in_use(&mut self.world.machines.lock(), &self.node))
+    }
+
+    /// Takes a writer's replica. False if the disk has a newer one.
+    pub fn write(&self, object: ObjectId, replica: Replica) -> bool {
+        self.with_disk(|disk| {
+            let is_newest = disk.replicas.get(&object).is_none_or(|old| old.generation <= replica.generation);
+            if is_newest {
+                disk.replicas.insert(object, replica);
+                disk.unreported_losses.remove(&object);
+            }
+            is_newest
+        })
+    }
+
+    fn check_deletion(&self, object: ObjectId, deleted: Replica) {
         let (context, machines) = (&self.world.context, self.world.machines.lock());
         context.trace(format_args!("{} deleted {object:?}", self.node));
-        let (beliefs, now) = (&mut self.world.auditor.lock().beliefs, context.now());
-        match beliefs.check_deletion(&self.node, (object, position), asked_at.unwrap_or(now), &machines, now) {
-            Deletion::Released | Deletion::CopyRemains => {}
+        let asked_at = machines[&self.node].lookups.get(&object).copied().unwrap_or(context.now());
+        match self.world.ledger.lock().check_deletion(&self.node, object, deleted, asked_at, &machines) {
+            Deletion::NotPromised | Deletion::CopyRemains => {}
             Deletion::RacedWithLoss => context.note("last copies deleted before a loss was reported", 1),
         }
     }
 
     /// Copies a position from a source that has it, or rebuilds it from enough that have others.
-    async fn fetch(&self, name: &ObjectName, position: Position, sources: &[Peer]) -> Result<(), StorageError> {
+    async fn fetch(&self, name: &ObjectName, wanted: Replica, sources: &[Peer]) -> Result<(), StorageError> {
         let (context, object) = (&self.world.context, ObjectId::parse(&name.object));
         context.step(Step::Copy);
         context.pause(if self.world.glitches() { 1_000..20_000 } else { 5..300 }).await;
@@ -46,55 +63,83 @@ impl MountedDisk {
         if self.with_machine(|machine| machine.copies == Copies::Fail || machine.cut_off) || self.world.glitches() {
             return Err("cannot write the replica".into());
         }
-        let serves = |peer: &Peer| self.world.machines.lock().get(&peer.id)?.serves(object);
-        let served = sources.iter().filter_map(serves).unique().collect_vec();
-        if !served.contains(&position) && served.len() < self.world.profile.needed(object) {
-            return Err("no source has it".into());
+        let serves = |peer: &Peer| self.world.machines.lock().get(&peer.id)?.serves(object, wanted.generation);
+        let served = sources.iter().filter_map(serves).collect_vec();
+        let positions: Vec<Position> = served.iter().map(|replica| replica.position).unique().collect();
+        if !positions.contains(&wanted.position) && positions.len() < self.world.profile.needed(object) {
+            let answers = |peer: &Peer| self.world.machines.lock().get(&peer.id).is_some_and(Machine::is_reachable);
+            // A storage that knows only names predates this error.
+            let can_tell = self.world.profile.nodes == NodeKind::Generations && sources.iter().all(answers);
+            return Err(if can_tell { SourceMissing.into() } else { "no source has it".into() });
         }
         context.trace(format_args!("{} copied {object:?}", self.node));
-        self.with_machine(|machine| {
-            machine.disk_mut().replicas.insert(object, position);
-            machine.disk_mut().unreported_losses.remove(&object);
+        let copied = Replica { position: wanted.position, ..served[0] };
+        let replaced = self.with_disk(|disk| {
+            disk.unreported_losses.remove(&object);
+            disk.replicas.insert(object, copied)
         });
+        if let Some(replaced) = replaced.filter(|&replaced| replaced != copied) {
+            self.check_deletion(object, replaced);
+        }
         Ok(())
     }
 }
 
 impl Storage for MountedDisk {
     async fn list(&self) -> Result<Vec<ObjectName>, StorageError> {
-        Ok(self.with_machine(|machine| machine.disk().replicas.keys().map(|object| object.name()).collect()))
+        unreachable!("the loop calls `list_replicas`")
     }
 
-    async fn copy(&self, name: &ObjectName, sources: &[Peer]) -> Result<(), StorageError> {
+    /// A listing takes time, and is out of date when it is returned.
+    async fn list_replicas(&self) -> Result<Vec<client::Replica>, StorageError> {
+        let listed = |(object, replica): (&ObjectId, &Replica)| {
+            let position = self.world.profile.erasure(object.pool()).map(|_| replica.position);
+            client::Replica::new(object.name(), replica.generation, position)
+        };
+        let replicas = self.with_disk(|disk| disk.replicas.iter().map(listed).collect());
+        self.with_machine(|machine| {
+            machine.last_listing = machine.disk().replicas.keys().copied().collect();
+            machine.listed_at = self.world.context.now();
+        });
+        self.world.context.pause(if self.world.context.chance(0.1) { 200..2_000 } else { 1..50 }).await;
+        if self.world.glitches() { Err("cannot read the disk".into()) } else { Ok(replicas) }
+    }
+
+    async fn copy(&self, _: &ObjectName, _: &[Peer]) -> Result<(), StorageError> {
+        unreachable!("the loop calls `copy_generation`")
+    }
+
+    async fn copy_generation(&self, name: &ObjectName, generation: u64, sources: &[Peer]) -> Result<(), StorageError> {
         assert_eq!(self.world.profile.erasure(&name.pool), None, "{name:?} is copied as if it were a replica");
-        self.fetch(name, 0, sources).await
+        self.fetch(name, Replica { generation, position: 0 }, sources).await
     }
 
     async fn copy_shard(&self, name: &ObjectName, shard: &ShardCopy) -> Result<(), StorageError> {
         self.world.context.note("shards copied or rebuilt", 1);
-        self.fetch(name, shard.position, &shard.sources.iter().map(|(_, peer)| peer.clone()).collect_vec()).await
+        let wanted = Replica { generation: shard.generation, position: shard.position };
+        self.fetch(name, wanted, &shard.sources.iter().map(|(_, peer)| peer.clone()).collect_vec()).await
     }
 
     async fn delete(&self, name: &ObjectName) -> Result<(), StorageError> {
         let object = ObjectId::parse(&name.object);
         self.world.context.step(Step::Delete);
-        let asked_at = self.with_machine(|machine| machine.condemned.remove(&object));
         self.world.context.pause(1..50).await;
         if self.world.glitches() {
             return Err("cannot delete the replica".into());
         }
-        if let Some(position) = self.with_machine(|machine| machine.disk_mut().replicas.remove(&object)) {
-            self.check_deletion((object, position), asked_at);
+        if let Some(deleted) = self.with_disk(|disk| disk.replicas.remove(&object)) {
+            self.check_deletion(object, deleted);
+            self.world.auditor.lock().check_not_counted(&self.node, object, deleted);
         }
         Ok(())
     }
 
     async fn load_checkpoint(&self) -> Result<Option<String>, StorageError> {
-        Ok(self.with_machine(|machine| machine.disk().checkpoint.clone()))
+        Ok(self.with_disk(|disk| disk.checkpoint.clone()))
     }
 
     async fn save_checkpoint(&self, checkpoint: &str) -> Result<(), StorageError> {
-        self.with_machine(|machine| machine.disk_mut().checkpoint = Some(checkpoint.to_owned()));
+        self.with_disk(|disk| disk.checkpoint = Some(checkpoint.to_owned()));
         Ok(())
     }
 

@@ -85,7 +85,7 @@ impl Transition<'_> {
         let Self { before, after, .. } = self;
         for id in confirmed(before).filter(|id| !is_confirmed(after, id) && !self.is_written_off(id)) {
             assert!(
-                !after.unconfirmed.contains(id),
+                !after.unconfirmed.contains(id) || self.is_replaced_by_claims(id),
                 "{id} stopped counting though its disk has not changed: {before:?} became {after:?}"
             );
             assert!(
@@ -104,6 +104,12 @@ impl Transition<'_> {
                 "{id} was told to delete a replica that the object needs: {before:?} became {after:?}"
             );
         }
+    }
+
+    /// An import is believed about a node that sends no inventories, which stays named until the claims are settled.
+    fn is_replaced_by_claims(&self, id: &str) -> bool {
+        let is_believed = self.nodes_before.get(id).is_some_and(|node| !node.sends_inventories);
+        is_believed && self.after.claimed.iter().any(|claimed| !self.before.claimed.contains(claimed))
     }
 
     fn is_written_off(&self, id: &str) -> bool {

@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use super::{
     auditor::Auditor,
     context::Context,
-    machines::{Machine, Machines},
+    ledger::Ledger,
+    machines::{DiskId, Lack, Machine, Machines, ObjectId},
     profile::Profile,
 };
 use crate::proto::ListMovesRequest;
@@ -20,21 +21,37 @@ pub struct World {
     pub profile: Profile,
     pub machines: Mutex<Machines>,
     pub auditor: Mutex<Auditor>,
+    pub ledger: Mutex<Ledger>,
     /// Whether calls, streams, copies and deletes fail at random.
     flaky: AtomicBool,
     serial: AtomicUsize,
 }
 
 impl World {
-    pub fn new(context: Arc<Context>, profile: Profile) -> Arc<Self> {
-        let auditor = Mutex::new(Auditor::new(context.clone()));
-        let (machines, flaky, serial) = Default::default();
-        Arc::new(Self { context, profile, machines, auditor, flaky, serial })
+    pub fn new(context: Arc<Context>, profile: Profile, only_data: bool) -> Arc<Self> {
+        let auditor = Mutex::new(Auditor::new(context.clone(), only_data));
+        let (machines, ledger, flaky, serial) = Default::default();
+        Arc::new(Self { context, profile, machines, auditor, ledger, flaky, serial })
     }
 
     /// A number for the name of a new node or object.
     pub fn serial(&self) -> usize {
         self.serial.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// Has a fault take a replica from a machine's mounted disk.
+    pub fn lose_replica(&self, id: &str, machine: &mut Machine, object: ObjectId, lack: Lack) {
+        self.context.trace(format_args!("{id} loses {object:?}"));
+        machine.disk_mut().replicas.remove(&object);
+        machine.disk_mut().unreported_losses.insert(object, lack);
+        self.ledger.lock().note_loss(object, id, machine.mounted, self.context.now());
+    }
+
+    /// Has a fault destroy one of a machine's disks.
+    pub fn destroy_disk(&self, id: &str, machine: &mut Machine, disk: DiskId) {
+        for object in machine.disks.remove(&disk).into_iter().flat_map(|disk| disk.replicas.into_keys()) {
+            self.ledger.lock().note_loss(object, id, disk, self.context.now());
+        }
     }
 
     pub fn set_flaky(&self, flaky: bool) {

@@ -21,6 +21,7 @@ use crate::{
     layout::{CopysetId, PlacementRequest},
     model::{NodeIx, Nodes, digest},
     proto::{StoredReplica, UnknownReplicas},
+    stored::{DropPending, event::Kind},
 };
 
 /// What the node is to do with a replica that it has found.
@@ -122,18 +123,28 @@ impl<'a> Judge<'a> {
         if copied.contains(&id) {
             return Verdict::Named;
         }
+        let is_same_object = replica.generation == 0 || replica.generation >= object.generation;
         if replica.generation > object.generation {
             if !self.take_newer(id, replica) {
                 return Verdict::Unknown;
             }
-        } else if replica.generation != 0 && replica.generation < object.generation {
+        } else if is_same_object {
+            self.count_if_of_use(id, replica);
+        } else {
             // It is what is left of an earlier object of that name.
             self.lose(id);
-        } else {
-            self.count_if_of_use(id, replica);
         }
         let is_named = self.machine.object(id).is_some_and(|(_, object)| object.placement.names(self.node));
-        if is_named { Verdict::Named } else { self.leftover() }
+        if is_named {
+            return Verdict::Named;
+        }
+        if self.leftover() == Verdict::Unwanted && is_same_object {
+            // As with any order to delete, this one is taken back if the object comes into danger.
+            let order =
+                DropPending { node: self.node.0, pool: id.pool, slot: id.slot, revision: self.machine.revision() };
+            self.machine.emit(Kind::DropPending(order));
+        }
+        self.leftover()
     }
 
     pub fn missing(&mut self, replica: &StoredReplica, copied: &BTreeSet<ObjectId>) {

@@ -162,7 +162,10 @@ impl Inventories {
 
         let tally = machine.nodes().tally(node);
         let expected = if request.has_generations { tally.digest_of_generations } else { tally.digest_of_names };
-        if request.digest == expected && tally.assigned + tally.recorded == 0 {
+        // A digest may leave out the positions of shards, and a backup's may be out of date.
+        let is_from_backup =
+            is_from_former && machine.nodes().get(node).is_some_and(|node| machine.nodes().is_unverified(node));
+        if request.digest == expected && tally.assigned + tally.recorded == 0 && !is_from_backup {
             self.leftovers[node] = Leftovers::default();
             self.schedule.end_without_doubts(node);
             mark_verified(machine, node);
