@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::{
-    sync::{Semaphore, SemaphorePermit, watch},
+    sync::{Notify, Semaphore, SemaphorePermit},
     time::Instant,
 };
 
@@ -33,7 +34,9 @@ impl Status {
 }
 
 pub struct InventoryGate {
-    status: watch::Sender<Status>,
+    status: Mutex<Status>,
+    /// A `watch` channel would wake its waiters in a random order, and the simulation has to be repeatable.
+    changed: Notify,
     deletes: Semaphore,
 }
 
@@ -45,35 +48,35 @@ pub struct Begun {
 
 impl Default for InventoryGate {
     fn default() -> Self {
-        Self { status: watch::Sender::default(), deletes: Semaphore::new(DELETES_AT_ONCE as usize) }
+        Self { status: Mutex::default(), changed: Notify::new(), deletes: Semaphore::new(DELETES_AT_ONCE as usize) }
     }
 }
 
 impl InventoryGate {
     /// Stops all deletes until an inventory that begins after this is complete.
     pub fn owe(&self) {
-        self.status.send_modify(|status| status.owed += 1);
+        self.change(|status| status.owed += 1);
     }
 
     pub fn ask_after_snapshot(&self) {
-        self.status.send_modify(|status| {
+        self.change(|status| {
             status.asked = true;
             status.wants_sizes = true;
         });
     }
 
     pub fn completed(&self) -> u64 {
-        self.status.borrow().completed
+        self.status.lock().completed
     }
 
     /// For the daemon's request, which an inventory that is under way, or has ended since, may have met. If it has not,
     /// the next heartbeat brings the request again.
     pub fn ask_unless_done_since(&self, completed: u64) {
-        self.status.send_modify(|status| status.asked |= !status.is_owed() && status.completed == completed);
+        self.change(|status| status.asked |= !status.is_owed() && status.completed == completed);
     }
 
     pub fn ask_while_turned_away(&self) {
-        self.status.send_modify(|status| {
+        self.change(|status| {
             if status.asked_while_turned_away.is_none_or(|last| last.elapsed() >= TURNED_AWAY_INTERVAL) {
                 status.asked = true;
                 status.asked_while_turned_away = Some(Instant::now());
@@ -93,7 +96,7 @@ impl InventoryGate {
     pub async fn begin(&self) -> Begun {
         self.wait_for(|status| status.asked || status.is_owed()).await;
         let mut begun = Begun { owed: 0, wants_sizes: false };
-        self.status.send_modify(|status| {
+        self.change(|status| {
             status.asked = false;
             status.owed += 1;
             begun = Begun { owed: status.owed, wants_sizes: std::mem::take(&mut status.wants_sizes) };
@@ -103,7 +106,7 @@ impl InventoryGate {
     }
 
     pub fn complete(&self, begun: Begun) {
-        self.status.send_modify(|status| {
+        self.change(|status| {
             status.paid = begun.owed;
             status.completed += 1;
         });
@@ -111,7 +114,7 @@ impl InventoryGate {
 
     /// The inventory stays owed, since a report of it may still be on its way to the daemon.
     pub fn fail(&self, begun: Begun) {
-        self.status.send_modify(|status| status.wants_sizes |= begun.wants_sizes);
+        self.change(|status| status.wants_sizes |= begun.wants_sizes);
     }
 
     /// Hold it from before the lookup until the delete has ended.
@@ -119,15 +122,26 @@ impl InventoryGate {
         loop {
             self.until_none_owed().await;
             if let Ok(permit) = self.deletes.acquire().await
-                && !self.status.borrow().is_owed()
+                && !self.status.lock().is_owed()
             {
                 return permit;
             }
         }
     }
 
+    fn change(&self, change: impl FnOnce(&mut Status)) {
+        change(&mut self.status.lock());
+        self.changed.notify_waiters();
+    }
+
     async fn wait_for(&self, test: impl Fn(&Status) -> bool) {
-        // It fails only without a sender, and that is part of this gate.
-        _ = self.status.subscribe().wait_for(test).await;
+        loop {
+            // Made before the look, so that no change in between is missed.
+            let changed = self.changed.notified();
+            if test(&self.status.lock()) {
+                return;
+            }
+            changed.await;
+        }
     }
 }

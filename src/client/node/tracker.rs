@@ -69,7 +69,9 @@ impl JobTracker {
 
     /// Drops all work, when the node turns to another cluster id. What the former cluster ordered no longer holds.
     pub fn call_off_all(&mut self) {
-        for (_, (job, _)) in self.open.drain() {
+        // Sorted for the same reason.
+        for (_, (job, _)) in self.open.drain().sorted_by_key(|(object, _)| (object.pool.clone(), object.object.clone()))
+        {
             job.superseded.cancel();
         }
         self.recent_drops = Default::default();

@@ -98,9 +98,9 @@ fn corrected(state: &State, object: ObjectView<'_>, listed: &[Holder]) -> Option
     for &old in object.placement.holders.iter() {
         let entry = listed.iter().find(|new| new.node == old.node);
         let standing = match old.standing {
-            Standing::InSync if will_report(old.node) => match entry {
+            Standing::InSync | Standing::Claimed(Claim::Assignment) if will_report(old.node) => match entry {
                 Some(new) if new.standing == Standing::Behind => continue,
-                Some(new) if new.position == old.position => Standing::InSync,
+                Some(new) if new.position == old.position => old.standing,
                 // A node may be unable to tell positions, and the list is then better than a backup.
                 Some(_) if state.awaits_adoption() => continue,
                 _ => Standing::Claimed(Claim::Record),

@@ -180,7 +180,12 @@ fn of_inventories(state: &State, inventories: &Inventories) -> Vec<Problem> {
     if !strangers.is_empty() {
         let summary =
             format!("these nodes have data from before the restore, and are not in this cluster: {strangers}");
-        problems.push(problem(Severity::Warning, "UNKNOWN_NODES", summary, "Add them again with `copyset node add`."));
+        problems.push(problem(
+            Severity::Warning,
+            "UNKNOWN_NODES",
+            summary,
+            "Add them again with `copyset node add`, or stop them if they were removed on purpose.",
+        ));
     }
     problems
 }

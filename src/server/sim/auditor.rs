@@ -208,10 +208,14 @@ impl Auditor {
             let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), lost: Vec::new() };
             for change in changes.iter().filter(|change| !change.nodes.is_empty()) {
                 let object = ObjectId::parse(&change.object);
-                // An outdated import brings one back, as a claim.
+                // One without a generation may come back by an outdated import, or with a disk that cannot tell it from
+                // what a lost history wrote.
                 let is_back = !self.beliefs.objects.contains_key(&object)
-                    && ledger.released.get(&object).is_some_and(|&released| change.generation <= released);
-                assert!(!is_back || !change.claimed.is_empty(), "a released object has come back: {change:?}");
+                    && ledger
+                        .released
+                        .get(&object)
+                        .is_some_and(|&released| (1..=released).contains(&change.generation));
+                assert!(!is_back, "a released object has come back: {change:?}");
             }
             self.check_commit(changes, reports, facts, machines);
         }

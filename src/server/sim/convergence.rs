@@ -23,8 +23,9 @@ const POLL: Duration = Duration::from_secs(2);
 /// The polls in a row that must find the cluster at rest.
 const CALM_POLLS: usize = 3;
 /// Problems that only a change of policy or of labels would end. A simulated disk does not empty as its node sheds.
-/// A disk that has lost its checkpoint keeps what is left over on it.
-const LASTING_PROBLEMS: [&str; 4] = ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING", "UNKNOWN_REPLICAS"];
+/// A disk that has lost its checkpoint keeps what is left over on it, and a removed machine may run on.
+const LASTING_PROBLEMS: [&str; 5] =
+    ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING", "UNKNOWN_REPLICAS", "UNKNOWN_NODES"];
 
 pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     admin.configure_moves(false).await;
@@ -57,8 +58,11 @@ async fn converge(admin: &Admin<'_>, writer: &Writer<'_>) {
         admin.adopt_if_asked().await;
         settle_lost_objects(admin, writer).await;
         let status = admin.daemon.call(Front::get_status, GetStatusRequest {}).await.unwrap();
-        let unrest =
-            if is_calm(&status) && nodes_are_idle(admin) { mismatch(admin) } else { Some(format!("{status:?}")) };
+        let unrest = if is_calm(&status) && nodes_are_idle(admin) {
+            mismatch(admin)
+        } else {
+            Some(format!("{:?} in {status:?}", status.problems))
+        };
         calm_polls = if unrest.is_none() { calm_polls + 1 } else { 0 };
         assert!(unrest.is_none() || started.elapsed() < LIMIT, "no convergence: {}", unrest.unwrap_or_default());
     }

@@ -169,11 +169,9 @@ impl<'a> Operator<'a> {
         world.context.note("outdated imports", 1);
         for pool in POOLS {
             let mut listing = self.listing.lock().clone();
-            for (object, holders) in &mut listing {
+            for (_, holders) in &mut listing {
                 // A node that has never run is believed, as one that sends no inventories is.
                 holders.retain(|(id, _)| world.auditor.lock().nodes.get(id).is_some_and(|node| node.sends_inventories));
-                // The operator brings it back.
-                world.ledger.lock().released.remove(object);
             }
             listing.retain(|(object, holders)| object.pool() == pool && !holders.is_empty());
             self.admin.import(pool, listing, true).await.ok();

@@ -94,6 +94,9 @@ impl Transition<'_> {
             );
         }
         for id in confirmed(before).filter(|id| is_confirmed(after, id) && !self.is_written_off(id)) {
+            if before.claimed.contains(id) || after.claimed.contains(id) {
+                continue;
+            }
             assert_eq!(position(before, id), position(after, id), "{id} changed position: {before:?} became {after:?}");
         }
         let told = after.shards.iter().map(|shard| &shard.incoming).filter(|id| !id.is_empty());

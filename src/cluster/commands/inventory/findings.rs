@@ -210,15 +210,15 @@ impl<'a> Judge<'a> {
         }
         let is_same_object = object.generation == 0 && !self.is_adopting();
         let mut edit = ObjectEdit { generation: replica.generation, ..object.into() };
-        if !is_same_object {
-            // What the others were known to have is an earlier object of this name. Their inventories will tell.
-            edit.provisional = false;
-            edit.record = None;
-            for other in &mut edit.holders {
-                if other.standing != Standing::Claimed(Claim::Record) {
-                    other.standing = Standing::Missing(Absence::Unknown);
-                }
+        edit.provisional = false;
+        // A copy that is under way may be of another generation, and so may what the others are known to have.
+        edit.record = None;
+        for other in &mut edit.holders {
+            if !is_same_object && other.standing != Standing::Claimed(Claim::Record) {
+                other.standing = Standing::Missing(Absence::Unknown);
                 self.outcome.witnesses.insert(other.node);
+            } else if other.standing == Standing::InSync {
+                other.standing = self.machine.nodes().standing_of_claim(other.node, Claim::Record);
             }
         }
         edit.set_holder(holder);

@@ -37,6 +37,8 @@ use crate::{
 
 /// The ids of unknown nodes that are remembered for `adopt` to name.
 const MAX_STRANGERS: usize = 1_000;
+/// A running node tries its inventory again sooner than this, however large its disk is.
+const STRANGER_MEMORY_MS: Millis = 600_000;
 
 /// An inventory whose differences are being reported.
 #[derive(Clone)]
@@ -73,8 +75,10 @@ pub struct Inventories {
     last_ticket: u64,
     /// As of each node's last complete inventory.
     leftovers: NodeMap<Leftovers>,
-    /// The ids that nodes of a former cluster have called under, and that this one lacked.
-    strangers: BTreeSet<String>,
+    /// The ids that nodes of a former cluster have called under, and that this one lacked, each with the time.
+    strangers: BTreeMap<String, Millis>,
+    /// It runs only while the daemon does.
+    clock: Millis,
     recovered_objects: u64,
     /// The layout version at which unknown replicas were last given another look.
     layout_version: u64,
@@ -96,6 +100,8 @@ impl Inventories {
     pub fn tick(&mut self, state: &State, clock: Millis) {
         self.ages.sample(state, clock);
         self.schedule.set_clock(clock);
+        self.clock = clock;
+        self.strangers.retain(|_, called| clock - *called < STRANGER_MEMORY_MS);
         if self.layout_version != state.layout_version() {
             self.layout_version = state.layout_version();
             // The pool that they belong to may have been made.
@@ -133,7 +139,7 @@ impl Inventories {
     pub fn strangers<'a>(&'a self, state: &'a State) -> impl Iterator<Item = &'a str> {
         let is_lacking =
             |id: &&str| state.nodes().find(id).is_none() && !state.trail().has_departed(&format!("node/{id}"));
-        self.strangers.iter().map(String::as_str).filter(is_lacking)
+        self.strangers.keys().map(String::as_str).filter(is_lacking)
     }
 
     pub fn recovered_objects(&self) -> u64 {
@@ -154,7 +160,7 @@ impl Inventories {
         history::notice_rollback(machine, disk, now)?;
         let is_from_former = machine.lineage(&disk.cluster_id, disk.seen)? == Lineage::Former;
         if is_from_former && machine.nodes().find(&disk.node_id).is_none() && self.strangers.len() < MAX_STRANGERS {
-            self.strangers.insert(disk.node_id.clone());
+            self.strangers.insert(disk.node_id.clone(), self.clock);
         }
         let node = storage::introduce(machine, disk, true, now)?;
         self.schedule.begin(node);
