@@ -2,7 +2,11 @@
 
 mod bench;
 mod compound_faults;
+mod disks;
 mod erasure;
+mod first_writes;
+mod history;
+mod inventories;
 mod liveness;
 mod load;
 mod moves;

@@ -86,7 +86,8 @@ pub fn not_really_missing(world: &World, request: &ReportInventoryRequest) -> Ve
         let object = ObjectId::parse(&replica.object);
         let placement = auditor.beliefs.objects.get(&object).map(|tracked| &tracked.placement);
         let counts = placement.is_some_and(|placement| {
-            placement.generation == replica.generation && !placement.unconfirmed.contains(&request.node_id)
+            let mut doubted = placement.unconfirmed.iter().chain(&placement.claimed);
+            placement.generation == replica.generation && doubted.all(|id| *id != request.node_id)
         });
         let has_landed = machines[&request.node_id].disk().position_of(object, replica.generation).is_some();
         if counts && (has_landed || ledger.being_written.contains(&object)) {

@@ -51,6 +51,20 @@ pub async fn take_backup(daemon: &Daemon, world: &World) -> Option<Backup> {
     Some(Backup::File(store::backup::encode(frozen.parts()).flatten().collect()))
 }
 
+/// The whole site loses power, and the daemon's disk loses the last moments. The nodes have taken writes in those, and
+/// most have had no time to save a checkpoint that says so.
+pub async fn cut_power(admin: &Admin<'_>, writer: &Writer<'_>) -> Backup {
+    admin.world.context.note("power cuts", 1);
+    let surviving = admin.daemon.log().copy();
+    writer.write_one().await;
+    let running: Vec<_> =
+        admin.world.machines.lock().iter().filter(|(_, machine)| machine.running).map(|(id, _)| id.clone()).collect();
+    for id in running {
+        admin.fleet.boot(&id);
+    }
+    Backup::Directory(surviving)
+}
+
 /// Puts a backup in place of a stopped daemon's store, repeats the changes of nodes and pools, and adopts the nodes.
 pub async fn restore(backup: Backup, daemon: &Arc<Daemon>, admin: &Admin<'_>, writer: &Writer<'_>) -> Task {
     let world = admin.world;

@@ -17,9 +17,9 @@ use super::{
     log::{MemoryLog, Sabotage},
     machines::POOLS,
     mistakes::Operator,
-    profile::Profile,
+    profile::{NodeKind, Profile},
     progress::demand_repairs,
-    restore::{Backup, restore, take_backup},
+    restore::{Backup, cut_power, restore, take_backup},
     world::World,
     writer::Writer,
 };
@@ -74,7 +74,10 @@ async fn play(world: &World, daemon: &Arc<Daemon>, fleet: &Fleet, options: Optio
         if options.one_spell {
             return;
         }
-        if let Some(backup) = backup.take_if(|_| world.context.chance(world.profile.restore_chance)) {
+        if let Some(mut backup) = backup.take_if(|_| world.context.chance(world.profile.restore_chance)) {
+            if world.profile.nodes == NodeKind::Generations && world.context.chance(0.25) {
+                backup = cut_power(&admin, &writer).await;
+            }
             daemon.stop(serving);
             serving = restore(backup, daemon, &admin, &writer).await;
         }

@@ -112,7 +112,8 @@ impl Transition<'_> {
     /// An import is believed about a node that sends no inventories, which stays named until the claims are settled.
     fn is_replaced_by_claims(&self, id: &str) -> bool {
         let is_believed = self.nodes_before.get(id).is_some_and(|node| !node.sends_inventories);
-        is_believed && self.after.claimed.iter().any(|claimed| !self.before.claimed.contains(claimed))
+        is_believed
+            && confirmed(self.after).filter_map(|id| self.nodes_after.get(id)).any(|node| node.sends_inventories)
     }
 
     fn is_written_off(&self, id: &str) -> bool {

@@ -71,6 +71,10 @@ impl Writer<'_> {
         }
     }
 
+    pub async fn write_one(&self) {
+        self.assign(1, Manner::AtOnce).await;
+    }
+
     /// Has the daemon make about so many revisions, and leaves no object behind.
     pub async fn pass_revisions(&self, revisions: usize) {
         let objects: Vec<_> = (0..revisions / 2).map(|_| ObjectId::new(self.world.serial(), 0).name().object).collect();
