@@ -67,7 +67,7 @@ groups:
       - alert: CopysetNodesUnwell
         expr: >-
           max by (job, code)
-          (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL|NODES_FAILING_COPIES"}) > 0
+          (copyset_problems{code=~"NODES_(DOWN|OUT|FLAPPING|FULL|FAILING_COPIES)|UNKNOWN_(NODES|REPLICAS)"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -83,7 +83,7 @@ groups:
           description: "`copyset status` names the nodes and the likely fix."
 
       - alert: CopysetMovesStuck
-        expr: max by (job, code) (copyset_problems{code=~"DRAIN_BLOCKED|MOVE_FAILING|MOVES_PAUSED"}) > 0
+        expr: max by (job, code) (copyset_problems{code=~"DRAIN_BLOCKED|MOVE_FAILING|SOURCE_MISSING|MOVES_PAUSED"}) > 0
         for: 30m
         labels: { severity: warning }
         annotations:
