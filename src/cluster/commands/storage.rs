@@ -98,7 +98,9 @@ fn identify(machine: &mut StateMachine, index: NodeIx, request: &DiskIdentity, n
     let has_followed = !request.cluster_id.is_empty();
     if id == node.record.storage_id || node.record.storage_id.is_empty() {
         // A restored cluster may have no record of the earlier life of a node that was removed and is added again.
-        let contents_unknown = has_followed && node.record.storage_id.is_empty();
+        // If its inventory is to be adopted, that says what it has, and no lost object needs to name it on a guess.
+        let will_be_adopted = node.record.sends_inventories && request.cluster_id != machine.record().id;
+        let contents_unknown = has_followed && node.record.storage_id.is_empty() && !will_be_adopted;
         machine.put_node(&new);
         if contents_unknown {
             expect_unknown_replicas(machine, &[index]);
