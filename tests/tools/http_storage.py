@@ -4,6 +4,7 @@
 import os
 import sys
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 sys.dont_write_bytecode = True
@@ -13,8 +14,13 @@ import rsync_storage  # noqa: E402
 
 
 def fetch(address: str, path: str, into: Path) -> None:
-    with build_opener(ProxyHandler({})).open(f"http://{address}/{path}") as response:
-        into.write_bytes(response.read())
+    try:
+        with build_opener(ProxyHandler({})).open(f"http://{address}/{path}") as response:
+            into.write_bytes(response.read())
+    except HTTPError as error:
+        if error.code == 404:
+            raise rsync_storage.NotThere from error
+        raise
 
 
 rsync_storage.main(Path(os.environ["COPYSET_DIR"]), fetch)

@@ -17,10 +17,14 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use self::process::Failure;
 use crate::{
-    client::{Peer, ShardCopy, Storage, StorageError},
+    client::{Peer, Replica, ShardCopy, SourceMissing, Storage, StorageError},
     proto::ObjectName,
 };
+
+/// The exit status of a copy whose sources do not have the object. It is `EX_NOINPUT` of sysexits.h.
+const SOURCE_MISSING: i32 = 66;
 
 pub struct Program {
     path: PathBuf,
@@ -36,6 +40,8 @@ struct Listed {
     pool: String,
     object: String,
     size_bytes: Option<u64>,
+    generation: Option<u64>,
+    position: Option<u32>,
 }
 
 impl Program {
@@ -47,7 +53,11 @@ impl Program {
     async fn call(&self, operation: &str, input: impl Display + Send) -> Result<Vec<u8>, StorageError> {
         let input = format!("{input}\n");
         let outcome = process::run(&self.path, operation, input.as_bytes(), self.timeout).await;
-        outcome.map_err(|failure| format!("`{operation}` {failure}").into())
+        let is_copy = matches!(operation, "copy" | "copy-shard");
+        outcome.map_err(|failure| match failure {
+            Failure::Exited { status, .. } if is_copy && status.code() == Some(SOURCE_MISSING) => SourceMissing.into(),
+            failure => format!("`{operation}` {failure}").into(),
+        })
     }
 }
 
@@ -57,25 +67,35 @@ fn source(peer: &Peer) -> Value {
 
 impl Storage for Program {
     async fn list(&self) -> Result<Vec<ObjectName>, StorageError> {
+        Ok(self.list_replicas().await?.into_iter().map(|replica| replica.object).collect())
+    }
+
+    async fn list_replicas(&self) -> Result<Vec<Replica>, StorageError> {
         let printed = self.call("list", json!({})).await?;
-        let (mut names, mut sizes) = (Vec::new(), HashMap::new());
+        let mut replicas = Vec::new();
+        let mut sizes = HashMap::new();
         for listed in serde_json::Deserializer::from_slice(&printed).into_iter() {
-            let Listed { pool, object, size_bytes } = listed.map_err(|error| {
+            let Listed { pool, object, size_bytes, generation, position } = listed.map_err(|error| {
                 format!(
                     r#"`list` must print a line like {{"pool": "default", "object": "a"}} for each replica: {error}"#
                 )
             })?;
             let name = ObjectName { pool, object };
             sizes.extend(size_bytes.map(|size| (name.clone(), size)));
-            names.push(name);
+            replicas.push(Replica::new(name, generation.unwrap_or(0), position));
         }
         *self.sizes.lock() = sizes;
-        Ok(names)
+        Ok(replicas)
     }
 
     async fn copy(&self, name: &ObjectName, sources: &[Peer]) -> Result<(), StorageError> {
+        self.copy_generation(name, 0, sources).await
+    }
+
+    async fn copy_generation(&self, name: &ObjectName, generation: u64, sources: &[Peer]) -> Result<(), StorageError> {
         let sources: Vec<_> = sources.iter().map(source).collect();
-        self.call("copy", json!({"pool": name.pool, "object": name.object, "sources": sources})).await.map(drop)
+        let input = json!({"pool": name.pool, "object": name.object, "generation": generation, "sources": sources});
+        self.call("copy", input).await.map(drop)
     }
 
     /// An operation of its own, so that a program that knows no shards fails it and does not copy the wrong one.
@@ -88,6 +108,7 @@ impl Storage for Program {
         let input = json!({
             "pool": name.pool,
             "object": name.object,
+            "generation": shard.generation,
             "position": shard.position,
             "data_shards": shard.data_shards,
             "parity_shards": shard.parity_shards,
