@@ -9,7 +9,7 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 use anyhow::{Context, anyhow};
 use axum::middleware;
 
-use self::files::{directory::Directory, peers::Peers};
+use self::files::{Scrub, Server, directory::Directory, peers::Peers};
 pub use self::program::Program;
 use crate::{
     client::{self, Client, Storage, StorageNode},
@@ -34,21 +34,24 @@ pub struct FileSettings {
     pub tls: Option<Arc<Reloading<Tls>>>,
     /// Its token is also the one that callers must send.
     pub peers: Peers,
+    pub scrub: Scrub,
 }
 
 /// Runs until it is dropped. It fails only at the start.
-pub async fn keep_files(node: Node, FileSettings { dir, listen, tls, peers }: FileSettings) -> anyhow::Result<()> {
+pub async fn keep_files(node: Node, settings: FileSettings) -> anyhow::Result<()> {
+    let FileSettings { dir, listen, tls, peers, scrub } = settings;
     let listener =
         net::listen(listen).with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
     let directory = Directory::open(&dir, peers.clone());
     let directory = directory.map_err(|error| anyhow!("cannot use {}: {error}", dir.display()))?;
     tracing::info!(node = ?node.id, address = %listener.local_addr()?, "serving");
     let storage_node = Arc::new(node.with(directory));
-    let router = files::router(node.client, node.id, storage_node.clone())
-        .layer(middleware::from_fn_with_state(peers.token, access::check));
+    let server = Server { client: node.client, id: node.id, node: storage_node };
+    let router = files::router(server.clone()).layer(middleware::from_fn_with_state(peers.token, access::check));
     let acceptor = Acceptor { listener, connections: Quota::new(MAX_CONNECTIONS), tls };
     tokio::select! {
-        outcome = follow(&storage_node) => outcome,
+        outcome = follow(&server.node) => outcome,
+        never = scrub.run(&server) => match never {},
         () = net::http::serve(acceptor, router, CONNECTION_LIFE) => Ok(()),
     }
 }

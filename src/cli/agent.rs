@@ -9,9 +9,12 @@ use std::{
 use anyhow::{Context, ensure};
 use rustls::ClientConfig;
 
-use super::{Exit, Globals, logging::LogFormat, operator::pause, signals::until_signalled};
+use super::{Exit, Globals, logging::LogFormat, operator::pause, signals::until_signalled, words};
 use crate::{
-    agent::{self, FileSettings, Node, Program, files::peers::Peers},
+    agent::{
+        self, FileSettings, Node, Program,
+        files::{Scrub, peers::Peers},
+    },
     formats::text,
     net::{
         self,
@@ -56,10 +59,18 @@ pub struct Args {
     /// A file with the bearer token that users and peers must send. All agents of a cluster have the same one
     #[arg(long, value_name = "FILE", help_heading = FILES)]
     access_token_file: Option<PathBuf>,
+    /// How much the scrub reads in a second, to find replicas that have rotted. 0 turns it off
+    #[arg(long, value_name = "SIZE", value_parser = scrub_rate, help_heading = FILES)]
+    #[arg(default_value = words::bytes(Scrub::default().bytes_per_second))]
+    scrub_rate: u64,
+    /// Start a pass of the scrub at most this often
+    #[arg(long, value_name = "DURATION", value_parser = pause, help_heading = FILES)]
+    #[arg(default_value = humantime::format_duration(Scrub::default().every).to_string())]
+    scrub_every: Duration,
 
     /// Call this program to list, copy and delete replicas, and serve nothing
     #[arg(long, value_name = "PROGRAM", help_heading = PROGRAM)]
-    #[arg(conflicts_with_all = ["dir", "listen", "tls_cert", "access_token_file"])]
+    #[arg(conflicts_with_all = ["dir", "listen", "tls_cert", "access_token_file", "scrub_rate", "scrub_every"])]
     exec: Option<PathBuf>,
     /// Kill a call of the program after this long
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = pause, help_heading = PROGRAM)]
@@ -91,7 +102,7 @@ impl Args {
     fn file_settings(&self, dir: &Path, globals: &Globals) -> anyhow::Result<FileSettings> {
         if !net::is_loopback(self.listen) && (self.tls_cert.is_none() || self.access_token_file.is_none()) {
             return Err(Exit::Usage.because(format!(
-                "--listen {} would let others read and overwrite every object; \
+                "--listen {} would let others read and delete every object; \
                  give --tls-cert, --tls-key and --access-token-file",
                 self.listen
             )));
@@ -109,6 +120,7 @@ impl Args {
             listen: self.listen,
             tls: files.map(Tls::follow).transpose()?,
             peers: Peers { tls: peer_tls.map(Into::into), token: token.map(Into::into) },
+            scrub: Scrub { bytes_per_second: self.scrub_rate, every: self.scrub_every },
         })
     }
 
@@ -120,6 +132,10 @@ impl Args {
         let builder = ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions()?;
         Ok(builder.with_root_certificates(authorities).with_no_client_auth())
     }
+}
+
+fn scrub_rate(text: &str) -> Result<u64, String> {
+    words::size(text.trim_end_matches("/s"))
 }
 
 fn read_token(path: &Path) -> anyhow::Result<String> {

@@ -4,18 +4,18 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{
-    Method,
+    Method, StatusCode,
     header::{AUTHORIZATION, HOST},
 };
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
 use super::{
     Result,
-    client::ShardCopy,
+    client::{ShardCopy, SourceMissing, StorageError},
     proto::ObjectName,
     shards::{Code, Stripe, position_of},
 };
@@ -23,6 +23,20 @@ use super::{
 /// Objects pass through memory whole.
 pub const MAX_OBJECT_BYTES: usize = 64 << 20;
 const PEER_TIMEOUT: Duration = Duration::from_secs(30);
+/// Shorter, so that a write soon turns to other nodes when a machine is switched off.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a request to a node failed.
+#[derive(Debug, thiserror::Error)]
+#[error("{address}: {message}")]
+pub struct PeerError {
+    /// `None` if the node did not answer.
+    pub status: Option<StatusCode>,
+    address: String,
+    message: String,
+}
+
+type Answer<T> = std::result::Result<T, PeerError>;
 
 /// How to call other nodes. The default is plain HTTP with no token.
 #[derive(Clone, Default)]
@@ -34,73 +48,101 @@ pub struct Peers {
 impl Peers {
     /// A shard from a holder of the same position, or else rebuilt from the others.
     pub async fn fetch_shard(&self, object: &ObjectName, wanted: &ShardCopy) -> Result<Bytes> {
-        let (code, position) =
-            (Code { data: wanted.data_shards as usize, parity: wanted.parity_shards as usize }, wanted.position);
-        let holders =
-            wanted.sources.iter().filter(|(held, _)| *held == position).map(|(_, peer)| peer.address.as_str());
-        if let Ok(shard) = self.fetch(object, holders.collect()).await
-            && position_of(&shard) == Some(position)
-        {
-            return Ok(shard);
-        }
-        let data = self
-            .fetch_stripe(object, code, wanted.sources.iter().map(|(_, peer)| peer.address.as_str()).collect())
-            .await?;
-        code.encode(&data)?.into_iter().nth(position as usize).ok_or("the stripe has no such position".into())
-    }
-
-    /// An object, from the first shards that are enough to decode it.
-    pub async fn fetch_stripe(&self, object: &ObjectName, code: Code, addresses: Vec<&str>) -> Result<Bytes> {
-        let (mut stripe, mut failure) = (Stripe::new(code), String::new());
-        for address in addresses {
-            match self.send(Method::GET, address, "replicas", object, Bytes::new()).await {
-                Ok(shard) => match stripe.add(shard)? {
-                    Some(data) => return Ok(data),
-                    None => continue,
-                },
-                Err(error) => failure = format!("; {error}"),
+        let mut all = Vec::new();
+        let mut same_position = Vec::new();
+        for (position, peer) in &wanted.sources {
+            all.push(peer.address.as_str());
+            if *position == wanted.position {
+                same_position.push(peer.address.as_str());
             }
         }
-        Err(format!("fewer than {} shards can be read{failure}", code.data).into())
+        let copied = self.fetch(object, wanted.generation, &same_position).await;
+        if let Ok(shard) = &copied
+            && position_of(shard) == Some(wanted.position)
+        {
+            return copied;
+        }
+        let code = Code { data: wanted.data_shards as usize, parity: wanted.parity_shards as usize };
+        let data = self.fetch_stripe(object, wanted.generation, code, &all).await?;
+        code.encode(&data)?.into_iter().nth(wanted.position as usize).ok_or("the stripe has no such position".into())
     }
 
-    /// A replica, from the first node that has it.
-    pub async fn fetch(&self, object: &ObjectName, addresses: Vec<&str>) -> Result<Bytes> {
-        let mut failure = "no node holds the object".into();
+    /// An object, from the first shards that are enough to decode it. The error is [`SourceMissing`] if every node has
+    /// answered, and they have too few.
+    pub async fn fetch_stripe(
+        &self,
+        object: &ObjectName,
+        generation: u64,
+        code: Code,
+        addresses: &[&str],
+    ) -> Result<Bytes> {
+        let mut stripe = Stripe::new(code);
+        let mut failure = StorageError::from(SourceMissing);
         for address in addresses {
-            match self.send(Method::GET, address, "replicas", object, Bytes::new()).await {
-                Ok(data) => return Ok(data),
-                Err(error) => failure = error,
+            match self.get_replica(address, object, generation).await {
+                Ok(Some(shard)) => {
+                    if let Some(data) = stripe.add(shard)? {
+                        return Ok(data);
+                    }
+                }
+                Ok(None) => {}
+                Err(error) => failure = format!("fewer than {} shards can be read; {error}", code.data).into(),
             }
         }
         Err(failure)
     }
 
-    /// One request to a node. `kind` is `objects` or `replicas`.
-    pub async fn send(
-        &self,
-        method: Method,
-        address: &str,
-        kind: &str,
-        name: &ObjectName,
-        body: Bytes,
-    ) -> Result<Bytes> {
-        let encode = |text: &str| text.bytes().map(|byte| format!("%{byte:02x}")).collect::<String>();
-        let uri = format!("/{kind}/{}/{}", encode(&name.pool), encode(&name.object));
-        let mut request = http::Request::builder().method(method).uri(uri).header(HOST, address);
+    /// A replica or shard, from the first node that has one. The error is [`SourceMissing`] if every node has answered
+    /// that it has none.
+    pub async fn fetch(&self, object: &ObjectName, generation: u64, addresses: &[&str]) -> Result<Bytes> {
+        let mut failure = StorageError::from(SourceMissing);
+        for address in addresses {
+            match self.get_replica(address, object, generation).await {
+                Ok(Some(data)) => return Ok(data),
+                Ok(None) => {}
+                Err(error) => failure = error.into(),
+            }
+        }
+        Err(failure)
+    }
+
+    /// `None` if the node answers that it lacks this generation.
+    async fn get_replica(&self, address: &str, object: &ObjectName, generation: u64) -> Answer<Option<Bytes>> {
+        match self.send(Method::GET, address, &replica_path(object, generation), Bytes::new()).await {
+            Err(error) if error.status == Some(StatusCode::NOT_FOUND) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    pub async fn put_replica(&self, address: &str, object: &ObjectName, generation: u64, data: Bytes) -> Answer<()> {
+        self.send(Method::PUT, address, &replica_path(object, generation), data).await.map(drop)
+    }
+
+    /// One request to a node. Returns the body of a success.
+    pub async fn send(&self, method: Method, address: &str, path: &str, body: Bytes) -> Answer<Bytes> {
+        let failure = |status, message| PeerError { status, address: address.to_owned(), message };
+        match timeout(PEER_TIMEOUT, self.exchange(method, address, path, body)).await {
+            Ok(Ok(response)) if response.status().is_success() => Ok(response.into_body()),
+            Ok(Ok(response)) => {
+                let message = String::from_utf8_lossy(response.body()).trim().to_owned();
+                Err(failure(Some(response.status()), message))
+            }
+            Ok(Err(error)) => Err(failure(None, error.to_string())),
+            Err(_) => Err(failure(None, format!("no answer in {} s", PEER_TIMEOUT.as_secs()))),
+        }
+    }
+
+    async fn exchange(&self, method: Method, address: &str, path: &str, body: Bytes) -> Result<http::Response<Bytes>> {
+        if address.is_empty() {
+            return Err("the node has no address; give it one with `copyset node add ID --address`".into());
+        }
+        let mut request = http::Request::builder().method(method).uri(path).header(HOST, address);
         if let Some(token) = &self.token {
             request = request.header(AUTHORIZATION, format!("Bearer {token}"));
         }
         let request = request.body(Full::new(body))?;
-        let outcome = tokio::time::timeout(PEER_TIMEOUT, self.exchange(address, request)).await;
-        outcome.unwrap_or_else(|late| Err(late.into())).map_err(|error| format!("{address}: {error}").into())
-    }
-
-    async fn exchange(&self, address: &str, request: http::Request<Full<Bytes>>) -> Result<Bytes> {
-        if address.is_empty() {
-            return Err("a source has no address; give it one with `copyset node add ID --address`".into());
-        }
-        let socket = TcpStream::connect(address).await?;
+        let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+        let socket = connected.map_err(|_| format!("no connection in {} s", CONNECT_TIMEOUT.as_secs()))??;
         let stream = TokioIo::new(match &self.tls {
             None => Either::Left(socket),
             Some(tls) => {
@@ -112,6 +154,16 @@ impl Peers {
         tokio::spawn(connection);
         let (head, body) = sender.send_request(request).await?.into_parts();
         let body = Limited::new(body, MAX_OBJECT_BYTES).collect().await?.to_bytes();
-        if head.status.is_success() { Ok(body) } else { Err(String::from_utf8_lossy(&body).trim().into()) }
+        Ok(http::Response::from_parts(head, body))
     }
+}
+
+/// `kind` is `objects` or `replicas`.
+pub fn path(kind: &str, name: &ObjectName) -> String {
+    let encode = |text: &str| text.bytes().map(|byte| format!("%{byte:02x}")).collect::<String>();
+    format!("/{kind}/{}/{}", encode(&name.pool), encode(&name.object))
+}
+
+fn replica_path(name: &ObjectName, generation: u64) -> String {
+    format!("{}?generation={generation}", path("replicas", name))
 }

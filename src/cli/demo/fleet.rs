@@ -5,7 +5,7 @@ use std::{
     path::PathBuf,
 };
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
@@ -16,8 +16,9 @@ use tokio::{net::TcpListener, task::AbortHandle};
 use crate::{
     agent::files::{
         self,
-        directory::{Directory, sha256},
-        peers::Peers,
+        directory::{Content, Directory},
+        header::sha256,
+        peers::{self, Peers},
         shards::Code,
     },
     client::{Client, Storage},
@@ -39,9 +40,25 @@ pub struct Fleet {
 }
 
 struct Node {
-    address: String,
+    spec: NodeSpec,
     files: Directory,
     task: AbortHandle,
+}
+
+impl Node {
+    /// A user's request about an object.
+    async fn request(&self, method: Method, name: &ObjectName, body: Bytes) -> anyhow::Result<Bytes> {
+        Ok(Peers::default().send(method, &self.spec.address, &peers::path("objects", name), body).await?)
+    }
+
+    /// The data in its file of an object.
+    async fn stored(&self, name: &ObjectName) -> anyhow::Result<Bytes> {
+        match self.files.read(name).await.map_err(|error| anyhow!(error))? {
+            Content::Intact { data, .. } => Ok(data),
+            Content::Missing => bail!("{} lacks {}", self.spec.id, name.object),
+            Content::Damaged => bail!("{} on {} is damaged", name.object, self.spec.id),
+        }
+    }
 }
 
 impl Drop for Node {
@@ -67,13 +84,30 @@ impl Fleet {
         }
         self.started += nodes;
         admin.call(AddNodesRequest { nodes: specs.clone(), ..Default::default() }).await?;
-        for (NodeSpec { id, address, .. }, listener) in specs.iter().cloned().zip(listeners) {
+        for (spec, listener) in specs.iter().cloned().zip(listeners) {
+            let id = spec.id.clone();
             let files = Directory::open(&self.directory.join(&id), Peers::default()).map_err(|error| anyhow!(error))?;
             let client = Client::builder([&self.server]).build()?;
             let task = tokio::spawn(files::run(client, id.clone(), files.clone(), listener)).abort_handle();
-            self.running.insert(id, Node { address, files, task });
+            self.running.insert(id, Node { spec, files, task });
         }
         Ok(specs.into_iter().map(|spec| spec.id).collect())
+    }
+
+    /// Tells a restored daemon of running nodes that its backup lacks.
+    pub async fn add_again(&self, admin: &Client, ids: &[String]) -> anyhow::Result<()> {
+        let nodes = ids.iter().filter_map(|id| self.running.get(id)).map(|node| node.spec.clone()).collect();
+        admin.call(AddNodesRequest { nodes, ..Default::default() }).await?;
+        Ok(())
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = &String> {
+        self.running.keys()
+    }
+
+    /// How many objects have been written to a pool.
+    pub fn written(&self, pool: &str) -> usize {
+        self.written.get(pool).map_or(0, BTreeMap::len)
     }
 
     /// Stops a node without a word to the daemon. Its files no longer count.
@@ -83,17 +117,18 @@ impl Fleet {
 
     /// Writes random objects as a user would, through the nodes in turn.
     pub async fn write(&mut self, pool: &str, objects: usize, each: impl Fn()) -> anyhow::Result<()> {
-        let writes = (0..objects).zip(self.running.values().cycle()).map(async |(index, node)| {
+        let first = self.written(pool);
+        let writes = (first..first + objects).zip(self.running.values().cycle()).map(async |(index, node)| {
             let mut data = vec![0; OBJECT_BYTES];
             rand::rng().fill_bytes(&mut data);
             let (name, checksum) = (name(pool, &format!("object-{index}")), sha256(&data));
-            let sent = Peers::default().send(Method::PUT, &node.address, "objects", &name, Bytes::from(data)).await;
+            let sent = node.request(Method::PUT, &name, Bytes::from(data)).await;
             sent.map_err(|error| anyhow!("cannot write {}: {error}", name.object))?;
             each();
             anyhow::Ok((name.object, checksum))
         });
-        let checksums = stream::iter(writes).buffer_unordered(WRITERS).try_collect().await?;
-        self.written.insert(pool.to_owned(), checksums);
+        let checksums: Vec<_> = stream::iter(writes).buffer_unordered(WRITERS).try_collect().await?;
+        self.written.entry(pool.to_owned()).or_default().extend(checksums);
         Ok(())
     }
 
@@ -118,11 +153,7 @@ impl Fleet {
             ensure!(zones.len() == ZONES.len(), "{object} is on {holders:?}, and not in every zone");
             for id in holders {
                 let node = self.running.get(id).with_context(|| format!("{object} is still on {id}, which is gone"))?;
-                let data = node
-                    .files
-                    .read(&name(REPLICATED, object))
-                    .await?
-                    .with_context(|| format!("{id} lacks {object}"))?;
+                let data = node.stored(&name(REPLICATED, object)).await?;
                 ensure!(sha256(&data) == *checksum, "{object} on {id} is not what was written");
                 replicas += 1;
             }
@@ -133,7 +164,7 @@ impl Fleet {
     /// Reads an object as a user would, and checks it.
     async fn read(&self, name: &ObjectName, checksum: &str) -> anyhow::Result<Bytes> {
         let node = self.running.values().next().context("no node is running")?;
-        let data = Peers::default().send(Method::GET, &node.address, "objects", name, Bytes::new()).await;
+        let data = node.request(Method::GET, name, Bytes::new()).await;
         let data = data.map_err(|error| anyhow!("cannot read {}: {error}", name.object))?;
         ensure!(sha256(&data) == checksum, "{} is not what was written", name.object);
         Ok(data)
@@ -162,8 +193,8 @@ impl Fleet {
                 code.encode(&self.read(&name, &written[&name.object]).await?).map_err(|error| anyhow!(error))?;
             for (Shard { position, node: id, .. }, expected) in placement.shards.iter().zip(expected) {
                 let wrong = || format!("shard {position} of {} is not on {id:?}", name.object);
-                let found = self.running.get(id).with_context(wrong)?.files.read(&name).await?;
-                ensure!(found == Some(expected), wrong());
+                let found = self.running.get(id).with_context(wrong)?.stored(&name).await?;
+                ensure!(found == expected, wrong());
             }
         }
         Ok(placements.iter().map(|placement| placement.shards.len()).sum())

@@ -30,10 +30,10 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Storage nodes to start with. Six more join later
+    /// Storage nodes to start with. Nine more join later
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u16).range(6..=150))]
     nodes: u16,
-    /// Objects to write, of 16 KiB each. A quarter as many are then written with erasure coding
+    /// Objects to write, of 16 KiB each. A quarter as many are then written with erasure coding, and more after a backup
     #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..=20_000))]
     objects: u32,
     /// Leave the cluster running until Ctrl-C, to try other commands on it
@@ -42,6 +42,7 @@ pub struct Args {
 }
 
 struct Demo {
+    daemon: Daemon,
     admin: Client,
     fleet: Fleet,
     json: bool,
@@ -56,10 +57,10 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let mut stopped = async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
         let daemon = Daemon::start(directory.path()).await?;
-        let daemon::Addresses { grpc, http } = &daemon.addresses;
+        let daemon::Addresses { grpc, http } = daemon.addresses.clone();
         let fleet = Fleet::new(grpc.clone(), directory.path().join("nodes"));
-        let mut demo =
-            Demo { admin: Client::builder([grpc]).build()?, fleet, json: globals.json, started: Instant::now() };
+        let admin = Client::builder([&grpc]).build()?;
+        let mut demo = Demo { daemon, admin, fleet, json: globals.json, started: Instant::now() };
         demo.tell("start", format!("Started the daemon on {grpc}. Its status page is http://{http}/"))?;
         let outcome = tokio::select! {
             outcome = demo.play(&args) => outcome,
@@ -69,7 +70,8 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
             demo.tell("stay", format!("Running until Ctrl-C. Try: copyset --server {grpc} status"))?;
             stopped().await;
         }
-        drop(demo);
+        let Demo { mut daemon, fleet, .. } = demo;
+        drop(fleet);
         outcome.and(daemon.stop().await)
     })
 }
@@ -83,7 +85,11 @@ impl Demo {
         let replicas = self.verify(args.objects).await?;
         self.encode(args.objects.div_ceil(4)).await?;
         self.kill_holders_of_a_stripe().await?;
-        self.verify_shards(replicas).await
+        self.verify_shards(replicas).await?;
+        let added = self.back_up_and_go_on(args.objects.div_ceil(4) as usize).await?;
+        self.restore().await?;
+        self.adopt(&added).await?;
+        self.verify_restored().await
     }
 
     async fn write(&mut self, nodes: usize, objects: u32) -> anyhow::Result<()> {
@@ -192,6 +198,58 @@ impl Demo {
         self.wait_for_deletes(replicas + shards).await?;
         let shards = count(shards as u64, "shard");
         self.tell("verify_shards", format!("Verified every file again, and that each of {shards} is in its position."))
+    }
+
+    /// Leaves the backup out of date. Returns the nodes that it lacks.
+    async fn back_up_and_go_on(&mut self, objects: usize) -> anyhow::Result<Vec<String>> {
+        self.daemon.back_up().await?;
+        self.tell("backup", "Backed up the daemon's store.".into())?;
+        let added = self.fleet.grow(&self.admin, 3).await?;
+        let stripes = objects.div_ceil(4);
+        let bar = output::progress("Writing", (objects + stripes) as u64);
+        self.fleet.write(REPLICATED, objects, || bar.inc(1)).await?;
+        self.fleet.write(CODED, stripes, || bar.inc(1)).await?;
+        drop(bar);
+        self.settle("Rebalancing").await?;
+        let written = count((objects + stripes) as u64, "more object");
+        let files = count(self.replicas_on(&added).await?, "file");
+        let message =
+            format!("Wrote {written}, and added {}, which got {files}. The backup has none of that.", names(&added));
+        self.tell("diverge", message)?;
+        Ok(added)
+    }
+
+    async fn restore(&mut self) -> anyhow::Result<()> {
+        self.daemon.lose_store().await?;
+        self.daemon.restore().await?;
+        self.tell("restore", "Killed the daemon, deleted its store, and restored the backup.".into())
+    }
+
+    async fn adopt(&self, added: &[String]) -> anyhow::Result<()> {
+        self.fleet.add_again(&self.admin, added).await?;
+        wait("Waiting for the nodes to say what they hold", async || {
+            let mut awaited = 0;
+            for id in self.fleet.running() {
+                let node = self.node(id).await?;
+                awaited += u64::from(node.awaits_inventory || !node.sends_inventories);
+            }
+            Ok((awaited > 0).then(|| format!("{} to go", count(awaited, "node"))))
+        })
+        .await?;
+        let adopted = self.admin.call(proto::AdoptNodesRequest::default()).await?;
+        let recovered = count(adopted.recovered_objects, "object");
+        let message = format!("Added {} again and adopted the nodes, whose disks gave back {recovered}.", names(added));
+        self.tell("adopt", message)
+    }
+
+    async fn verify_restored(&self) -> anyhow::Result<()> {
+        self.settle("Rebalancing").await?;
+        let replicas = self.fleet.verify(&self.admin).await?;
+        let shards = self.fleet.verify_shards(&self.admin, CODED, CODE).await?;
+        self.wait_for_deletes(replicas + shards).await?;
+        let objects = count((self.fleet.written(REPLICATED) + self.fleet.written(CODED)) as u64, "object");
+        let files = number((replicas + shards) as u64);
+        self.tell("verify_restored", format!("Verified {objects}: all {files} checksums match, and nothing was lost."))
     }
 
     async fn wait_for_deletes(&self, wanted: usize) -> anyhow::Result<()> {
