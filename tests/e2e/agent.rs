@@ -1,4 +1,4 @@
-//! `copyset agent`. Its loop is checked in `conformance`.
+//! `copyset agent`. Its loop is checked in `conformance`, and what it does with data in `disks`.
 
 use std::{
     fs::{self, File},
@@ -18,10 +18,10 @@ use crate::{
 const TOKEN: &str = "the-agents-shared-secret";
 
 /// Killed when dropped.
-struct Agent(Child);
+pub struct Agent(Child);
 
 impl Agent {
-    fn start(mut command: Command, daemon: &Daemon, id: &str) -> Self {
+    pub fn start(mut command: Command, daemon: &Daemon, id: &str) -> Self {
         command.args(["--id", id, "--server", &daemon.grpc]).current_dir(daemon.path(""));
         Self(command.stderr(File::create(daemon.path(&format!("{id}.log"))).unwrap()).spawn().unwrap())
     }
@@ -34,7 +34,7 @@ impl Drop for Agent {
     }
 }
 
-fn agent(flags: &str) -> Command {
+pub fn agent(flags: &str) -> Command {
     let mut command = copyset();
     command.arg("agent").args(flags.split(' '));
     command
@@ -113,6 +113,7 @@ async fn without_tls_and_a_token_it_keeps_to_loopback_and_to_a_directory_of_its_
         ("--dir b --listen 192.0.2.1:8001 --access-token-file short", 2, "--tls-cert"),
         ("--dir b --access-token-file short", 1, "at least 16"),
         ("--dir a1 --listen 127.0.0.1:0", 1, "a directory of its own"),
+        ("--dir b --scrub-rate fast", 2, "--scrub-rate"),
         ("--dir b --exec true", 2, "cannot be used with"),
         ("--exec ./absent", 1, "check --exec"),
         ("--exec true", 1, "must print what `save-checkpoint` last read"),
@@ -130,7 +131,7 @@ async fn a_name_reaches_the_program_as_json_and_no_shell() {
     until_drained(&daemon, "a1").await;
     let input: serde_json::Value = serde_json::from_slice(&fs::read(daemon.path("input")).unwrap()).unwrap();
     let sources = serde_json::json!([{"node": "a1", "address": "somewhere"}]);
-    assert_eq!(input, serde_json::json!({"pool": "single", "object": name, "sources": sources}));
+    assert_eq!(input, serde_json::json!({"pool": "single", "object": name, "generation": 0, "sources": sources}));
     assert!(!daemon.path("ran").exists());
 }
 
@@ -142,6 +143,43 @@ async fn the_programs_error_is_in_the_list_of_moves() {
     let _agent = Agent::start(agent(&format!("--exec {}", program.display())), &daemon, "a2");
     let listed = async || Some(printed(&daemon, "moves list")).filter(|moves| moves.contains("the disk is full"));
     assert!(eventually("the error is listed", listed).await.contains("`copy` ended with exit status: 3"));
+}
+
+#[tokio::test]
+async fn a_program_is_told_the_generation_and_is_not_blamed_when_no_source_has_it() {
+    let daemon = Daemon::start();
+    add(&daemon, "a1", "somewhere").await;
+    daemon.run("pool create single --replicas 1");
+    let generation = daemon.fill("single", 0..1).await[0].generation;
+    add(&daemon, "a2", "").await;
+    daemon.call(drain(&["a1"])).await;
+    let program = program(&daemon, "cat >input.new; mv input.new input; exit 66");
+    let _agent = Agent::start(agent(&format!("--exec {}", program.display())), &daemon, "a2");
+    let problem = eventually("the source is missed", async || daemon.problem("SOURCE_MISSING").await).await;
+    assert!(problem.remedy.contains("copyset release"), "{problem:?}");
+    assert!(!daemon.node("a2").await.failing_copies);
+    let input: serde_json::Value = serde_json::from_slice(&fs::read(daemon.path("input")).unwrap()).unwrap();
+    assert_eq!(input["generation"], generation);
+}
+
+#[tokio::test]
+async fn the_generations_and_positions_that_a_program_lists_are_adopted() {
+    let mut daemon = Daemon::start();
+    daemon.add(&["a1", "b1", "c1"]).await;
+    daemon.run("pool create cold --erasure 2+1");
+    daemon.run(&format!("backup {}", daemon.path("backup").display()));
+    let program = daemon.program(
+        "#!/bin/sh\ncase $1 in\nlist) cat listed 2>/dev/null || true;;\n\
+         load-checkpoint) cat saved 2>/dev/null || true;;\nsave-checkpoint) cat >saved;;\n*) exit 1;;\nesac\n",
+    );
+    let _agent = Agent::start(agent(&format!("--exec {}", program.display())), &daemon, "a1");
+    let has_followed = |checkpoint: &String| checkpoint.contains(r#""accounted_for":true"#);
+    eventually("a1 follows", async || fs::read_to_string(daemon.path("saved")).ok().filter(has_followed)).await;
+    daemon.kill();
+    fs::write(daemon.path("listed"), r#"{"pool": "cold", "object": "a", "generation": 7, "position": 2}"#).unwrap();
+    daemon.restore(&daemon.path("backup"));
+    let adopted = eventually("the shard is known", async || daemon.placements("cold").await.pop()).await;
+    assert_eq!((adopted.generation, adopted.shards[2].node.as_str()), (7, "a1"));
 }
 
 #[cfg(target_os = "linux")]
@@ -190,6 +228,33 @@ async fn the_rsync_example_moves_a_file() {
     let _target = start("a2");
     eventually("a1 deletes its replica", async || (!replica("a1").exists()).then_some(())).await;
     assert_eq!(fs::read_to_string(replica("a2")).unwrap(), "pixels");
+}
+
+#[test]
+#[ignore = "needs rsync and Python; .ci/nodes.sh runs it"]
+fn the_rsync_example_tells_a_missing_source_and_an_unmounted_disk_from_other_outcomes() {
+    let home = tempfile::tempdir().unwrap();
+    let disk = home.path().join("disk");
+    let source = home.path().join("source");
+    let call = |operation: &str, input: serde_json::Value| {
+        fs::write(home.path().join("input"), input.to_string()).unwrap();
+        let mut example = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/agent/rsync_storage.py"));
+        example.arg(operation).env("STORAGE_DIR", &disk).stdin(File::open(home.path().join("input")).unwrap());
+        example.output().unwrap()
+    };
+    let copy = |object: &str| serde_json::json!({"pool": "p", "object": object, "sources": [{"address": source}]});
+    fs::create_dir(&disk).unwrap();
+    assert!(call("load-checkpoint", serde_json::json!({})).status.success());
+    fs::create_dir_all(source.join("replicas/p")).unwrap();
+    assert_eq!(call("copy", copy("absent")).status.code(), Some(66));
+    assert_eq!(fs::read_dir(disk.join("partial")).unwrap().count(), 0);
+    assert_fails(&call("copy", copy(&"too long".repeat(100))), 1, "every source failed");
+
+    fs::remove_dir_all(&disk).unwrap();
+    fs::create_dir(&disk).unwrap();
+    for operation in ["save-checkpoint", "list"] {
+        assert_fails(&call(operation, serde_json::json!({})), 1, "mount the disk");
+    }
 }
 
 #[tokio::test]

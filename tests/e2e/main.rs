@@ -11,6 +11,7 @@ mod client;
 mod combo;
 mod conformance;
 mod demo;
+mod disks;
 mod drivers;
 mod durability;
 mod erasure;
