@@ -375,9 +375,13 @@ type Impact struct {
 	ReplicasToMove uint64   `protobuf:"varint,5,opt,name=replicas_to_move,json=replicasToMove,proto3" json:"replicas_to_move,omitempty"`
 	Warnings       []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// The size of those copies. Zero if no object has a size.
-	BytesToMove   uint64 `protobuf:"varint,7,opt,name=bytes_to_move,json=bytesToMove,proto3" json:"bytes_to_move,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	BytesToMove uint64 `protobuf:"varint,7,opt,name=bytes_to_move,json=bytesToMove,proto3" json:"bytes_to_move,omitempty"`
+	// The replicas or shards that nodes delete until the cluster has settled, and their
+	// size. They are worked out as the copies are, and take every claim to be true.
+	ReplicasToDelete uint64 `protobuf:"varint,8,opt,name=replicas_to_delete,json=replicasToDelete,proto3" json:"replicas_to_delete,omitempty"`
+	BytesToDelete    uint64 `protobuf:"varint,9,opt,name=bytes_to_delete,json=bytesToDelete,proto3" json:"bytes_to_delete,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Impact) Reset() {
@@ -455,6 +459,20 @@ func (x *Impact) GetWarnings() []string {
 func (x *Impact) GetBytesToMove() uint64 {
 	if x != nil {
 		return x.BytesToMove
+	}
+	return 0
+}
+
+func (x *Impact) GetReplicasToDelete() uint64 {
+	if x != nil {
+		return x.ReplicasToDelete
+	}
+	return 0
+}
+
+func (x *Impact) GetBytesToDelete() uint64 {
+	if x != nil {
+		return x.BytesToDelete
 	}
 	return 0
 }
@@ -1079,11 +1097,13 @@ func (x *CreatePoolResponse) GetImpact() *Impact {
 }
 
 type UpdatePoolRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pool          *PoolSpec              `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
-	Options       *ChangeOptions         `protobuf:"bytes,2,opt,name=options,proto3" json:"options,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Pool    *PoolSpec              `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
+	Options *ChangeOptions         `protobuf:"bytes,2,opt,name=options,proto3" json:"options,omitempty"`
+	// Go on even if that leaves objects with a single replica. A dry run only warns.
+	AcceptDataLoss bool `protobuf:"varint,3,opt,name=accept_data_loss,json=acceptDataLoss,proto3" json:"accept_data_loss,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *UpdatePoolRequest) Reset() {
@@ -1128,6 +1148,13 @@ func (x *UpdatePoolRequest) GetOptions() *ChangeOptions {
 		return x.Options
 	}
 	return nil
+}
+
+func (x *UpdatePoolRequest) GetAcceptDataLoss() bool {
+	if x != nil {
+		return x.AcceptDataLoss
+	}
+	return false
 }
 
 type UpdatePoolResponse struct {
@@ -2140,7 +2167,8 @@ type CheckStopResponse struct {
 	BlockingObjects uint64 `protobuf:"varint,2,opt,name=blocking_objects,json=blockingObjects,proto3" json:"blocking_objects,omitempty"`
 	// Some of them, at most 100.
 	Examples []*ObjectName `protobuf:"bytes,3,rep,name=examples,proto3" json:"examples,omitempty"`
-	// Other nodes that hold them and are down or under maintenance, at most 100.
+	// Other nodes that hold them and are down, under maintenance, behind or yet to
+	// report them, at most 100.
 	WaitingForNodes []string `protobuf:"bytes,4,rep,name=waiting_for_nodes,json=waitingForNodes,proto3" json:"waiting_for_nodes,omitempty"`
 	// What else the stop would do, such as have a pool refuse new objects.
 	Warnings      []string `protobuf:"bytes,5,rep,name=warnings,proto3" json:"warnings,omitempty"`
@@ -3096,7 +3124,8 @@ type ImportPlacementsRequest struct {
 	Objects []*ImportedObject `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
 	Options *ChangeOptions    `protobuf:"bytes,3,opt,name=options,proto3" json:"options,omitempty"`
 	// Believe the request about objects that the pool already has. Otherwise
-	// they are passed over.
+	// they are passed over. Of a node that sends inventories the request is only a claim:
+	// the node keeps a replica that the request omits, and is asked what it holds.
 	Overwrite     bool `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3168,7 +3197,9 @@ type ImportedObject struct {
 	// Before replication or coding. Zero means that it is not known, and leaves a known size as it is.
 	SizeBytes uint64 `protobuf:"varint,3,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
 	// In an erasure-coded pool, in place of `nodes`: who holds which position.
-	Shards        []*Shard `protobuf:"bytes,4,rep,name=shards,proto3" json:"shards,omitempty"`
+	Shards []*Shard `protobuf:"bytes,4,rep,name=shards,proto3" json:"shards,omitempty"`
+	// Those of the holders whose replica is out of date. See `Placement.behind`.
+	Behind        []string `protobuf:"bytes,5,rep,name=behind,proto3" json:"behind,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3227,6 +3258,13 @@ func (x *ImportedObject) GetSizeBytes() uint64 {
 func (x *ImportedObject) GetShards() []*Shard {
 	if x != nil {
 		return x.Shards
+	}
+	return nil
+}
+
+func (x *ImportedObject) GetBehind() []string {
+	if x != nil {
+		return x.Behind
 	}
 	return nil
 }
@@ -4574,6 +4612,19 @@ type AdoptNodesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The clusters whose nodes may now follow this one.
 	FormerClusterIds []string `protobuf:"bytes,1,rep,name=former_cluster_ids,json=formerClusterIds,proto3" json:"former_cluster_ids,omitempty"`
+	// What the cluster copies and deletes from here, by the inventories so far.
+	Impact *Impact `protobuf:"bytes,2,opt,name=impact,proto3" json:"impact,omitempty"`
+	// The nodes that have said what they hold since the restore.
+	InventoriedNodes uint32 `protobuf:"varint,3,opt,name=inventoried_nodes,json=inventoriedNodes,proto3" json:"inventoried_nodes,omitempty"`
+	// The nodes that have not, and are not out. What they hold is adopted when they do.
+	AwaitedNodes []string `protobuf:"bytes,4,rep,name=awaited_nodes,json=awaitedNodes,proto3" json:"awaited_nodes,omitempty"`
+	// Nodes that have called and that this cluster lacks, at most 1,000. Add them again.
+	UnknownNodes []string `protobuf:"bytes,5,rep,name=unknown_nodes,json=unknownNodes,proto3" json:"unknown_nodes,omitempty"`
+	// Objects that the inventories have added since this daemon took charge.
+	RecoveredObjects uint64 `protobuf:"varint,6,opt,name=recovered_objects,json=recoveredObjects,proto3" json:"recovered_objects,omitempty"`
+	// Objects that are on no disk, and are taken to have been released since the backup.
+	// They are forgotten only when no node is awaited or unknown.
+	ForgottenObjects uint64 `protobuf:"varint,7,opt,name=forgotten_objects,json=forgottenObjects,proto3" json:"forgotten_objects,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -4615,6 +4666,48 @@ func (x *AdoptNodesResponse) GetFormerClusterIds() []string {
 	return nil
 }
 
+func (x *AdoptNodesResponse) GetImpact() *Impact {
+	if x != nil {
+		return x.Impact
+	}
+	return nil
+}
+
+func (x *AdoptNodesResponse) GetInventoriedNodes() uint32 {
+	if x != nil {
+		return x.InventoriedNodes
+	}
+	return 0
+}
+
+func (x *AdoptNodesResponse) GetAwaitedNodes() []string {
+	if x != nil {
+		return x.AwaitedNodes
+	}
+	return nil
+}
+
+func (x *AdoptNodesResponse) GetUnknownNodes() []string {
+	if x != nil {
+		return x.UnknownNodes
+	}
+	return nil
+}
+
+func (x *AdoptNodesResponse) GetRecoveredObjects() uint64 {
+	if x != nil {
+		return x.RecoveredObjects
+	}
+	return 0
+}
+
+func (x *AdoptNodesResponse) GetForgottenObjects() uint64 {
+	if x != nil {
+		return x.ForgottenObjects
+	}
+	return 0
+}
+
 var File_copyset_v1_admin_proto protoreflect.FileDescriptor
 
 const file_copyset_v1_admin_proto_rawDesc = "" +
@@ -4623,7 +4716,7 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"copyset.v1\x1a\x16copyset/v1/types.proto\"T\n" +
 	"\rChangeOptions\x12\x17\n" +
 	"\adry_run\x18\x01 \x01(\bR\x06dryRun\x12*\n" +
-	"\x11if_layout_version\x18\x02 \x01(\x04R\x0fifLayoutVersion\"\x94\x02\n" +
+	"\x11if_layout_version\x18\x02 \x01(\x04R\x0fifLayoutVersion\"\xea\x02\n" +
 	"\x06Impact\x12%\n" +
 	"\x0elayout_version\x18\x01 \x01(\x04R\rlayoutVersion\x12'\n" +
 	"\x0fcopysets_before\x18\x02 \x01(\x04R\x0ecopysetsBefore\x12%\n" +
@@ -4631,7 +4724,9 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\x10copysets_changed\x18\x04 \x01(\x04R\x0fcopysetsChanged\x12(\n" +
 	"\x10replicas_to_move\x18\x05 \x01(\x04R\x0ereplicasToMove\x12\x1a\n" +
 	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x12\"\n" +
-	"\rbytes_to_move\x18\a \x01(\x04R\vbytesToMove\"\x9a\x01\n" +
+	"\rbytes_to_move\x18\a \x01(\x04R\vbytesToMove\x12,\n" +
+	"\x12replicas_to_delete\x18\b \x01(\x04R\x10replicasToDelete\x12&\n" +
+	"\x0fbytes_to_delete\x18\t \x01(\x04R\rbytesToDelete\"\x9a\x01\n" +
 	"\x0fAddNodesRequest\x12*\n" +
 	"\x05nodes\x18\x01 \x03(\v2\x14.copyset.v1.NodeSpecR\x05nodes\x123\n" +
 	"\aoptions\x18\x02 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\x12&\n" +
@@ -4667,10 +4762,11 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\aoptions\x18\x02 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\"f\n" +
 	"\x12CreatePoolResponse\x12$\n" +
 	"\x04pool\x18\x01 \x01(\v2\x10.copyset.v1.PoolR\x04pool\x12*\n" +
-	"\x06impact\x18\x02 \x01(\v2\x12.copyset.v1.ImpactR\x06impact\"r\n" +
+	"\x06impact\x18\x02 \x01(\v2\x12.copyset.v1.ImpactR\x06impact\"\x9c\x01\n" +
 	"\x11UpdatePoolRequest\x12(\n" +
 	"\x04pool\x18\x01 \x01(\v2\x14.copyset.v1.PoolSpecR\x04pool\x123\n" +
-	"\aoptions\x18\x02 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\"\x94\x01\n" +
+	"\aoptions\x18\x02 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\x12(\n" +
+	"\x10accept_data_loss\x18\x03 \x01(\bR\x0eacceptDataLoss\"\x94\x01\n" +
 	"\x12UpdatePoolResponse\x12$\n" +
 	"\x04pool\x18\x01 \x01(\v2\x10.copyset.v1.PoolR\x04pool\x12*\n" +
 	"\x06impact\x18\x02 \x01(\v2\x12.copyset.v1.ImpactR\x06impact\x12,\n" +
@@ -4809,13 +4905,14 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x124\n" +
 	"\aobjects\x18\x02 \x03(\v2\x1a.copyset.v1.ImportedObjectR\aobjects\x123\n" +
 	"\aoptions\x18\x03 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\x12\x1c\n" +
-	"\toverwrite\x18\x04 \x01(\bR\toverwrite\"\x88\x01\n" +
+	"\toverwrite\x18\x04 \x01(\bR\toverwrite\"\xa0\x01\n" +
 	"\x0eImportedObject\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\tR\x06object\x12\x14\n" +
 	"\x05nodes\x18\x02 \x03(\tR\x05nodes\x12\x1d\n" +
 	"\n" +
 	"size_bytes\x18\x03 \x01(\x04R\tsizeBytes\x12)\n" +
-	"\x06shards\x18\x04 \x03(\v2\x11.copyset.v1.ShardR\x06shards\"\x87\x01\n" +
+	"\x06shards\x18\x04 \x03(\v2\x11.copyset.v1.ShardR\x06shards\x12\x16\n" +
+	"\x06behind\x18\x05 \x03(\tR\x06behind\"\x87\x01\n" +
 	"\x18ImportPlacementsResponse\x12*\n" +
 	"\x06impact\x18\x01 \x01(\v2\x12.copyset.v1.ImpactR\x06impact\x12\x1a\n" +
 	"\bimported\x18\x02 \x01(\x04R\bimported\x12#\n" +
@@ -4929,9 +5026,15 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"cluster_id\x18\x02 \x01(\tR\tclusterId\x12\x1a\n" +
 	"\brevision\x18\x03 \x01(\x04R\brevision\"H\n" +
 	"\x11AdoptNodesRequest\x123\n" +
-	"\aoptions\x18\x01 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\"B\n" +
+	"\aoptions\x18\x01 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\"\xbf\x02\n" +
 	"\x12AdoptNodesResponse\x12,\n" +
-	"\x12former_cluster_ids\x18\x01 \x03(\tR\x10formerClusterIds*\x95\x01\n" +
+	"\x12former_cluster_ids\x18\x01 \x03(\tR\x10formerClusterIds\x12*\n" +
+	"\x06impact\x18\x02 \x01(\v2\x12.copyset.v1.ImpactR\x06impact\x12+\n" +
+	"\x11inventoried_nodes\x18\x03 \x01(\rR\x10inventoriedNodes\x12#\n" +
+	"\rawaited_nodes\x18\x04 \x03(\tR\fawaitedNodes\x12#\n" +
+	"\runknown_nodes\x18\x05 \x03(\tR\funknownNodes\x12+\n" +
+	"\x11recovered_objects\x18\x06 \x01(\x04R\x10recoveredObjects\x12+\n" +
+	"\x11forgotten_objects\x18\a \x01(\x04R\x10forgottenObjects*\x95\x01\n" +
 	"\x11ProbabilityMethod\x12\"\n" +
 	"\x1ePROBABILITY_METHOD_UNSPECIFIED\x10\x00\x12\x1c\n" +
 	"\x18PROBABILITY_METHOD_EXACT\x10\x01\x12\x1e\n" +
@@ -5156,65 +5259,66 @@ var file_copyset_v1_admin_proto_depIdxs = []int32{
 	65, // 56: copyset.v1.ConfigureMovesResponse.settings:type_name -> copyset.v1.MoveSettings
 	70, // 57: copyset.v1.ListAuditEntriesResponse.entries:type_name -> copyset.v1.AuditEntry
 	5,  // 58: copyset.v1.AdoptNodesRequest.options:type_name -> copyset.v1.ChangeOptions
-	7,  // 59: copyset.v1.AdminService.AddNodes:input_type -> copyset.v1.AddNodesRequest
-	9,  // 60: copyset.v1.AdminService.DrainNodes:input_type -> copyset.v1.DrainNodesRequest
-	11, // 61: copyset.v1.AdminService.CancelDrain:input_type -> copyset.v1.CancelDrainRequest
-	13, // 62: copyset.v1.AdminService.RemoveNodes:input_type -> copyset.v1.RemoveNodesRequest
-	15, // 63: copyset.v1.AdminService.ListNodes:input_type -> copyset.v1.ListNodesRequest
-	31, // 64: copyset.v1.AdminService.GetNode:input_type -> copyset.v1.GetNodeRequest
-	34, // 65: copyset.v1.AdminService.CheckStop:input_type -> copyset.v1.CheckStopRequest
-	36, // 66: copyset.v1.AdminService.StartMaintenance:input_type -> copyset.v1.StartMaintenanceRequest
-	38, // 67: copyset.v1.AdminService.EndMaintenance:input_type -> copyset.v1.EndMaintenanceRequest
-	40, // 68: copyset.v1.AdminService.MarkOut:input_type -> copyset.v1.MarkOutRequest
-	42, // 69: copyset.v1.AdminService.ListOutages:input_type -> copyset.v1.ListOutagesRequest
-	17, // 70: copyset.v1.AdminService.CreatePool:input_type -> copyset.v1.CreatePoolRequest
-	19, // 71: copyset.v1.AdminService.UpdatePool:input_type -> copyset.v1.UpdatePoolRequest
-	21, // 72: copyset.v1.AdminService.DeletePool:input_type -> copyset.v1.DeletePoolRequest
-	23, // 73: copyset.v1.AdminService.ListPools:input_type -> copyset.v1.ListPoolsRequest
-	25, // 74: copyset.v1.AdminService.ListCopysets:input_type -> copyset.v1.ListCopysetsRequest
-	46, // 75: copyset.v1.AdminService.ListGroups:input_type -> copyset.v1.ListGroupsRequest
-	50, // 76: copyset.v1.AdminService.ReplanPool:input_type -> copyset.v1.ReplanPoolRequest
-	52, // 77: copyset.v1.AdminService.ImportPlacements:input_type -> copyset.v1.ImportPlacementsRequest
-	55, // 78: copyset.v1.AdminService.ListLostObjects:input_type -> copyset.v1.ListLostObjectsRequest
-	27, // 79: copyset.v1.AdminService.GetRisk:input_type -> copyset.v1.GetRiskRequest
-	57, // 80: copyset.v1.AdminService.GetStatus:input_type -> copyset.v1.GetStatusRequest
-	61, // 81: copyset.v1.AdminService.ListMoves:input_type -> copyset.v1.ListMovesRequest
-	66, // 82: copyset.v1.AdminService.ConfigureMoves:input_type -> copyset.v1.ConfigureMovesRequest
-	68, // 83: copyset.v1.AdminService.ListAuditEntries:input_type -> copyset.v1.ListAuditEntriesRequest
-	71, // 84: copyset.v1.AdminService.Backup:input_type -> copyset.v1.BackupRequest
-	73, // 85: copyset.v1.AdminService.AdoptNodes:input_type -> copyset.v1.AdoptNodesRequest
-	8,  // 86: copyset.v1.AdminService.AddNodes:output_type -> copyset.v1.AddNodesResponse
-	10, // 87: copyset.v1.AdminService.DrainNodes:output_type -> copyset.v1.DrainNodesResponse
-	12, // 88: copyset.v1.AdminService.CancelDrain:output_type -> copyset.v1.CancelDrainResponse
-	14, // 89: copyset.v1.AdminService.RemoveNodes:output_type -> copyset.v1.RemoveNodesResponse
-	16, // 90: copyset.v1.AdminService.ListNodes:output_type -> copyset.v1.ListNodesResponse
-	32, // 91: copyset.v1.AdminService.GetNode:output_type -> copyset.v1.GetNodeResponse
-	35, // 92: copyset.v1.AdminService.CheckStop:output_type -> copyset.v1.CheckStopResponse
-	37, // 93: copyset.v1.AdminService.StartMaintenance:output_type -> copyset.v1.StartMaintenanceResponse
-	39, // 94: copyset.v1.AdminService.EndMaintenance:output_type -> copyset.v1.EndMaintenanceResponse
-	41, // 95: copyset.v1.AdminService.MarkOut:output_type -> copyset.v1.MarkOutResponse
-	43, // 96: copyset.v1.AdminService.ListOutages:output_type -> copyset.v1.ListOutagesResponse
-	18, // 97: copyset.v1.AdminService.CreatePool:output_type -> copyset.v1.CreatePoolResponse
-	20, // 98: copyset.v1.AdminService.UpdatePool:output_type -> copyset.v1.UpdatePoolResponse
-	22, // 99: copyset.v1.AdminService.DeletePool:output_type -> copyset.v1.DeletePoolResponse
-	24, // 100: copyset.v1.AdminService.ListPools:output_type -> copyset.v1.ListPoolsResponse
-	26, // 101: copyset.v1.AdminService.ListCopysets:output_type -> copyset.v1.ListCopysetsResponse
-	47, // 102: copyset.v1.AdminService.ListGroups:output_type -> copyset.v1.ListGroupsResponse
-	51, // 103: copyset.v1.AdminService.ReplanPool:output_type -> copyset.v1.ReplanPoolResponse
-	54, // 104: copyset.v1.AdminService.ImportPlacements:output_type -> copyset.v1.ImportPlacementsResponse
-	56, // 105: copyset.v1.AdminService.ListLostObjects:output_type -> copyset.v1.ListLostObjectsResponse
-	28, // 106: copyset.v1.AdminService.GetRisk:output_type -> copyset.v1.GetRiskResponse
-	58, // 107: copyset.v1.AdminService.GetStatus:output_type -> copyset.v1.GetStatusResponse
-	62, // 108: copyset.v1.AdminService.ListMoves:output_type -> copyset.v1.ListMovesResponse
-	67, // 109: copyset.v1.AdminService.ConfigureMoves:output_type -> copyset.v1.ConfigureMovesResponse
-	69, // 110: copyset.v1.AdminService.ListAuditEntries:output_type -> copyset.v1.ListAuditEntriesResponse
-	72, // 111: copyset.v1.AdminService.Backup:output_type -> copyset.v1.BackupResponse
-	74, // 112: copyset.v1.AdminService.AdoptNodes:output_type -> copyset.v1.AdoptNodesResponse
-	86, // [86:113] is the sub-list for method output_type
-	59, // [59:86] is the sub-list for method input_type
-	59, // [59:59] is the sub-list for extension type_name
-	59, // [59:59] is the sub-list for extension extendee
-	0,  // [0:59] is the sub-list for field type_name
+	6,  // 59: copyset.v1.AdoptNodesResponse.impact:type_name -> copyset.v1.Impact
+	7,  // 60: copyset.v1.AdminService.AddNodes:input_type -> copyset.v1.AddNodesRequest
+	9,  // 61: copyset.v1.AdminService.DrainNodes:input_type -> copyset.v1.DrainNodesRequest
+	11, // 62: copyset.v1.AdminService.CancelDrain:input_type -> copyset.v1.CancelDrainRequest
+	13, // 63: copyset.v1.AdminService.RemoveNodes:input_type -> copyset.v1.RemoveNodesRequest
+	15, // 64: copyset.v1.AdminService.ListNodes:input_type -> copyset.v1.ListNodesRequest
+	31, // 65: copyset.v1.AdminService.GetNode:input_type -> copyset.v1.GetNodeRequest
+	34, // 66: copyset.v1.AdminService.CheckStop:input_type -> copyset.v1.CheckStopRequest
+	36, // 67: copyset.v1.AdminService.StartMaintenance:input_type -> copyset.v1.StartMaintenanceRequest
+	38, // 68: copyset.v1.AdminService.EndMaintenance:input_type -> copyset.v1.EndMaintenanceRequest
+	40, // 69: copyset.v1.AdminService.MarkOut:input_type -> copyset.v1.MarkOutRequest
+	42, // 70: copyset.v1.AdminService.ListOutages:input_type -> copyset.v1.ListOutagesRequest
+	17, // 71: copyset.v1.AdminService.CreatePool:input_type -> copyset.v1.CreatePoolRequest
+	19, // 72: copyset.v1.AdminService.UpdatePool:input_type -> copyset.v1.UpdatePoolRequest
+	21, // 73: copyset.v1.AdminService.DeletePool:input_type -> copyset.v1.DeletePoolRequest
+	23, // 74: copyset.v1.AdminService.ListPools:input_type -> copyset.v1.ListPoolsRequest
+	25, // 75: copyset.v1.AdminService.ListCopysets:input_type -> copyset.v1.ListCopysetsRequest
+	46, // 76: copyset.v1.AdminService.ListGroups:input_type -> copyset.v1.ListGroupsRequest
+	50, // 77: copyset.v1.AdminService.ReplanPool:input_type -> copyset.v1.ReplanPoolRequest
+	52, // 78: copyset.v1.AdminService.ImportPlacements:input_type -> copyset.v1.ImportPlacementsRequest
+	55, // 79: copyset.v1.AdminService.ListLostObjects:input_type -> copyset.v1.ListLostObjectsRequest
+	27, // 80: copyset.v1.AdminService.GetRisk:input_type -> copyset.v1.GetRiskRequest
+	57, // 81: copyset.v1.AdminService.GetStatus:input_type -> copyset.v1.GetStatusRequest
+	61, // 82: copyset.v1.AdminService.ListMoves:input_type -> copyset.v1.ListMovesRequest
+	66, // 83: copyset.v1.AdminService.ConfigureMoves:input_type -> copyset.v1.ConfigureMovesRequest
+	68, // 84: copyset.v1.AdminService.ListAuditEntries:input_type -> copyset.v1.ListAuditEntriesRequest
+	71, // 85: copyset.v1.AdminService.Backup:input_type -> copyset.v1.BackupRequest
+	73, // 86: copyset.v1.AdminService.AdoptNodes:input_type -> copyset.v1.AdoptNodesRequest
+	8,  // 87: copyset.v1.AdminService.AddNodes:output_type -> copyset.v1.AddNodesResponse
+	10, // 88: copyset.v1.AdminService.DrainNodes:output_type -> copyset.v1.DrainNodesResponse
+	12, // 89: copyset.v1.AdminService.CancelDrain:output_type -> copyset.v1.CancelDrainResponse
+	14, // 90: copyset.v1.AdminService.RemoveNodes:output_type -> copyset.v1.RemoveNodesResponse
+	16, // 91: copyset.v1.AdminService.ListNodes:output_type -> copyset.v1.ListNodesResponse
+	32, // 92: copyset.v1.AdminService.GetNode:output_type -> copyset.v1.GetNodeResponse
+	35, // 93: copyset.v1.AdminService.CheckStop:output_type -> copyset.v1.CheckStopResponse
+	37, // 94: copyset.v1.AdminService.StartMaintenance:output_type -> copyset.v1.StartMaintenanceResponse
+	39, // 95: copyset.v1.AdminService.EndMaintenance:output_type -> copyset.v1.EndMaintenanceResponse
+	41, // 96: copyset.v1.AdminService.MarkOut:output_type -> copyset.v1.MarkOutResponse
+	43, // 97: copyset.v1.AdminService.ListOutages:output_type -> copyset.v1.ListOutagesResponse
+	18, // 98: copyset.v1.AdminService.CreatePool:output_type -> copyset.v1.CreatePoolResponse
+	20, // 99: copyset.v1.AdminService.UpdatePool:output_type -> copyset.v1.UpdatePoolResponse
+	22, // 100: copyset.v1.AdminService.DeletePool:output_type -> copyset.v1.DeletePoolResponse
+	24, // 101: copyset.v1.AdminService.ListPools:output_type -> copyset.v1.ListPoolsResponse
+	26, // 102: copyset.v1.AdminService.ListCopysets:output_type -> copyset.v1.ListCopysetsResponse
+	47, // 103: copyset.v1.AdminService.ListGroups:output_type -> copyset.v1.ListGroupsResponse
+	51, // 104: copyset.v1.AdminService.ReplanPool:output_type -> copyset.v1.ReplanPoolResponse
+	54, // 105: copyset.v1.AdminService.ImportPlacements:output_type -> copyset.v1.ImportPlacementsResponse
+	56, // 106: copyset.v1.AdminService.ListLostObjects:output_type -> copyset.v1.ListLostObjectsResponse
+	28, // 107: copyset.v1.AdminService.GetRisk:output_type -> copyset.v1.GetRiskResponse
+	58, // 108: copyset.v1.AdminService.GetStatus:output_type -> copyset.v1.GetStatusResponse
+	62, // 109: copyset.v1.AdminService.ListMoves:output_type -> copyset.v1.ListMovesResponse
+	67, // 110: copyset.v1.AdminService.ConfigureMoves:output_type -> copyset.v1.ConfigureMovesResponse
+	69, // 111: copyset.v1.AdminService.ListAuditEntries:output_type -> copyset.v1.ListAuditEntriesResponse
+	72, // 112: copyset.v1.AdminService.Backup:output_type -> copyset.v1.BackupResponse
+	74, // 113: copyset.v1.AdminService.AdoptNodes:output_type -> copyset.v1.AdoptNodesResponse
+	87, // [87:114] is the sub-list for method output_type
+	60, // [60:87] is the sub-list for method input_type
+	60, // [60:60] is the sub-list for extension type_name
+	60, // [60:60] is the sub-list for extension extendee
+	0,  // [0:60] is the sub-list for field type_name
 }
 
 func init() { file_copyset_v1_admin_proto_init() }

@@ -103,8 +103,9 @@ type AdminServiceClient interface {
 	ListAuditEntries(ctx context.Context, in *ListAuditEntriesRequest, opts ...grpc.CallOption) (*ListAuditEntriesResponse, error)
 	// Streams a backup file of the cluster at one revision.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
-	// Lets the nodes of the cluster that this one was restored from follow it.
-	// They then delete every replica that it does not list for them.
+	// Lets the nodes follow a cluster that was restored or rolled back. What their
+	// inventories find becomes the cluster's, whether they come before this call or after.
+	// A node that sends no inventories deletes every replica that is not listed for it.
 	AdoptNodes(ctx context.Context, in *AdoptNodesRequest, opts ...grpc.CallOption) (*AdoptNodesResponse, error)
 }
 
@@ -450,8 +451,9 @@ type AdminServiceServer interface {
 	ListAuditEntries(context.Context, *ListAuditEntriesRequest) (*ListAuditEntriesResponse, error)
 	// Streams a backup file of the cluster at one revision.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
-	// Lets the nodes of the cluster that this one was restored from follow it.
-	// They then delete every replica that it does not list for them.
+	// Lets the nodes follow a cluster that was restored or rolled back. What their
+	// inventories find becomes the cluster's, whether they come before this call or after.
+	// A node that sends no inventories deletes every replica that is not listed for it.
 	AdoptNodes(context.Context, *AdoptNodesRequest) (*AdoptNodesResponse, error)
 	mustEmbedUnimplementedAdminServiceServer()
 }

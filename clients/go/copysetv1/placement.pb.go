@@ -76,6 +76,192 @@ func (WatchPhase) EnumDescriptor() ([]byte, []int) {
 	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{0}
 }
 
+// What is to become of replicas that the cluster does not list for their node.
+type UnknownReplicas int32
+
+const (
+	// They are kept, since they may be another system's. That is right for a disk until
+	// one of its inventories has found none.
+	UnknownReplicas_UNKNOWN_REPLICAS_UNSPECIFIED UnknownReplicas = 0
+	// They are left over from moves and releases. One of a generation that the cluster
+	// never gave out shows that its store has been rolled back.
+	UnknownReplicas_UNKNOWN_REPLICAS_DELETE UnknownReplicas = 1
+	// They come from a history that the cluster has lost, and become its objects. That is
+	// right from when the node hears another cluster id until an inventory finds none.
+	UnknownReplicas_UNKNOWN_REPLICAS_ADOPT UnknownReplicas = 2
+	// They may be another system's, and an administrator has said to delete them.
+	UnknownReplicas_UNKNOWN_REPLICAS_DISCARD UnknownReplicas = 3
+)
+
+// Enum value maps for UnknownReplicas.
+var (
+	UnknownReplicas_name = map[int32]string{
+		0: "UNKNOWN_REPLICAS_UNSPECIFIED",
+		1: "UNKNOWN_REPLICAS_DELETE",
+		2: "UNKNOWN_REPLICAS_ADOPT",
+		3: "UNKNOWN_REPLICAS_DISCARD",
+	}
+	UnknownReplicas_value = map[string]int32{
+		"UNKNOWN_REPLICAS_UNSPECIFIED": 0,
+		"UNKNOWN_REPLICAS_DELETE":      1,
+		"UNKNOWN_REPLICAS_ADOPT":       2,
+		"UNKNOWN_REPLICAS_DISCARD":     3,
+	}
+)
+
+func (x UnknownReplicas) Enum() *UnknownReplicas {
+	p := new(UnknownReplicas)
+	*p = x
+	return p
+}
+
+func (x UnknownReplicas) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (UnknownReplicas) Descriptor() protoreflect.EnumDescriptor {
+	return file_copyset_v1_placement_proto_enumTypes[1].Descriptor()
+}
+
+func (UnknownReplicas) Type() protoreflect.EnumType {
+	return &file_copyset_v1_placement_proto_enumTypes[1]
+}
+
+func (x UnknownReplicas) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use UnknownReplicas.Descriptor instead.
+func (UnknownReplicas) EnumDescriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{1}
+}
+
+// A point in a cluster's history. Each daemon that takes charge starts a timeline, so
+// a store that was rolled back is noticed however many revisions it has made since.
+// Of two points of one cluster, the later has the higher timeline, or else revision.
+type HistoryPoint struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Zero if it is not known.
+	Timeline      uint64 `protobuf:"varint,1,opt,name=timeline,proto3" json:"timeline,omitempty"`
+	Revision      uint64 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HistoryPoint) Reset() {
+	*x = HistoryPoint{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HistoryPoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HistoryPoint) ProtoMessage() {}
+
+func (x *HistoryPoint) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HistoryPoint.ProtoReflect.Descriptor instead.
+func (*HistoryPoint) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *HistoryPoint) GetTimeline() uint64 {
+	if x != nil {
+		return x.Timeline
+	}
+	return 0
+}
+
+func (x *HistoryPoint) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+// What a node's checkpoint says of its disk.
+type DiskIdentity struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	NodeId string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
+	// These three are as in HeartbeatRequest.
+	StorageId     string        `protobuf:"bytes,2,opt,name=storage_id,json=storageId,proto3" json:"storage_id,omitempty"`
+	ClusterId     string        `protobuf:"bytes,3,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	Seen          *HistoryPoint `protobuf:"bytes,4,opt,name=seen,proto3" json:"seen,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DiskIdentity) Reset() {
+	*x = DiskIdentity{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DiskIdentity) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DiskIdentity) ProtoMessage() {}
+
+func (x *DiskIdentity) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DiskIdentity.ProtoReflect.Descriptor instead.
+func (*DiskIdentity) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *DiskIdentity) GetNodeId() string {
+	if x != nil {
+		return x.NodeId
+	}
+	return ""
+}
+
+func (x *DiskIdentity) GetStorageId() string {
+	if x != nil {
+		return x.StorageId
+	}
+	return ""
+}
+
+func (x *DiskIdentity) GetClusterId() string {
+	if x != nil {
+		return x.ClusterId
+	}
+	return ""
+}
+
+func (x *DiskIdentity) GetSeen() *HistoryPoint {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
 type AssignCopysetRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Pool  string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
@@ -91,14 +277,21 @@ type AssignCopysetRequest struct {
 	Replicas uint32 `protobuf:"varint,5,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// Of a new object, before replication or coding. Zero means that it is not known,
 	// and the object counts as its pool's mean. SizeService changes it later.
-	SizeBytes     uint64 `protobuf:"varint,6,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
+	SizeBytes uint64 `protobuf:"varint,6,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
+	// A new object counts only once CommitObjects has named its generation. Until then
+	// any further assignment of the name voids this one, even if that call fails, and
+	// picks nodes and a generation afresh. It is released after `serve --write-timeout`.
+	Provisional bool `protobuf:"varint,7,opt,name=provisional,proto3" json:"provisional,omitempty"`
+	// Nodes that a new object is not to start on, such as those that have just failed a
+	// write and are not yet known to be down. At most 64. Unknown ids are passed over.
+	AvoidNodes    []string `protobuf:"bytes,8,rep,name=avoid_nodes,json=avoidNodes,proto3" json:"avoid_nodes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AssignCopysetRequest) Reset() {
 	*x = AssignCopysetRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[0]
+	mi := &file_copyset_v1_placement_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -110,7 +303,7 @@ func (x *AssignCopysetRequest) String() string {
 func (*AssignCopysetRequest) ProtoMessage() {}
 
 func (x *AssignCopysetRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[0]
+	mi := &file_copyset_v1_placement_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -123,7 +316,7 @@ func (x *AssignCopysetRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssignCopysetRequest.ProtoReflect.Descriptor instead.
 func (*AssignCopysetRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{0}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *AssignCopysetRequest) GetPool() string {
@@ -168,19 +361,36 @@ func (x *AssignCopysetRequest) GetSizeBytes() uint64 {
 	return 0
 }
 
+func (x *AssignCopysetRequest) GetProvisional() bool {
+	if x != nil {
+		return x.Provisional
+	}
+	return false
+}
+
+func (x *AssignCopysetRequest) GetAvoidNodes() []string {
+	if x != nil {
+		return x.AvoidNodes
+	}
+	return nil
+}
+
 type AssignCopysetResponse struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Placement *Placement             `protobuf:"bytes,1,opt,name=placement,proto3" json:"placement,omitempty"`
 	Revision  uint64                 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
 	// The address of each node that the placement names, by node id.
-	Addresses     map[string]string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Addresses map[string]string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// This call made the object. If it did not and the object is provisional, another
+	// writer's request in the same batch did, and that writer owns the generation.
+	Created       bool `protobuf:"varint,4,opt,name=created,proto3" json:"created,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AssignCopysetResponse) Reset() {
 	*x = AssignCopysetResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[1]
+	mi := &file_copyset_v1_placement_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -192,7 +402,7 @@ func (x *AssignCopysetResponse) String() string {
 func (*AssignCopysetResponse) ProtoMessage() {}
 
 func (x *AssignCopysetResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[1]
+	mi := &file_copyset_v1_placement_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -205,7 +415,7 @@ func (x *AssignCopysetResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssignCopysetResponse.ProtoReflect.Descriptor instead.
 func (*AssignCopysetResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{1}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *AssignCopysetResponse) GetPlacement() *Placement {
@@ -229,6 +439,13 @@ func (x *AssignCopysetResponse) GetAddresses() map[string]string {
 	return nil
 }
 
+func (x *AssignCopysetResponse) GetCreated() bool {
+	if x != nil {
+		return x.Created
+	}
+	return false
+}
+
 type BatchAssignCopysetsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// At most 10,000.
@@ -241,7 +458,7 @@ type BatchAssignCopysetsRequest struct {
 
 func (x *BatchAssignCopysetsRequest) Reset() {
 	*x = BatchAssignCopysetsRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[2]
+	mi := &file_copyset_v1_placement_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -253,7 +470,7 @@ func (x *BatchAssignCopysetsRequest) String() string {
 func (*BatchAssignCopysetsRequest) ProtoMessage() {}
 
 func (x *BatchAssignCopysetsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[2]
+	mi := &file_copyset_v1_placement_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -266,7 +483,7 @@ func (x *BatchAssignCopysetsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchAssignCopysetsRequest.ProtoReflect.Descriptor instead.
 func (*BatchAssignCopysetsRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{2}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *BatchAssignCopysetsRequest) GetRequests() []*AssignCopysetRequest {
@@ -286,16 +503,18 @@ func (x *BatchAssignCopysetsRequest) GetDryRun() bool {
 type BatchAssignCopysetsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// In the order of the requests.
-	Placements    []*Placement      `protobuf:"bytes,1,rep,name=placements,proto3" json:"placements,omitempty"`
-	Revision      uint64            `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
-	Addresses     map[string]string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Placements []*Placement      `protobuf:"bytes,1,rep,name=placements,proto3" json:"placements,omitempty"`
+	Revision   uint64            `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	Addresses  map[string]string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// As in AssignCopysetResponse, for each request.
+	Created       []bool `protobuf:"varint,4,rep,packed,name=created,proto3" json:"created,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *BatchAssignCopysetsResponse) Reset() {
 	*x = BatchAssignCopysetsResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[3]
+	mi := &file_copyset_v1_placement_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -307,7 +526,7 @@ func (x *BatchAssignCopysetsResponse) String() string {
 func (*BatchAssignCopysetsResponse) ProtoMessage() {}
 
 func (x *BatchAssignCopysetsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[3]
+	mi := &file_copyset_v1_placement_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -320,7 +539,7 @@ func (x *BatchAssignCopysetsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchAssignCopysetsResponse.ProtoReflect.Descriptor instead.
 func (*BatchAssignCopysetsResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{3}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *BatchAssignCopysetsResponse) GetPlacements() []*Placement {
@@ -344,17 +563,135 @@ func (x *BatchAssignCopysetsResponse) GetAddresses() map[string]string {
 	return nil
 }
 
+func (x *BatchAssignCopysetsResponse) GetCreated() []bool {
+	if x != nil {
+		return x.Created
+	}
+	return nil
+}
+
+type CommitObjectsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Pool  string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
+	// The generation that was written, by object. At most 10,000.
+	Generations   map[string]uint64 `protobuf:"bytes,2,rep,name=generations,proto3" json:"generations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CommitObjectsRequest) Reset() {
+	*x = CommitObjectsRequest{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitObjectsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitObjectsRequest) ProtoMessage() {}
+
+func (x *CommitObjectsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitObjectsRequest.ProtoReflect.Descriptor instead.
+func (*CommitObjectsRequest) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *CommitObjectsRequest) GetPool() string {
+	if x != nil {
+		return x.Pool
+	}
+	return ""
+}
+
+func (x *CommitObjectsRequest) GetGenerations() map[string]uint64 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
+type CommitObjectsResponse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Revision uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	// The objects that were not committed, because the assignment has been voided or one
+	// of its nodes has begun to drain. Assign and write each again.
+	Superseded    []string `protobuf:"bytes,2,rep,name=superseded,proto3" json:"superseded,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CommitObjectsResponse) Reset() {
+	*x = CommitObjectsResponse{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitObjectsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitObjectsResponse) ProtoMessage() {}
+
+func (x *CommitObjectsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitObjectsResponse.ProtoReflect.Descriptor instead.
+func (*CommitObjectsResponse) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *CommitObjectsResponse) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *CommitObjectsResponse) GetSuperseded() []string {
+	if x != nil {
+		return x.Superseded
+	}
+	return nil
+}
+
 type GetPlacementRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pool          string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
-	Object        string                 `protobuf:"bytes,2,opt,name=object,proto3" json:"object,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Pool   string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
+	Object string                 `protobuf:"bytes,2,opt,name=object,proto3" json:"object,omitempty"`
+	// Set by a node that will copy or delete on the answer. The call then fails with
+	// FAILED_PRECONDITION unless the node follows this cluster, with this disk, and the
+	// cluster's history has all that the node has seen.
+	Disk          *DiskIdentity `protobuf:"bytes,3,opt,name=disk,proto3" json:"disk,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetPlacementRequest) Reset() {
 	*x = GetPlacementRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[4]
+	mi := &file_copyset_v1_placement_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -366,7 +703,7 @@ func (x *GetPlacementRequest) String() string {
 func (*GetPlacementRequest) ProtoMessage() {}
 
 func (x *GetPlacementRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[4]
+	mi := &file_copyset_v1_placement_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -379,7 +716,7 @@ func (x *GetPlacementRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPlacementRequest.ProtoReflect.Descriptor instead.
 func (*GetPlacementRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{4}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetPlacementRequest) GetPool() string {
@@ -396,18 +733,27 @@ func (x *GetPlacementRequest) GetObject() string {
 	return ""
 }
 
+func (x *GetPlacementRequest) GetDisk() *DiskIdentity {
+	if x != nil {
+		return x.Disk
+	}
+	return nil
+}
+
 type GetPlacementResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Placement     *Placement             `protobuf:"bytes,1,opt,name=placement,proto3" json:"placement,omitempty"`
-	Revision      uint64                 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
-	Addresses     map[string]string      `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Placement *Placement             `protobuf:"bytes,1,opt,name=placement,proto3" json:"placement,omitempty"`
+	Revision  uint64                 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	Addresses map[string]string      `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The timeline that `revision` is in.
+	Timeline      uint64 `protobuf:"varint,4,opt,name=timeline,proto3" json:"timeline,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetPlacementResponse) Reset() {
 	*x = GetPlacementResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[5]
+	mi := &file_copyset_v1_placement_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -419,7 +765,7 @@ func (x *GetPlacementResponse) String() string {
 func (*GetPlacementResponse) ProtoMessage() {}
 
 func (x *GetPlacementResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[5]
+	mi := &file_copyset_v1_placement_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -432,7 +778,7 @@ func (x *GetPlacementResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPlacementResponse.ProtoReflect.Descriptor instead.
 func (*GetPlacementResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{5}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetPlacementResponse) GetPlacement() *Placement {
@@ -456,6 +802,13 @@ func (x *GetPlacementResponse) GetAddresses() map[string]string {
 	return nil
 }
 
+func (x *GetPlacementResponse) GetTimeline() uint64 {
+	if x != nil {
+		return x.Timeline
+	}
+	return 0
+}
+
 type ListPlacementsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Pool  string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
@@ -469,7 +822,7 @@ type ListPlacementsRequest struct {
 
 func (x *ListPlacementsRequest) Reset() {
 	*x = ListPlacementsRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[6]
+	mi := &file_copyset_v1_placement_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -481,7 +834,7 @@ func (x *ListPlacementsRequest) String() string {
 func (*ListPlacementsRequest) ProtoMessage() {}
 
 func (x *ListPlacementsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[6]
+	mi := &file_copyset_v1_placement_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -494,7 +847,7 @@ func (x *ListPlacementsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlacementsRequest.ProtoReflect.Descriptor instead.
 func (*ListPlacementsRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{6}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListPlacementsRequest) GetPool() string {
@@ -536,7 +889,7 @@ type ListPlacementsResponse struct {
 
 func (x *ListPlacementsResponse) Reset() {
 	*x = ListPlacementsResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[7]
+	mi := &file_copyset_v1_placement_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -548,7 +901,7 @@ func (x *ListPlacementsResponse) String() string {
 func (*ListPlacementsResponse) ProtoMessage() {}
 
 func (x *ListPlacementsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[7]
+	mi := &file_copyset_v1_placement_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -561,7 +914,7 @@ func (x *ListPlacementsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlacementsResponse.ProtoReflect.Descriptor instead.
 func (*ListPlacementsResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{7}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListPlacementsResponse) GetPlacements() []*Placement {
@@ -583,14 +936,17 @@ type ReleaseObjectsRequest struct {
 	Pool    string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
 	Objects []string               `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
 	// Count the objects and release none.
-	DryRun        bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	DryRun bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// An object that is named here is released only if it has this generation. Without
+	// that, a repeat of the call also releases a new object of the same name.
+	Generations   map[string]uint64 `protobuf:"bytes,4,rep,name=generations,proto3" json:"generations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReleaseObjectsRequest) Reset() {
 	*x = ReleaseObjectsRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[8]
+	mi := &file_copyset_v1_placement_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -602,7 +958,7 @@ func (x *ReleaseObjectsRequest) String() string {
 func (*ReleaseObjectsRequest) ProtoMessage() {}
 
 func (x *ReleaseObjectsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[8]
+	mi := &file_copyset_v1_placement_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -615,7 +971,7 @@ func (x *ReleaseObjectsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseObjectsRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseObjectsRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{8}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ReleaseObjectsRequest) GetPool() string {
@@ -639,18 +995,29 @@ func (x *ReleaseObjectsRequest) GetDryRun() bool {
 	return false
 }
 
+func (x *ReleaseObjectsRequest) GetGenerations() map[string]uint64 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
 type ReleaseObjectsResponse struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Revision uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
 	// How many of the objects existed.
-	Released      uint64 `protobuf:"varint,2,opt,name=released,proto3" json:"released,omitempty"`
+	Released uint64 `protobuf:"varint,2,opt,name=released,proto3" json:"released,omitempty"`
+	// The replicas or shards that their holders delete.
+	ReplicasToDelete uint64 `protobuf:"varint,3,opt,name=replicas_to_delete,json=replicasToDelete,proto3" json:"replicas_to_delete,omitempty"`
+	// In a dry run, the generation of each of those objects.
+	Generations   map[string]uint64 `protobuf:"bytes,4,rep,name=generations,proto3" json:"generations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReleaseObjectsResponse) Reset() {
 	*x = ReleaseObjectsResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[9]
+	mi := &file_copyset_v1_placement_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -662,7 +1029,7 @@ func (x *ReleaseObjectsResponse) String() string {
 func (*ReleaseObjectsResponse) ProtoMessage() {}
 
 func (x *ReleaseObjectsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[9]
+	mi := &file_copyset_v1_placement_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -675,7 +1042,7 @@ func (x *ReleaseObjectsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseObjectsResponse.ProtoReflect.Descriptor instead.
 func (*ReleaseObjectsResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{9}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ReleaseObjectsResponse) GetRevision() uint64 {
@@ -692,6 +1059,20 @@ func (x *ReleaseObjectsResponse) GetReleased() uint64 {
 	return 0
 }
 
+func (x *ReleaseObjectsResponse) GetReplicasToDelete() uint64 {
+	if x != nil {
+		return x.ReplicasToDelete
+	}
+	return 0
+}
+
+func (x *ReleaseObjectsResponse) GetGenerations() map[string]uint64 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
 type WatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Keeps only what concerns this node. Empty watches every placement.
@@ -700,14 +1081,17 @@ type WatchRequest struct {
 	AfterRevision uint64 `protobuf:"varint,2,opt,name=after_revision,json=afterRevision,proto3" json:"after_revision,omitempty"`
 	// The cluster that the caller last heard from. If set and not this one, the
 	// call fails, so that a daemon started on an empty disk wipes no node.
-	ClusterId     string `protobuf:"bytes,3,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	ClusterId string `protobuf:"bytes,3,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	// The latest point that the caller has heard of in that cluster. If the cluster's
+	// history lacks it, the call fails with the reason ROLLED_BACK.
+	Seen          *HistoryPoint `protobuf:"bytes,4,opt,name=seen,proto3" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WatchRequest) Reset() {
 	*x = WatchRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[10]
+	mi := &file_copyset_v1_placement_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -719,7 +1103,7 @@ func (x *WatchRequest) String() string {
 func (*WatchRequest) ProtoMessage() {}
 
 func (x *WatchRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[10]
+	mi := &file_copyset_v1_placement_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -732,7 +1116,7 @@ func (x *WatchRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchRequest.ProtoReflect.Descriptor instead.
 func (*WatchRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{10}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *WatchRequest) GetNodeId() string {
@@ -756,22 +1140,31 @@ func (x *WatchRequest) GetClusterId() string {
 	return ""
 }
 
+func (x *WatchRequest) GetSeen() *HistoryPoint {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
 type WatchResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Phase WatchPhase             `protobuf:"varint,1,opt,name=phase,proto3,enum=copyset.v1.WatchPhase" json:"phase,omitempty"`
 	// The revision to resume after. Zero until a snapshot is complete.
 	Revision uint64 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
 	// Empty in the progress notice that an idle stream gets every few seconds.
-	Placements    []*Placement      `protobuf:"bytes,3,rep,name=placements,proto3" json:"placements,omitempty"`
-	Addresses     map[string]string `protobuf:"bytes,4,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	ClusterId     string            `protobuf:"bytes,5,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	Placements []*Placement      `protobuf:"bytes,3,rep,name=placements,proto3" json:"placements,omitempty"`
+	Addresses  map[string]string `protobuf:"bytes,4,rep,name=addresses,proto3" json:"addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	ClusterId  string            `protobuf:"bytes,5,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	// With `revision`, a point for `WatchRequest.seen`.
+	Timeline      uint64 `protobuf:"varint,6,opt,name=timeline,proto3" json:"timeline,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WatchResponse) Reset() {
 	*x = WatchResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[11]
+	mi := &file_copyset_v1_placement_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +1176,7 @@ func (x *WatchResponse) String() string {
 func (*WatchResponse) ProtoMessage() {}
 
 func (x *WatchResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[11]
+	mi := &file_copyset_v1_placement_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +1189,7 @@ func (x *WatchResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchResponse.ProtoReflect.Descriptor instead.
 func (*WatchResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{11}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *WatchResponse) GetPhase() WatchPhase {
@@ -834,6 +1227,13 @@ func (x *WatchResponse) GetClusterId() string {
 	return ""
 }
 
+func (x *WatchResponse) GetTimeline() uint64 {
+	if x != nil {
+		return x.Timeline
+	}
+	return 0
+}
+
 type ReportMovesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The node that copied.
@@ -845,7 +1245,7 @@ type ReportMovesRequest struct {
 
 func (x *ReportMovesRequest) Reset() {
 	*x = ReportMovesRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[12]
+	mi := &file_copyset_v1_placement_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -857,7 +1257,7 @@ func (x *ReportMovesRequest) String() string {
 func (*ReportMovesRequest) ProtoMessage() {}
 
 func (x *ReportMovesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[12]
+	mi := &file_copyset_v1_placement_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -870,7 +1270,7 @@ func (x *ReportMovesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportMovesRequest.ProtoReflect.Descriptor instead.
 func (*ReportMovesRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{12}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ReportMovesRequest) GetNodeId() string {
@@ -896,14 +1296,17 @@ type MoveReport struct {
 	Error string `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
 	// The position of the shard. In an erasure-coded pool a report without it is
 	// refused, because its node may have copied another position's shard.
-	Position      *uint32 `protobuf:"varint,5,opt,name=position,proto3,oneof" json:"position,omitempty"`
+	Position *uint32 `protobuf:"varint,5,opt,name=position,proto3,oneof" json:"position,omitempty"`
+	// With an error: the sources answered that they do not have the object. That blames
+	// no target, and has the sources take an inventory.
+	SourceMissing bool `protobuf:"varint,6,opt,name=source_missing,json=sourceMissing,proto3" json:"source_missing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MoveReport) Reset() {
 	*x = MoveReport{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[13]
+	mi := &file_copyset_v1_placement_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -915,7 +1318,7 @@ func (x *MoveReport) String() string {
 func (*MoveReport) ProtoMessage() {}
 
 func (x *MoveReport) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[13]
+	mi := &file_copyset_v1_placement_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -928,7 +1331,7 @@ func (x *MoveReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveReport.ProtoReflect.Descriptor instead.
 func (*MoveReport) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{13}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *MoveReport) GetPool() string {
@@ -966,6 +1369,13 @@ func (x *MoveReport) GetPosition() uint32 {
 	return 0
 }
 
+func (x *MoveReport) GetSourceMissing() bool {
+	if x != nil {
+		return x.SourceMissing
+	}
+	return false
+}
+
 type ReportMovesResponse struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Revision uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
@@ -977,7 +1387,7 @@ type ReportMovesResponse struct {
 
 func (x *ReportMovesResponse) Reset() {
 	*x = ReportMovesResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[14]
+	mi := &file_copyset_v1_placement_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -989,7 +1399,7 @@ func (x *ReportMovesResponse) String() string {
 func (*ReportMovesResponse) ProtoMessage() {}
 
 func (x *ReportMovesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[14]
+	mi := &file_copyset_v1_placement_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1002,7 +1412,7 @@ func (x *ReportMovesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportMovesResponse.ProtoReflect.Descriptor instead.
 func (*ReportMovesResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{14}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ReportMovesResponse) GetRevision() uint64 {
@@ -1032,7 +1442,7 @@ type ReportLostReplicasRequest struct {
 
 func (x *ReportLostReplicasRequest) Reset() {
 	*x = ReportLostReplicasRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[15]
+	mi := &file_copyset_v1_placement_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1044,7 +1454,7 @@ func (x *ReportLostReplicasRequest) String() string {
 func (*ReportLostReplicasRequest) ProtoMessage() {}
 
 func (x *ReportLostReplicasRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[15]
+	mi := &file_copyset_v1_placement_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1057,7 +1467,7 @@ func (x *ReportLostReplicasRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostReplicasRequest.ProtoReflect.Descriptor instead.
 func (*ReportLostReplicasRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{15}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ReportLostReplicasRequest) GetNodeId() string {
@@ -1090,7 +1500,7 @@ type ReportLostReplicasResponse struct {
 
 func (x *ReportLostReplicasResponse) Reset() {
 	*x = ReportLostReplicasResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[16]
+	mi := &file_copyset_v1_placement_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1102,7 +1512,7 @@ func (x *ReportLostReplicasResponse) String() string {
 func (*ReportLostReplicasResponse) ProtoMessage() {}
 
 func (x *ReportLostReplicasResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[16]
+	mi := &file_copyset_v1_placement_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1115,7 +1525,7 @@ func (x *ReportLostReplicasResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostReplicasResponse.ProtoReflect.Descriptor instead.
 func (*ReportLostReplicasResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{16}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ReportLostReplicasResponse) GetRevision() uint64 {
@@ -1129,7 +1539,9 @@ type HeartbeatRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	NodeId string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
 	// Names the node's data set. With another value its replicas stop counting
-	// and are rebuilt. They count again if the earlier value returns.
+	// and are rebuilt. They count again if the earlier value returns. A value of
+	// 32 bytes or more names one disk in the cluster, and is refused with the reason
+	// WRONG_DISK if another node has or had it.
 	StorageId string `protobuf:"bytes,2,opt,name=storage_id,json=storageId,proto3" json:"storage_id,omitempty"`
 	// Zero when unknown. A nearly full node gets no more data.
 	CapacityBytes uint64 `protobuf:"varint,3,opt,name=capacity_bytes,json=capacityBytes,proto3" json:"capacity_bytes,omitempty"`
@@ -1138,14 +1550,20 @@ type HeartbeatRequest struct {
 	ClusterId string `protobuf:"bytes,5,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
 	// The moves whose copies to this node have got further since its last
 	// heartbeat, at most 10,000. Their timeouts start afresh.
-	Progress      []*MoveProgress `protobuf:"bytes,6,rep,name=progress,proto3" json:"progress,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Progress []*MoveProgress `protobuf:"bytes,6,rep,name=progress,proto3" json:"progress,omitempty"`
+	// As in WatchRequest. If the cluster's history lacks this point, its store has been
+	// rolled back: it turns its nodes away until they are adopted, as a restored one does.
+	Seen *HistoryPoint `protobuf:"bytes,7,opt,name=seen,proto3" json:"seen,omitempty"`
+	// The node takes an inventory at each start, and whenever `inventory_due` is set.
+	// It is read only together with a `storage_id`.
+	SendsInventories bool `protobuf:"varint,8,opt,name=sends_inventories,json=sendsInventories,proto3" json:"sends_inventories,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[17]
+	mi := &file_copyset_v1_placement_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1157,7 +1575,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[17]
+	mi := &file_copyset_v1_placement_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1170,7 +1588,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{17}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *HeartbeatRequest) GetNodeId() string {
@@ -1215,6 +1633,20 @@ func (x *HeartbeatRequest) GetProgress() []*MoveProgress {
 	return nil
 }
 
+func (x *HeartbeatRequest) GetSeen() *HistoryPoint {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetSendsInventories() bool {
+	if x != nil {
+		return x.SendsInventories
+	}
+	return false
+}
+
 type MoveProgress struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Pool          string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
@@ -1226,7 +1658,7 @@ type MoveProgress struct {
 
 func (x *MoveProgress) Reset() {
 	*x = MoveProgress{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[18]
+	mi := &file_copyset_v1_placement_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1238,7 +1670,7 @@ func (x *MoveProgress) String() string {
 func (*MoveProgress) ProtoMessage() {}
 
 func (x *MoveProgress) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[18]
+	mi := &file_copyset_v1_placement_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1251,7 +1683,7 @@ func (x *MoveProgress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveProgress.ProtoReflect.Descriptor instead.
 func (*MoveProgress) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{18}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *MoveProgress) GetPool() string {
@@ -1279,14 +1711,16 @@ type HeartbeatResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	State NodeState              `protobuf:"varint,1,opt,name=state,proto3,enum=copyset.v1.NodeState" json:"state,omitempty"`
 	// When the next heartbeat is due.
-	IntervalMs    uint32 `protobuf:"varint,2,opt,name=interval_ms,json=intervalMs,proto3" json:"interval_ms,omitempty"`
+	IntervalMs uint32 `protobuf:"varint,2,opt,name=interval_ms,json=intervalMs,proto3" json:"interval_ms,omitempty"`
+	// The daemon wants an inventory. It stays set until one is complete.
+	InventoryDue  bool `protobuf:"varint,3,opt,name=inventory_due,json=inventoryDue,proto3" json:"inventory_due,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatResponse) Reset() {
 	*x = HeartbeatResponse{}
-	mi := &file_copyset_v1_placement_proto_msgTypes[19]
+	mi := &file_copyset_v1_placement_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1298,7 +1732,7 @@ func (x *HeartbeatResponse) String() string {
 func (*HeartbeatResponse) ProtoMessage() {}
 
 func (x *HeartbeatResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_placement_proto_msgTypes[19]
+	mi := &file_copyset_v1_placement_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1311,7 +1745,7 @@ func (x *HeartbeatResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatResponse.ProtoReflect.Descriptor instead.
 func (*HeartbeatResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{19}
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *HeartbeatResponse) GetState() NodeState {
@@ -1328,12 +1762,392 @@ func (x *HeartbeatResponse) GetIntervalMs() uint32 {
 	return 0
 }
 
+func (x *HeartbeatResponse) GetInventoryDue() bool {
+	if x != nil {
+		return x.InventoryDue
+	}
+	return false
+}
+
+// A replica or shard on a disk.
+type StoredReplica struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Pool   string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
+	Object string                 `protobuf:"bytes,2,opt,name=object,proto3" json:"object,omitempty"`
+	// Zero if it is not known.
+	Generation uint64 `protobuf:"varint,3,opt,name=generation,proto3" json:"generation,omitempty"`
+	// Of a shard, if it is known. It is passed over in a replicated pool.
+	Position      *uint32 `protobuf:"varint,4,opt,name=position,proto3,oneof" json:"position,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredReplica) Reset() {
+	*x = StoredReplica{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredReplica) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredReplica) ProtoMessage() {}
+
+func (x *StoredReplica) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredReplica.ProtoReflect.Descriptor instead.
+func (*StoredReplica) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *StoredReplica) GetPool() string {
+	if x != nil {
+		return x.Pool
+	}
+	return ""
+}
+
+func (x *StoredReplica) GetObject() string {
+	if x != nil {
+		return x.Object
+	}
+	return ""
+}
+
+func (x *StoredReplica) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *StoredReplica) GetPosition() uint32 {
+	if x != nil && x.Position != nil {
+		return *x.Position
+	}
+	return 0
+}
+
+type StartInventoryRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Disk  *DiskIdentity          `protobuf:"bytes,1,opt,name=disk,proto3" json:"disk,omitempty"`
+	// The sum, modulo 2^64, of a term for each replica: the XXH64, with seed 0, of its
+	// pool, a zero byte and its object. The term of a replica whose generation is known
+	// is multiplied by 64 * generation + 2 * position + 1, where a whole replica has
+	// position 0.
+	Digest uint64 `protobuf:"fixed64,2,opt,name=digest,proto3" json:"digest,omitempty"`
+	// Some replica's generation is known.
+	HasGenerations  bool            `protobuf:"varint,3,opt,name=has_generations,json=hasGenerations,proto3" json:"has_generations,omitempty"`
+	UnknownReplicas UnknownReplicas `protobuf:"varint,4,opt,name=unknown_replicas,json=unknownReplicas,proto3,enum=copyset.v1.UnknownReplicas" json:"unknown_replicas,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *StartInventoryRequest) Reset() {
+	*x = StartInventoryRequest{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StartInventoryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StartInventoryRequest) ProtoMessage() {}
+
+func (x *StartInventoryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StartInventoryRequest.ProtoReflect.Descriptor instead.
+func (*StartInventoryRequest) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *StartInventoryRequest) GetDisk() *DiskIdentity {
+	if x != nil {
+		return x.Disk
+	}
+	return nil
+}
+
+func (x *StartInventoryRequest) GetDigest() uint64 {
+	if x != nil {
+		return x.Digest
+	}
+	return 0
+}
+
+func (x *StartInventoryRequest) GetHasGenerations() bool {
+	if x != nil {
+		return x.HasGenerations
+	}
+	return false
+}
+
+func (x *StartInventoryRequest) GetUnknownReplicas() UnknownReplicas {
+	if x != nil {
+		return x.UnknownReplicas
+	}
+	return UnknownReplicas_UNKNOWN_REPLICAS_UNSPECIFIED
+}
+
+type StartInventoryResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For the first ReportInventory. Zero if nothing differs: the inventory is then complete.
+	Ticket uint64 `protobuf:"varint,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Replicas that the node is known to hold. It reports those that it lacks, or has in
+	// another generation or position.
+	Known []*StoredReplica `protobuf:"bytes,2,rep,name=known,proto3" json:"known,omitempty"`
+	// Replicas that it is only said to hold. It reports each, as found or as missing.
+	Claimed []*StoredReplica `protobuf:"bytes,3,rep,name=claimed,proto3" json:"claimed,omitempty"`
+	// This is the stream's last response.
+	Last          bool `protobuf:"varint,4,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StartInventoryResponse) Reset() {
+	*x = StartInventoryResponse{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StartInventoryResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StartInventoryResponse) ProtoMessage() {}
+
+func (x *StartInventoryResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StartInventoryResponse.ProtoReflect.Descriptor instead.
+func (*StartInventoryResponse) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *StartInventoryResponse) GetTicket() uint64 {
+	if x != nil {
+		return x.Ticket
+	}
+	return 0
+}
+
+func (x *StartInventoryResponse) GetKnown() []*StoredReplica {
+	if x != nil {
+		return x.Known
+	}
+	return nil
+}
+
+func (x *StartInventoryResponse) GetClaimed() []*StoredReplica {
+	if x != nil {
+		return x.Claimed
+	}
+	return nil
+}
+
+func (x *StartInventoryResponse) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
+}
+
+type ReportInventoryRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	NodeId string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
+	// From the last response. Each is good for one call. A call with another changes
+	// nothing and fails with ABORTED, and the node starts the inventory again.
+	Ticket uint64 `protobuf:"varint,2,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Replicas that are on the disk, and that were not listed as known just so.
+	Found []*StoredReplica `protobuf:"bytes,3,rep,name=found,proto3" json:"found,omitempty"`
+	// Replicas that were listed, as they were listed, and are not on the disk in any
+	// generation. With `found`, at most 1,000.
+	Missing []*StoredReplica `protobuf:"bytes,4,rep,name=missing,proto3" json:"missing,omitempty"`
+	// This call completes the inventory.
+	Last          bool `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportInventoryRequest) Reset() {
+	*x = ReportInventoryRequest{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportInventoryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportInventoryRequest) ProtoMessage() {}
+
+func (x *ReportInventoryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportInventoryRequest.ProtoReflect.Descriptor instead.
+func (*ReportInventoryRequest) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *ReportInventoryRequest) GetNodeId() string {
+	if x != nil {
+		return x.NodeId
+	}
+	return ""
+}
+
+func (x *ReportInventoryRequest) GetTicket() uint64 {
+	if x != nil {
+		return x.Ticket
+	}
+	return 0
+}
+
+func (x *ReportInventoryRequest) GetFound() []*StoredReplica {
+	if x != nil {
+		return x.Found
+	}
+	return nil
+}
+
+func (x *ReportInventoryRequest) GetMissing() []*StoredReplica {
+	if x != nil {
+		return x.Missing
+	}
+	return nil
+}
+
+func (x *ReportInventoryRequest) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
+}
+
+type ReportInventoryResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For the next call.
+	Ticket uint64 `protobuf:"varint,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Places in `found`, from zero, of the replicas that the node is to delete. As before
+	// any delete, it looks each up first.
+	Unwanted []uint32 `protobuf:"varint,2,rep,packed,name=unwanted,proto3" json:"unwanted,omitempty"`
+	// How many of `found` the cluster does not know, and the node is to keep.
+	Unknown       uint32 `protobuf:"varint,3,opt,name=unknown,proto3" json:"unknown,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportInventoryResponse) Reset() {
+	*x = ReportInventoryResponse{}
+	mi := &file_copyset_v1_placement_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportInventoryResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportInventoryResponse) ProtoMessage() {}
+
+func (x *ReportInventoryResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_placement_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportInventoryResponse.ProtoReflect.Descriptor instead.
+func (*ReportInventoryResponse) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_placement_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *ReportInventoryResponse) GetTicket() uint64 {
+	if x != nil {
+		return x.Ticket
+	}
+	return 0
+}
+
+func (x *ReportInventoryResponse) GetUnwanted() []uint32 {
+	if x != nil {
+		return x.Unwanted
+	}
+	return nil
+}
+
+func (x *ReportInventoryResponse) GetUnknown() uint32 {
+	if x != nil {
+		return x.Unknown
+	}
+	return 0
+}
+
 var File_copyset_v1_placement_proto protoreflect.FileDescriptor
 
 const file_copyset_v1_placement_proto_rawDesc = "" +
 	"\n" +
 	"\x1acopyset/v1/placement.proto\x12\n" +
-	"copyset.v1\x1a\x16copyset/v1/types.proto\"\xc7\x01\n" +
+	"copyset.v1\x1a\x16copyset/v1/types.proto\"F\n" +
+	"\fHistoryPoint\x12\x1a\n" +
+	"\btimeline\x18\x01 \x01(\x04R\btimeline\x12\x1a\n" +
+	"\brevision\x18\x02 \x01(\x04R\brevision\"\x93\x01\n" +
+	"\fDiskIdentity\x12\x17\n" +
+	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x1d\n" +
+	"\n" +
+	"storage_id\x18\x02 \x01(\tR\tstorageId\x12\x1d\n" +
+	"\n" +
+	"cluster_id\x18\x03 \x01(\tR\tclusterId\x12,\n" +
+	"\x04seen\x18\x04 \x01(\v2\x18.copyset.v1.HistoryPointR\x04seen\"\x8a\x02\n" +
 	"\x14AssignCopysetRequest\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06object\x18\x02 \x01(\tR\x06object\x12%\n" +
@@ -1341,33 +2155,51 @@ const file_copyset_v1_placement_proto_rawDesc = "" +
 	"\faffinity_key\x18\x04 \x01(\tR\vaffinityKey\x12\x1a\n" +
 	"\breplicas\x18\x05 \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
-	"size_bytes\x18\x06 \x01(\x04R\tsizeBytes\"\xf6\x01\n" +
+	"size_bytes\x18\x06 \x01(\x04R\tsizeBytes\x12 \n" +
+	"\vprovisional\x18\a \x01(\bR\vprovisional\x12\x1f\n" +
+	"\vavoid_nodes\x18\b \x03(\tR\n" +
+	"avoidNodes\"\x90\x02\n" +
 	"\x15AssignCopysetResponse\x123\n" +
 	"\tplacement\x18\x01 \x01(\v2\x15.copyset.v1.PlacementR\tplacement\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12N\n" +
-	"\taddresses\x18\x03 \x03(\v20.copyset.v1.AssignCopysetResponse.AddressesEntryR\taddresses\x1a<\n" +
+	"\taddresses\x18\x03 \x03(\v20.copyset.v1.AssignCopysetResponse.AddressesEntryR\taddresses\x12\x18\n" +
+	"\acreated\x18\x04 \x01(\bR\acreated\x1a<\n" +
 	"\x0eAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"s\n" +
 	"\x1aBatchAssignCopysetsRequest\x12<\n" +
 	"\brequests\x18\x01 \x03(\v2 .copyset.v1.AssignCopysetRequestR\brequests\x12\x17\n" +
-	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\x84\x02\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\x9e\x02\n" +
 	"\x1bBatchAssignCopysetsResponse\x125\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x15.copyset.v1.PlacementR\n" +
 	"placements\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12T\n" +
-	"\taddresses\x18\x03 \x03(\v26.copyset.v1.BatchAssignCopysetsResponse.AddressesEntryR\taddresses\x1a<\n" +
+	"\taddresses\x18\x03 \x03(\v26.copyset.v1.BatchAssignCopysetsResponse.AddressesEntryR\taddresses\x12\x18\n" +
+	"\acreated\x18\x04 \x03(\bR\acreated\x1a<\n" +
 	"\x0eAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"A\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbf\x01\n" +
+	"\x14CommitObjectsRequest\x12\x12\n" +
+	"\x04pool\x18\x01 \x01(\tR\x04pool\x12S\n" +
+	"\vgenerations\x18\x02 \x03(\v21.copyset.v1.CommitObjectsRequest.GenerationsEntryR\vgenerations\x1a>\n" +
+	"\x10GenerationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"S\n" +
+	"\x15CommitObjectsResponse\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x1e\n" +
+	"\n" +
+	"superseded\x18\x02 \x03(\tR\n" +
+	"superseded\"o\n" +
 	"\x13GetPlacementRequest\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
-	"\x06object\x18\x02 \x01(\tR\x06object\"\xf4\x01\n" +
+	"\x06object\x18\x02 \x01(\tR\x06object\x12,\n" +
+	"\x04disk\x18\x03 \x01(\v2\x18.copyset.v1.DiskIdentityR\x04disk\"\x90\x02\n" +
 	"\x14GetPlacementResponse\x123\n" +
 	"\tplacement\x18\x01 \x01(\v2\x15.copyset.v1.PlacementR\tplacement\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12M\n" +
-	"\taddresses\x18\x03 \x03(\v2/.copyset.v1.GetPlacementResponse.AddressesEntryR\taddresses\x1a<\n" +
+	"\taddresses\x18\x03 \x03(\v2/.copyset.v1.GetPlacementResponse.AddressesEntryR\taddresses\x12\x1a\n" +
+	"\btimeline\x18\x04 \x01(\x04R\btimeline\x1a<\n" +
 	"\x0eAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x80\x01\n" +
@@ -1381,19 +2213,29 @@ const file_copyset_v1_placement_proto_rawDesc = "" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x15.copyset.v1.PlacementR\n" +
 	"placements\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"^\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xf4\x01\n" +
 	"\x15ReleaseObjectsRequest\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x18\n" +
 	"\aobjects\x18\x02 \x03(\tR\aobjects\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"P\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12T\n" +
+	"\vgenerations\x18\x04 \x03(\v22.copyset.v1.ReleaseObjectsRequest.GenerationsEntryR\vgenerations\x1a>\n" +
+	"\x10GenerationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x95\x02\n" +
 	"\x16ReleaseObjectsResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x1a\n" +
-	"\breleased\x18\x02 \x01(\x04R\breleased\"m\n" +
+	"\breleased\x18\x02 \x01(\x04R\breleased\x12,\n" +
+	"\x12replicas_to_delete\x18\x03 \x01(\x04R\x10replicasToDelete\x12U\n" +
+	"\vgenerations\x18\x04 \x03(\v23.copyset.v1.ReleaseObjectsResponse.GenerationsEntryR\vgenerations\x1a>\n" +
+	"\x10GenerationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x9b\x01\n" +
 	"\fWatchRequest\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12%\n" +
 	"\x0eafter_revision\x18\x02 \x01(\x04R\rafterRevision\x12\x1d\n" +
 	"\n" +
-	"cluster_id\x18\x03 \x01(\tR\tclusterId\"\xb5\x02\n" +
+	"cluster_id\x18\x03 \x01(\tR\tclusterId\x12,\n" +
+	"\x04seen\x18\x04 \x01(\v2\x18.copyset.v1.HistoryPointR\x04seen\"\xd1\x02\n" +
 	"\rWatchResponse\x12,\n" +
 	"\x05phase\x18\x01 \x01(\x0e2\x16.copyset.v1.WatchPhaseR\x05phase\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x125\n" +
@@ -1402,20 +2244,22 @@ const file_copyset_v1_placement_proto_rawDesc = "" +
 	"placements\x12F\n" +
 	"\taddresses\x18\x04 \x03(\v2(.copyset.v1.WatchResponse.AddressesEntryR\taddresses\x12\x1d\n" +
 	"\n" +
-	"cluster_id\x18\x05 \x01(\tR\tclusterId\x1a<\n" +
+	"cluster_id\x18\x05 \x01(\tR\tclusterId\x12\x1a\n" +
+	"\btimeline\x18\x06 \x01(\x04R\btimeline\x1a<\n" +
 	"\x0eAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"_\n" +
 	"\x12ReportMovesRequest\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x120\n" +
-	"\areports\x18\x02 \x03(\v2\x16.copyset.v1.MoveReportR\areports\"\x95\x01\n" +
+	"\areports\x18\x02 \x03(\v2\x16.copyset.v1.MoveReportR\areports\"\xbc\x01\n" +
 	"\n" +
 	"MoveReport\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06object\x18\x02 \x01(\tR\x06object\x12\x17\n" +
 	"\amove_id\x18\x03 \x01(\x04R\x06moveId\x12\x14\n" +
 	"\x05error\x18\x04 \x01(\tR\x05error\x12\x1f\n" +
-	"\bposition\x18\x05 \x01(\rH\x00R\bposition\x88\x01\x01B\v\n" +
+	"\bposition\x18\x05 \x01(\rH\x00R\bposition\x88\x01\x01\x12%\n" +
+	"\x0esource_missing\x18\x06 \x01(\bR\rsourceMissingB\v\n" +
 	"\t_position\"a\n" +
 	"\x13ReportMovesResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12.\n" +
@@ -1425,7 +2269,7 @@ const file_copyset_v1_placement_proto_rawDesc = "" +
 	"\x04pool\x18\x02 \x01(\tR\x04pool\x12\x18\n" +
 	"\aobjects\x18\x03 \x03(\tR\aobjects\"8\n" +
 	"\x1aReportLostReplicasResponse\x12\x1a\n" +
-	"\brevision\x18\x01 \x01(\x04R\brevision\"\xe5\x01\n" +
+	"\brevision\x18\x01 \x01(\x04R\brevision\"\xc0\x02\n" +
 	"\x10HeartbeatRequest\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x1d\n" +
 	"\n" +
@@ -1435,31 +2279,70 @@ const file_copyset_v1_placement_proto_rawDesc = "" +
 	"used_bytes\x18\x04 \x01(\x04R\tusedBytes\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x05 \x01(\tR\tclusterId\x124\n" +
-	"\bprogress\x18\x06 \x03(\v2\x18.copyset.v1.MoveProgressR\bprogress\"S\n" +
+	"\bprogress\x18\x06 \x03(\v2\x18.copyset.v1.MoveProgressR\bprogress\x12,\n" +
+	"\x04seen\x18\a \x01(\v2\x18.copyset.v1.HistoryPointR\x04seen\x12+\n" +
+	"\x11sends_inventories\x18\b \x01(\bR\x10sendsInventories\"S\n" +
 	"\fMoveProgress\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06object\x18\x02 \x01(\tR\x06object\x12\x17\n" +
-	"\amove_id\x18\x03 \x01(\x04R\x06moveId\"a\n" +
+	"\amove_id\x18\x03 \x01(\x04R\x06moveId\"\x86\x01\n" +
 	"\x11HeartbeatResponse\x12+\n" +
 	"\x05state\x18\x01 \x01(\x0e2\x15.copyset.v1.NodeStateR\x05state\x12\x1f\n" +
 	"\vinterval_ms\x18\x02 \x01(\rR\n" +
-	"intervalMs*z\n" +
+	"intervalMs\x12#\n" +
+	"\rinventory_due\x18\x03 \x01(\bR\finventoryDue\"\x89\x01\n" +
+	"\rStoredReplica\x12\x12\n" +
+	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
+	"\x06object\x18\x02 \x01(\tR\x06object\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x03 \x01(\x04R\n" +
+	"generation\x12\x1f\n" +
+	"\bposition\x18\x04 \x01(\rH\x00R\bposition\x88\x01\x01B\v\n" +
+	"\t_position\"\xce\x01\n" +
+	"\x15StartInventoryRequest\x12,\n" +
+	"\x04disk\x18\x01 \x01(\v2\x18.copyset.v1.DiskIdentityR\x04disk\x12\x16\n" +
+	"\x06digest\x18\x02 \x01(\x06R\x06digest\x12'\n" +
+	"\x0fhas_generations\x18\x03 \x01(\bR\x0ehasGenerations\x12F\n" +
+	"\x10unknown_replicas\x18\x04 \x01(\x0e2\x1b.copyset.v1.UnknownReplicasR\x0funknownReplicas\"\xaa\x01\n" +
+	"\x16StartInventoryResponse\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\x04R\x06ticket\x12/\n" +
+	"\x05known\x18\x02 \x03(\v2\x19.copyset.v1.StoredReplicaR\x05known\x123\n" +
+	"\aclaimed\x18\x03 \x03(\v2\x19.copyset.v1.StoredReplicaR\aclaimed\x12\x12\n" +
+	"\x04last\x18\x04 \x01(\bR\x04last\"\xc3\x01\n" +
+	"\x16ReportInventoryRequest\x12\x17\n" +
+	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x16\n" +
+	"\x06ticket\x18\x02 \x01(\x04R\x06ticket\x12/\n" +
+	"\x05found\x18\x03 \x03(\v2\x19.copyset.v1.StoredReplicaR\x05found\x123\n" +
+	"\amissing\x18\x04 \x03(\v2\x19.copyset.v1.StoredReplicaR\amissing\x12\x12\n" +
+	"\x04last\x18\x05 \x01(\bR\x04last\"g\n" +
+	"\x17ReportInventoryResponse\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\x04R\x06ticket\x12\x1a\n" +
+	"\bunwanted\x18\x02 \x03(\rR\bunwanted\x12\x18\n" +
+	"\aunknown\x18\x03 \x01(\rR\aunknown*z\n" +
 	"\n" +
 	"WatchPhase\x12\x1b\n" +
 	"\x17WATCH_PHASE_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14WATCH_PHASE_SNAPSHOT\x10\x01\x12\x1c\n" +
 	"\x18WATCH_PHASE_SNAPSHOT_END\x10\x02\x12\x17\n" +
-	"\x13WATCH_PHASE_CHANGES\x10\x032\x94\x06\n" +
+	"\x13WATCH_PHASE_CHANGES\x10\x03*\x8a\x01\n" +
+	"\x0fUnknownReplicas\x12 \n" +
+	"\x1cUNKNOWN_REPLICAS_UNSPECIFIED\x10\x00\x12\x1b\n" +
+	"\x17UNKNOWN_REPLICAS_DELETE\x10\x01\x12\x1a\n" +
+	"\x16UNKNOWN_REPLICAS_ADOPT\x10\x02\x12\x1c\n" +
+	"\x18UNKNOWN_REPLICAS_DISCARD\x10\x032\xa1\b\n" +
 	"\x10PlacementService\x12T\n" +
 	"\rAssignCopyset\x12 .copyset.v1.AssignCopysetRequest\x1a!.copyset.v1.AssignCopysetResponse\x12f\n" +
-	"\x13BatchAssignCopysets\x12&.copyset.v1.BatchAssignCopysetsRequest\x1a'.copyset.v1.BatchAssignCopysetsResponse\x12Q\n" +
+	"\x13BatchAssignCopysets\x12&.copyset.v1.BatchAssignCopysetsRequest\x1a'.copyset.v1.BatchAssignCopysetsResponse\x12T\n" +
+	"\rCommitObjects\x12 .copyset.v1.CommitObjectsRequest\x1a!.copyset.v1.CommitObjectsResponse\x12Q\n" +
 	"\fGetPlacement\x12\x1f.copyset.v1.GetPlacementRequest\x1a .copyset.v1.GetPlacementResponse\x12W\n" +
 	"\x0eListPlacements\x12!.copyset.v1.ListPlacementsRequest\x1a\".copyset.v1.ListPlacementsResponse\x12W\n" +
 	"\x0eReleaseObjects\x12!.copyset.v1.ReleaseObjectsRequest\x1a\".copyset.v1.ReleaseObjectsResponse\x12>\n" +
 	"\x05Watch\x12\x18.copyset.v1.WatchRequest\x1a\x19.copyset.v1.WatchResponse0\x01\x12N\n" +
 	"\vReportMoves\x12\x1e.copyset.v1.ReportMovesRequest\x1a\x1f.copyset.v1.ReportMovesResponse\x12c\n" +
 	"\x12ReportLostReplicas\x12%.copyset.v1.ReportLostReplicasRequest\x1a&.copyset.v1.ReportLostReplicasResponse\x12H\n" +
-	"\tHeartbeat\x12\x1c.copyset.v1.HeartbeatRequest\x1a\x1d.copyset.v1.HeartbeatResponseb\x06proto3"
+	"\tHeartbeat\x12\x1c.copyset.v1.HeartbeatRequest\x1a\x1d.copyset.v1.HeartbeatResponse\x12Y\n" +
+	"\x0eStartInventory\x12!.copyset.v1.StartInventoryRequest\x1a\".copyset.v1.StartInventoryResponse0\x01\x12Z\n" +
+	"\x0fReportInventory\x12\".copyset.v1.ReportInventoryRequest\x1a#.copyset.v1.ReportInventoryResponseb\x06proto3"
 
 var (
 	file_copyset_v1_placement_proto_rawDescOnce sync.Once
@@ -1473,75 +2356,107 @@ func file_copyset_v1_placement_proto_rawDescGZIP() []byte {
 	return file_copyset_v1_placement_proto_rawDescData
 }
 
-var file_copyset_v1_placement_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_copyset_v1_placement_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_copyset_v1_placement_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_copyset_v1_placement_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
 var file_copyset_v1_placement_proto_goTypes = []any{
 	(WatchPhase)(0),                     // 0: copyset.v1.WatchPhase
-	(*AssignCopysetRequest)(nil),        // 1: copyset.v1.AssignCopysetRequest
-	(*AssignCopysetResponse)(nil),       // 2: copyset.v1.AssignCopysetResponse
-	(*BatchAssignCopysetsRequest)(nil),  // 3: copyset.v1.BatchAssignCopysetsRequest
-	(*BatchAssignCopysetsResponse)(nil), // 4: copyset.v1.BatchAssignCopysetsResponse
-	(*GetPlacementRequest)(nil),         // 5: copyset.v1.GetPlacementRequest
-	(*GetPlacementResponse)(nil),        // 6: copyset.v1.GetPlacementResponse
-	(*ListPlacementsRequest)(nil),       // 7: copyset.v1.ListPlacementsRequest
-	(*ListPlacementsResponse)(nil),      // 8: copyset.v1.ListPlacementsResponse
-	(*ReleaseObjectsRequest)(nil),       // 9: copyset.v1.ReleaseObjectsRequest
-	(*ReleaseObjectsResponse)(nil),      // 10: copyset.v1.ReleaseObjectsResponse
-	(*WatchRequest)(nil),                // 11: copyset.v1.WatchRequest
-	(*WatchResponse)(nil),               // 12: copyset.v1.WatchResponse
-	(*ReportMovesRequest)(nil),          // 13: copyset.v1.ReportMovesRequest
-	(*MoveReport)(nil),                  // 14: copyset.v1.MoveReport
-	(*ReportMovesResponse)(nil),         // 15: copyset.v1.ReportMovesResponse
-	(*ReportLostReplicasRequest)(nil),   // 16: copyset.v1.ReportLostReplicasRequest
-	(*ReportLostReplicasResponse)(nil),  // 17: copyset.v1.ReportLostReplicasResponse
-	(*HeartbeatRequest)(nil),            // 18: copyset.v1.HeartbeatRequest
-	(*MoveProgress)(nil),                // 19: copyset.v1.MoveProgress
-	(*HeartbeatResponse)(nil),           // 20: copyset.v1.HeartbeatResponse
-	nil,                                 // 21: copyset.v1.AssignCopysetResponse.AddressesEntry
-	nil,                                 // 22: copyset.v1.BatchAssignCopysetsResponse.AddressesEntry
-	nil,                                 // 23: copyset.v1.GetPlacementResponse.AddressesEntry
-	nil,                                 // 24: copyset.v1.WatchResponse.AddressesEntry
-	(*Placement)(nil),                   // 25: copyset.v1.Placement
-	(NodeState)(0),                      // 26: copyset.v1.NodeState
+	(UnknownReplicas)(0),                // 1: copyset.v1.UnknownReplicas
+	(*HistoryPoint)(nil),                // 2: copyset.v1.HistoryPoint
+	(*DiskIdentity)(nil),                // 3: copyset.v1.DiskIdentity
+	(*AssignCopysetRequest)(nil),        // 4: copyset.v1.AssignCopysetRequest
+	(*AssignCopysetResponse)(nil),       // 5: copyset.v1.AssignCopysetResponse
+	(*BatchAssignCopysetsRequest)(nil),  // 6: copyset.v1.BatchAssignCopysetsRequest
+	(*BatchAssignCopysetsResponse)(nil), // 7: copyset.v1.BatchAssignCopysetsResponse
+	(*CommitObjectsRequest)(nil),        // 8: copyset.v1.CommitObjectsRequest
+	(*CommitObjectsResponse)(nil),       // 9: copyset.v1.CommitObjectsResponse
+	(*GetPlacementRequest)(nil),         // 10: copyset.v1.GetPlacementRequest
+	(*GetPlacementResponse)(nil),        // 11: copyset.v1.GetPlacementResponse
+	(*ListPlacementsRequest)(nil),       // 12: copyset.v1.ListPlacementsRequest
+	(*ListPlacementsResponse)(nil),      // 13: copyset.v1.ListPlacementsResponse
+	(*ReleaseObjectsRequest)(nil),       // 14: copyset.v1.ReleaseObjectsRequest
+	(*ReleaseObjectsResponse)(nil),      // 15: copyset.v1.ReleaseObjectsResponse
+	(*WatchRequest)(nil),                // 16: copyset.v1.WatchRequest
+	(*WatchResponse)(nil),               // 17: copyset.v1.WatchResponse
+	(*ReportMovesRequest)(nil),          // 18: copyset.v1.ReportMovesRequest
+	(*MoveReport)(nil),                  // 19: copyset.v1.MoveReport
+	(*ReportMovesResponse)(nil),         // 20: copyset.v1.ReportMovesResponse
+	(*ReportLostReplicasRequest)(nil),   // 21: copyset.v1.ReportLostReplicasRequest
+	(*ReportLostReplicasResponse)(nil),  // 22: copyset.v1.ReportLostReplicasResponse
+	(*HeartbeatRequest)(nil),            // 23: copyset.v1.HeartbeatRequest
+	(*MoveProgress)(nil),                // 24: copyset.v1.MoveProgress
+	(*HeartbeatResponse)(nil),           // 25: copyset.v1.HeartbeatResponse
+	(*StoredReplica)(nil),               // 26: copyset.v1.StoredReplica
+	(*StartInventoryRequest)(nil),       // 27: copyset.v1.StartInventoryRequest
+	(*StartInventoryResponse)(nil),      // 28: copyset.v1.StartInventoryResponse
+	(*ReportInventoryRequest)(nil),      // 29: copyset.v1.ReportInventoryRequest
+	(*ReportInventoryResponse)(nil),     // 30: copyset.v1.ReportInventoryResponse
+	nil,                                 // 31: copyset.v1.AssignCopysetResponse.AddressesEntry
+	nil,                                 // 32: copyset.v1.BatchAssignCopysetsResponse.AddressesEntry
+	nil,                                 // 33: copyset.v1.CommitObjectsRequest.GenerationsEntry
+	nil,                                 // 34: copyset.v1.GetPlacementResponse.AddressesEntry
+	nil,                                 // 35: copyset.v1.ReleaseObjectsRequest.GenerationsEntry
+	nil,                                 // 36: copyset.v1.ReleaseObjectsResponse.GenerationsEntry
+	nil,                                 // 37: copyset.v1.WatchResponse.AddressesEntry
+	(*Placement)(nil),                   // 38: copyset.v1.Placement
+	(NodeState)(0),                      // 39: copyset.v1.NodeState
 }
 var file_copyset_v1_placement_proto_depIdxs = []int32{
-	25, // 0: copyset.v1.AssignCopysetResponse.placement:type_name -> copyset.v1.Placement
-	21, // 1: copyset.v1.AssignCopysetResponse.addresses:type_name -> copyset.v1.AssignCopysetResponse.AddressesEntry
-	1,  // 2: copyset.v1.BatchAssignCopysetsRequest.requests:type_name -> copyset.v1.AssignCopysetRequest
-	25, // 3: copyset.v1.BatchAssignCopysetsResponse.placements:type_name -> copyset.v1.Placement
-	22, // 4: copyset.v1.BatchAssignCopysetsResponse.addresses:type_name -> copyset.v1.BatchAssignCopysetsResponse.AddressesEntry
-	25, // 5: copyset.v1.GetPlacementResponse.placement:type_name -> copyset.v1.Placement
-	23, // 6: copyset.v1.GetPlacementResponse.addresses:type_name -> copyset.v1.GetPlacementResponse.AddressesEntry
-	25, // 7: copyset.v1.ListPlacementsResponse.placements:type_name -> copyset.v1.Placement
-	0,  // 8: copyset.v1.WatchResponse.phase:type_name -> copyset.v1.WatchPhase
-	25, // 9: copyset.v1.WatchResponse.placements:type_name -> copyset.v1.Placement
-	24, // 10: copyset.v1.WatchResponse.addresses:type_name -> copyset.v1.WatchResponse.AddressesEntry
-	14, // 11: copyset.v1.ReportMovesRequest.reports:type_name -> copyset.v1.MoveReport
-	19, // 12: copyset.v1.HeartbeatRequest.progress:type_name -> copyset.v1.MoveProgress
-	26, // 13: copyset.v1.HeartbeatResponse.state:type_name -> copyset.v1.NodeState
-	1,  // 14: copyset.v1.PlacementService.AssignCopyset:input_type -> copyset.v1.AssignCopysetRequest
-	3,  // 15: copyset.v1.PlacementService.BatchAssignCopysets:input_type -> copyset.v1.BatchAssignCopysetsRequest
-	5,  // 16: copyset.v1.PlacementService.GetPlacement:input_type -> copyset.v1.GetPlacementRequest
-	7,  // 17: copyset.v1.PlacementService.ListPlacements:input_type -> copyset.v1.ListPlacementsRequest
-	9,  // 18: copyset.v1.PlacementService.ReleaseObjects:input_type -> copyset.v1.ReleaseObjectsRequest
-	11, // 19: copyset.v1.PlacementService.Watch:input_type -> copyset.v1.WatchRequest
-	13, // 20: copyset.v1.PlacementService.ReportMoves:input_type -> copyset.v1.ReportMovesRequest
-	16, // 21: copyset.v1.PlacementService.ReportLostReplicas:input_type -> copyset.v1.ReportLostReplicasRequest
-	18, // 22: copyset.v1.PlacementService.Heartbeat:input_type -> copyset.v1.HeartbeatRequest
-	2,  // 23: copyset.v1.PlacementService.AssignCopyset:output_type -> copyset.v1.AssignCopysetResponse
-	4,  // 24: copyset.v1.PlacementService.BatchAssignCopysets:output_type -> copyset.v1.BatchAssignCopysetsResponse
-	6,  // 25: copyset.v1.PlacementService.GetPlacement:output_type -> copyset.v1.GetPlacementResponse
-	8,  // 26: copyset.v1.PlacementService.ListPlacements:output_type -> copyset.v1.ListPlacementsResponse
-	10, // 27: copyset.v1.PlacementService.ReleaseObjects:output_type -> copyset.v1.ReleaseObjectsResponse
-	12, // 28: copyset.v1.PlacementService.Watch:output_type -> copyset.v1.WatchResponse
-	15, // 29: copyset.v1.PlacementService.ReportMoves:output_type -> copyset.v1.ReportMovesResponse
-	17, // 30: copyset.v1.PlacementService.ReportLostReplicas:output_type -> copyset.v1.ReportLostReplicasResponse
-	20, // 31: copyset.v1.PlacementService.Heartbeat:output_type -> copyset.v1.HeartbeatResponse
-	23, // [23:32] is the sub-list for method output_type
-	14, // [14:23] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	2,  // 0: copyset.v1.DiskIdentity.seen:type_name -> copyset.v1.HistoryPoint
+	38, // 1: copyset.v1.AssignCopysetResponse.placement:type_name -> copyset.v1.Placement
+	31, // 2: copyset.v1.AssignCopysetResponse.addresses:type_name -> copyset.v1.AssignCopysetResponse.AddressesEntry
+	4,  // 3: copyset.v1.BatchAssignCopysetsRequest.requests:type_name -> copyset.v1.AssignCopysetRequest
+	38, // 4: copyset.v1.BatchAssignCopysetsResponse.placements:type_name -> copyset.v1.Placement
+	32, // 5: copyset.v1.BatchAssignCopysetsResponse.addresses:type_name -> copyset.v1.BatchAssignCopysetsResponse.AddressesEntry
+	33, // 6: copyset.v1.CommitObjectsRequest.generations:type_name -> copyset.v1.CommitObjectsRequest.GenerationsEntry
+	3,  // 7: copyset.v1.GetPlacementRequest.disk:type_name -> copyset.v1.DiskIdentity
+	38, // 8: copyset.v1.GetPlacementResponse.placement:type_name -> copyset.v1.Placement
+	34, // 9: copyset.v1.GetPlacementResponse.addresses:type_name -> copyset.v1.GetPlacementResponse.AddressesEntry
+	38, // 10: copyset.v1.ListPlacementsResponse.placements:type_name -> copyset.v1.Placement
+	35, // 11: copyset.v1.ReleaseObjectsRequest.generations:type_name -> copyset.v1.ReleaseObjectsRequest.GenerationsEntry
+	36, // 12: copyset.v1.ReleaseObjectsResponse.generations:type_name -> copyset.v1.ReleaseObjectsResponse.GenerationsEntry
+	2,  // 13: copyset.v1.WatchRequest.seen:type_name -> copyset.v1.HistoryPoint
+	0,  // 14: copyset.v1.WatchResponse.phase:type_name -> copyset.v1.WatchPhase
+	38, // 15: copyset.v1.WatchResponse.placements:type_name -> copyset.v1.Placement
+	37, // 16: copyset.v1.WatchResponse.addresses:type_name -> copyset.v1.WatchResponse.AddressesEntry
+	19, // 17: copyset.v1.ReportMovesRequest.reports:type_name -> copyset.v1.MoveReport
+	24, // 18: copyset.v1.HeartbeatRequest.progress:type_name -> copyset.v1.MoveProgress
+	2,  // 19: copyset.v1.HeartbeatRequest.seen:type_name -> copyset.v1.HistoryPoint
+	39, // 20: copyset.v1.HeartbeatResponse.state:type_name -> copyset.v1.NodeState
+	3,  // 21: copyset.v1.StartInventoryRequest.disk:type_name -> copyset.v1.DiskIdentity
+	1,  // 22: copyset.v1.StartInventoryRequest.unknown_replicas:type_name -> copyset.v1.UnknownReplicas
+	26, // 23: copyset.v1.StartInventoryResponse.known:type_name -> copyset.v1.StoredReplica
+	26, // 24: copyset.v1.StartInventoryResponse.claimed:type_name -> copyset.v1.StoredReplica
+	26, // 25: copyset.v1.ReportInventoryRequest.found:type_name -> copyset.v1.StoredReplica
+	26, // 26: copyset.v1.ReportInventoryRequest.missing:type_name -> copyset.v1.StoredReplica
+	4,  // 27: copyset.v1.PlacementService.AssignCopyset:input_type -> copyset.v1.AssignCopysetRequest
+	6,  // 28: copyset.v1.PlacementService.BatchAssignCopysets:input_type -> copyset.v1.BatchAssignCopysetsRequest
+	8,  // 29: copyset.v1.PlacementService.CommitObjects:input_type -> copyset.v1.CommitObjectsRequest
+	10, // 30: copyset.v1.PlacementService.GetPlacement:input_type -> copyset.v1.GetPlacementRequest
+	12, // 31: copyset.v1.PlacementService.ListPlacements:input_type -> copyset.v1.ListPlacementsRequest
+	14, // 32: copyset.v1.PlacementService.ReleaseObjects:input_type -> copyset.v1.ReleaseObjectsRequest
+	16, // 33: copyset.v1.PlacementService.Watch:input_type -> copyset.v1.WatchRequest
+	18, // 34: copyset.v1.PlacementService.ReportMoves:input_type -> copyset.v1.ReportMovesRequest
+	21, // 35: copyset.v1.PlacementService.ReportLostReplicas:input_type -> copyset.v1.ReportLostReplicasRequest
+	23, // 36: copyset.v1.PlacementService.Heartbeat:input_type -> copyset.v1.HeartbeatRequest
+	27, // 37: copyset.v1.PlacementService.StartInventory:input_type -> copyset.v1.StartInventoryRequest
+	29, // 38: copyset.v1.PlacementService.ReportInventory:input_type -> copyset.v1.ReportInventoryRequest
+	5,  // 39: copyset.v1.PlacementService.AssignCopyset:output_type -> copyset.v1.AssignCopysetResponse
+	7,  // 40: copyset.v1.PlacementService.BatchAssignCopysets:output_type -> copyset.v1.BatchAssignCopysetsResponse
+	9,  // 41: copyset.v1.PlacementService.CommitObjects:output_type -> copyset.v1.CommitObjectsResponse
+	11, // 42: copyset.v1.PlacementService.GetPlacement:output_type -> copyset.v1.GetPlacementResponse
+	13, // 43: copyset.v1.PlacementService.ListPlacements:output_type -> copyset.v1.ListPlacementsResponse
+	15, // 44: copyset.v1.PlacementService.ReleaseObjects:output_type -> copyset.v1.ReleaseObjectsResponse
+	17, // 45: copyset.v1.PlacementService.Watch:output_type -> copyset.v1.WatchResponse
+	20, // 46: copyset.v1.PlacementService.ReportMoves:output_type -> copyset.v1.ReportMovesResponse
+	22, // 47: copyset.v1.PlacementService.ReportLostReplicas:output_type -> copyset.v1.ReportLostReplicasResponse
+	25, // 48: copyset.v1.PlacementService.Heartbeat:output_type -> copyset.v1.HeartbeatResponse
+	28, // 49: copyset.v1.PlacementService.StartInventory:output_type -> copyset.v1.StartInventoryResponse
+	30, // 50: copyset.v1.PlacementService.ReportInventory:output_type -> copyset.v1.ReportInventoryResponse
+	39, // [39:51] is the sub-list for method output_type
+	27, // [27:39] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_copyset_v1_placement_proto_init() }
@@ -1550,14 +2465,15 @@ func file_copyset_v1_placement_proto_init() {
 		return
 	}
 	file_copyset_v1_types_proto_init()
-	file_copyset_v1_placement_proto_msgTypes[13].OneofWrappers = []any{}
+	file_copyset_v1_placement_proto_msgTypes[17].OneofWrappers = []any{}
+	file_copyset_v1_placement_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_copyset_v1_placement_proto_rawDesc), len(file_copyset_v1_placement_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   24,
+			NumEnums:      2,
+			NumMessages:   36,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

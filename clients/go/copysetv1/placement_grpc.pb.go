@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	PlacementService_AssignCopyset_FullMethodName       = "/copyset.v1.PlacementService/AssignCopyset"
 	PlacementService_BatchAssignCopysets_FullMethodName = "/copyset.v1.PlacementService/BatchAssignCopysets"
+	PlacementService_CommitObjects_FullMethodName       = "/copyset.v1.PlacementService/CommitObjects"
 	PlacementService_GetPlacement_FullMethodName        = "/copyset.v1.PlacementService/GetPlacement"
 	PlacementService_ListPlacements_FullMethodName      = "/copyset.v1.PlacementService/ListPlacements"
 	PlacementService_ReleaseObjects_FullMethodName      = "/copyset.v1.PlacementService/ReleaseObjects"
@@ -28,6 +29,8 @@ const (
 	PlacementService_ReportMoves_FullMethodName         = "/copyset.v1.PlacementService/ReportMoves"
 	PlacementService_ReportLostReplicas_FullMethodName  = "/copyset.v1.PlacementService/ReportLostReplicas"
 	PlacementService_Heartbeat_FullMethodName           = "/copyset.v1.PlacementService/Heartbeat"
+	PlacementService_StartInventory_FullMethodName      = "/copyset.v1.PlacementService/StartInventory"
+	PlacementService_ReportInventory_FullMethodName     = "/copyset.v1.PlacementService/ReportInventory"
 )
 
 // PlacementServiceClient is the client API for PlacementService service.
@@ -42,6 +45,8 @@ type PlacementServiceClient interface {
 	AssignCopyset(ctx context.Context, in *AssignCopysetRequest, opts ...grpc.CallOption) (*AssignCopysetResponse, error)
 	// Assigns many objects in one step: all of them or none.
 	BatchAssignCopysets(ctx context.Context, in *BatchAssignCopysetsRequest, opts ...grpc.CallOption) (*BatchAssignCopysetsResponse, error)
+	// Says that the first writes of provisional objects have reached all of their nodes.
+	CommitObjects(ctx context.Context, in *CommitObjectsRequest, opts ...grpc.CallOption) (*CommitObjectsResponse, error)
 	GetPlacement(ctx context.Context, in *GetPlacementRequest, opts ...grpc.CallOption) (*GetPlacementResponse, error)
 	ListPlacements(ctx context.Context, in *ListPlacementsRequest, opts ...grpc.CallOption) (*ListPlacementsResponse, error)
 	// Forgets objects and tells their holders to delete them.
@@ -54,6 +59,14 @@ type PlacementServiceClient interface {
 	ReportLostReplicas(ctx context.Context, in *ReportLostReplicasRequest, opts ...grpc.CallOption) (*ReportLostReplicasResponse, error)
 	// Says that a node is alive. A node is monitored from its first heartbeat on.
 	Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error)
+	// Compares a digest of a node's replicas with the cluster's records. If they differ, it
+	// streams what the node should hold. It is also open to a node that waits for adoption.
+	//
+	// From before it lists its disk until the inventory is complete, the node deletes nothing.
+	StartInventory(ctx context.Context, in *StartInventoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[StartInventoryResponse], error)
+	// Says how a disk differs from what StartInventory expected. The node lists the disk
+	// again for this, after the stream has ended.
+	ReportInventory(ctx context.Context, in *ReportInventoryRequest, opts ...grpc.CallOption) (*ReportInventoryResponse, error)
 }
 
 type placementServiceClient struct {
@@ -78,6 +91,16 @@ func (c *placementServiceClient) BatchAssignCopysets(ctx context.Context, in *Ba
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(BatchAssignCopysetsResponse)
 	err := c.cc.Invoke(ctx, PlacementService_BatchAssignCopysets_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *placementServiceClient) CommitObjects(ctx context.Context, in *CommitObjectsRequest, opts ...grpc.CallOption) (*CommitObjectsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CommitObjectsResponse)
+	err := c.cc.Invoke(ctx, PlacementService_CommitObjects_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -163,6 +186,35 @@ func (c *placementServiceClient) Heartbeat(ctx context.Context, in *HeartbeatReq
 	return out, nil
 }
 
+func (c *placementServiceClient) StartInventory(ctx context.Context, in *StartInventoryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[StartInventoryResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &PlacementService_ServiceDesc.Streams[1], PlacementService_StartInventory_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[StartInventoryRequest, StartInventoryResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type PlacementService_StartInventoryClient = grpc.ServerStreamingClient[StartInventoryResponse]
+
+func (c *placementServiceClient) ReportInventory(ctx context.Context, in *ReportInventoryRequest, opts ...grpc.CallOption) (*ReportInventoryResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReportInventoryResponse)
+	err := c.cc.Invoke(ctx, PlacementService_ReportInventory_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PlacementServiceServer is the server API for PlacementService service.
 // All implementations must embed UnimplementedPlacementServiceServer
 // for forward compatibility.
@@ -175,6 +227,8 @@ type PlacementServiceServer interface {
 	AssignCopyset(context.Context, *AssignCopysetRequest) (*AssignCopysetResponse, error)
 	// Assigns many objects in one step: all of them or none.
 	BatchAssignCopysets(context.Context, *BatchAssignCopysetsRequest) (*BatchAssignCopysetsResponse, error)
+	// Says that the first writes of provisional objects have reached all of their nodes.
+	CommitObjects(context.Context, *CommitObjectsRequest) (*CommitObjectsResponse, error)
 	GetPlacement(context.Context, *GetPlacementRequest) (*GetPlacementResponse, error)
 	ListPlacements(context.Context, *ListPlacementsRequest) (*ListPlacementsResponse, error)
 	// Forgets objects and tells their holders to delete them.
@@ -187,6 +241,14 @@ type PlacementServiceServer interface {
 	ReportLostReplicas(context.Context, *ReportLostReplicasRequest) (*ReportLostReplicasResponse, error)
 	// Says that a node is alive. A node is monitored from its first heartbeat on.
 	Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error)
+	// Compares a digest of a node's replicas with the cluster's records. If they differ, it
+	// streams what the node should hold. It is also open to a node that waits for adoption.
+	//
+	// From before it lists its disk until the inventory is complete, the node deletes nothing.
+	StartInventory(*StartInventoryRequest, grpc.ServerStreamingServer[StartInventoryResponse]) error
+	// Says how a disk differs from what StartInventory expected. The node lists the disk
+	// again for this, after the stream has ended.
+	ReportInventory(context.Context, *ReportInventoryRequest) (*ReportInventoryResponse, error)
 	mustEmbedUnimplementedPlacementServiceServer()
 }
 
@@ -202,6 +264,9 @@ func (UnimplementedPlacementServiceServer) AssignCopyset(context.Context, *Assig
 }
 func (UnimplementedPlacementServiceServer) BatchAssignCopysets(context.Context, *BatchAssignCopysetsRequest) (*BatchAssignCopysetsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method BatchAssignCopysets not implemented")
+}
+func (UnimplementedPlacementServiceServer) CommitObjects(context.Context, *CommitObjectsRequest) (*CommitObjectsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CommitObjects not implemented")
 }
 func (UnimplementedPlacementServiceServer) GetPlacement(context.Context, *GetPlacementRequest) (*GetPlacementResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetPlacement not implemented")
@@ -223,6 +288,12 @@ func (UnimplementedPlacementServiceServer) ReportLostReplicas(context.Context, *
 }
 func (UnimplementedPlacementServiceServer) Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Heartbeat not implemented")
+}
+func (UnimplementedPlacementServiceServer) StartInventory(*StartInventoryRequest, grpc.ServerStreamingServer[StartInventoryResponse]) error {
+	return status.Error(codes.Unimplemented, "method StartInventory not implemented")
+}
+func (UnimplementedPlacementServiceServer) ReportInventory(context.Context, *ReportInventoryRequest) (*ReportInventoryResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReportInventory not implemented")
 }
 func (UnimplementedPlacementServiceServer) mustEmbedUnimplementedPlacementServiceServer() {}
 func (UnimplementedPlacementServiceServer) testEmbeddedByValue()                          {}
@@ -277,6 +348,24 @@ func _PlacementService_BatchAssignCopysets_Handler(srv interface{}, ctx context.
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(PlacementServiceServer).BatchAssignCopysets(ctx, req.(*BatchAssignCopysetsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _PlacementService_CommitObjects_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CommitObjectsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PlacementServiceServer).CommitObjects(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PlacementService_CommitObjects_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PlacementServiceServer).CommitObjects(ctx, req.(*CommitObjectsRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -400,6 +489,35 @@ func _PlacementService_Heartbeat_Handler(srv interface{}, ctx context.Context, d
 	return interceptor(ctx, in, info, handler)
 }
 
+func _PlacementService_StartInventory_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(StartInventoryRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(PlacementServiceServer).StartInventory(m, &grpc.GenericServerStream[StartInventoryRequest, StartInventoryResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type PlacementService_StartInventoryServer = grpc.ServerStreamingServer[StartInventoryResponse]
+
+func _PlacementService_ReportInventory_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReportInventoryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PlacementServiceServer).ReportInventory(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PlacementService_ReportInventory_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PlacementServiceServer).ReportInventory(ctx, req.(*ReportInventoryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // PlacementService_ServiceDesc is the grpc.ServiceDesc for PlacementService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -414,6 +532,10 @@ var PlacementService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "BatchAssignCopysets",
 			Handler:    _PlacementService_BatchAssignCopysets_Handler,
+		},
+		{
+			MethodName: "CommitObjects",
+			Handler:    _PlacementService_CommitObjects_Handler,
 		},
 		{
 			MethodName: "GetPlacement",
@@ -439,11 +561,20 @@ var PlacementService_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Heartbeat",
 			Handler:    _PlacementService_Heartbeat_Handler,
 		},
+		{
+			MethodName: "ReportInventory",
+			Handler:    _PlacementService_ReportInventory_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
 			StreamName:    "Watch",
 			Handler:       _PlacementService_Watch_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "StartInventory",
+			Handler:       _PlacementService_StartInventory_Handler,
 			ServerStreams: true,
 		},
 	},

@@ -366,8 +366,17 @@ type Node struct {
 	WeightFactor float64 `protobuf:"fixed64,17,opt,name=weight_factor,json=weightFactor,proto3" json:"weight_factor,omitempty"`
 	// How long its drain has left at the recent pace. Zero if that is not known.
 	DrainSecondsLeft uint64 `protobuf:"varint,18,opt,name=drain_seconds_left,json=drainSecondsLeft,proto3" json:"drain_seconds_left,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// It tells what its disk holds. A node that does not is believed to hold what is listed for it.
+	SendsInventories bool `protobuf:"varint,19,opt,name=sends_inventories,json=sendsInventories,proto3" json:"sends_inventories,omitempty"`
+	// Those of `replicas` that rest on an import, a backup or a disk that has returned,
+	// and that the node has yet to report.
+	ClaimedReplicas uint64 `protobuf:"varint,20,opt,name=claimed_replicas,json=claimedReplicas,proto3" json:"claimed_replicas,omitempty"`
+	// Replicas that its last inventory found and the cluster does not know. The node keeps them.
+	UnknownReplicas uint64 `protobuf:"varint,21,opt,name=unknown_replicas,json=unknownReplicas,proto3" json:"unknown_replicas,omitempty"`
+	// It has yet to say what it holds: at all, or since the cluster was restored.
+	AwaitsInventory bool `protobuf:"varint,22,opt,name=awaits_inventory,json=awaitsInventory,proto3" json:"awaits_inventory,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
@@ -524,6 +533,34 @@ func (x *Node) GetDrainSecondsLeft() uint64 {
 		return x.DrainSecondsLeft
 	}
 	return 0
+}
+
+func (x *Node) GetSendsInventories() bool {
+	if x != nil {
+		return x.SendsInventories
+	}
+	return false
+}
+
+func (x *Node) GetClaimedReplicas() uint64 {
+	if x != nil {
+		return x.ClaimedReplicas
+	}
+	return 0
+}
+
+func (x *Node) GetUnknownReplicas() uint64 {
+	if x != nil {
+		return x.UnknownReplicas
+	}
+	return 0
+}
+
+func (x *Node) GetAwaitsInventory() bool {
+	if x != nil {
+		return x.AwaitsInventory
+	}
+	return false
 }
 
 // A namespace of objects that share one placement policy.
@@ -1100,8 +1137,10 @@ type Pool struct {
 	Slack       uint64 `protobuf:"varint,12,opt,name=slack,proto3" json:"slack,omitempty"`
 	// How long its repairs have left at the recent pace. Zero if that is not known.
 	RepairSecondsLeft uint64 `protobuf:"varint,13,opt,name=repair_seconds_left,json=repairSecondsLeft,proto3" json:"repair_seconds_left,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// Those of `objects` whose first write has not been committed.
+	ProvisionalObjects uint64 `protobuf:"varint,14,opt,name=provisional_objects,json=provisionalObjects,proto3" json:"provisional_objects,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Pool) Reset() {
@@ -1221,6 +1260,13 @@ func (x *Pool) GetSlack() uint64 {
 func (x *Pool) GetRepairSecondsLeft() uint64 {
 	if x != nil {
 		return x.RepairSecondsLeft
+	}
+	return 0
+}
+
+func (x *Pool) GetProvisionalObjects() uint64 {
+	if x != nil {
+		return x.ProvisionalObjects
 	}
 	return 0
 }
@@ -1440,8 +1486,8 @@ type Placement struct {
 	// moves have the same.
 	MoveId uint64 `protobuf:"varint,5,opt,name=move_id,json=moveId,proto3" json:"move_id,omitempty"`
 	// Those of `nodes` whose replica does not count: it is on a disk that the node
-	// does not have now, is damaged, or may have been deleted. They are named so
-	// that they keep whatever they have. Read from them last.
+	// does not have now, was not found, is damaged, or may have been deleted. They are
+	// named so that they keep whatever they have. Read from them last.
 	Unconfirmed []string `protobuf:"bytes,6,rep,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	// While any node is incoming: those of `nodes` that drop the object when the
 	// move has ended, and the holders in the order in which to try copying from them.
@@ -1451,8 +1497,20 @@ type Placement struct {
 	SizeBytes uint64 `protobuf:"varint,9,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
 	// In an erasure-coded pool: one entry for each position, in order, and how many
 	// shards it takes to read the object. Empty and zero for replicas.
-	Shards        []*Shard `protobuf:"bytes,10,rep,name=shards,proto3" json:"shards,omitempty"`
-	DataShards    uint32   `protobuf:"varint,11,opt,name=data_shards,json=dataShards,proto3" json:"data_shards,omitempty"`
+	Shards     []*Shard `protobuf:"bytes,10,rep,name=shards,proto3" json:"shards,omitempty"`
+	DataShards uint32   `protobuf:"varint,11,opt,name=data_shards,json=dataShards,proto3" json:"data_shards,omitempty"`
+	// Tells this object from every other that has had its name. A later assignment has
+	// a higher one, also after a restore. A replica of another generation is no replica.
+	// Zero if it is not known, as for an imported object: any replica then counts.
+	Generation uint64 `protobuf:"varint,12,opt,name=generation,proto3" json:"generation,omitempty"`
+	// Its first write has not been committed. It is not moved, and may be on no disk.
+	Provisional bool `protobuf:"varint,13,opt,name=provisional,proto3" json:"provisional,omitempty"`
+	// Those of `nodes` whose replica is out of date. They keep their place, and are no
+	// source, no part of a quorum, and the primary only if all are behind.
+	Behind []string `protobuf:"bytes,14,rep,name=behind,proto3" json:"behind,omitempty"`
+	// Those of `nodes` that an import or a returning disk says have it, and that have yet
+	// to report it. No other holder is dropped until they have.
+	Claimed       []string `protobuf:"bytes,15,rep,name=claimed,proto3" json:"claimed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1564,6 +1622,34 @@ func (x *Placement) GetDataShards() uint32 {
 	return 0
 }
 
+func (x *Placement) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *Placement) GetProvisional() bool {
+	if x != nil {
+		return x.Provisional
+	}
+	return false
+}
+
+func (x *Placement) GetBehind() []string {
+	if x != nil {
+		return x.Behind
+	}
+	return nil
+}
+
+func (x *Placement) GetClaimed() []string {
+	if x != nil {
+		return x.Claimed
+	}
+	return nil
+}
+
 // One position of a stripe. A node has at most one shard of an object.
 type Shard struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1652,7 +1738,7 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\x12availability_nines\x18\x05 \x01(\x01R\x11availabilityNines\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xc0\x05\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xee\x06\n" +
 	"\x04Node\x12(\n" +
 	"\x04spec\x18\x01 \x01(\v2\x14.copyset.v1.NodeSpecR\x04spec\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.copyset.v1.NodeStateR\x05state\x12.\n" +
@@ -1675,7 +1761,11 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\tprimaries\x18\x0f \x01(\x04R\tprimaries\x12&\n" +
 	"\x0fload_over_share\x18\x10 \x01(\x01R\rloadOverShare\x12#\n" +
 	"\rweight_factor\x18\x11 \x01(\x01R\fweightFactor\x12,\n" +
-	"\x12drain_seconds_left\x18\x12 \x01(\x04R\x10drainSecondsLeft\"\x84\a\n" +
+	"\x12drain_seconds_left\x18\x12 \x01(\x04R\x10drainSecondsLeft\x12+\n" +
+	"\x11sends_inventories\x18\x13 \x01(\bR\x10sendsInventories\x12)\n" +
+	"\x10claimed_replicas\x18\x14 \x01(\x04R\x0fclaimedReplicas\x12)\n" +
+	"\x10unknown_replicas\x18\x15 \x01(\x04R\x0funknownReplicas\x12)\n" +
+	"\x10awaits_inventory\x18\x16 \x01(\bR\x0fawaitsInventory\"\x84\a\n" +
 	"\bPoolSpec\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12%\n" +
@@ -1719,7 +1809,7 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\x06Tuning\x129\n" +
 	"\talgorithm\x18\x01 \x01(\x0e2\x1b.copyset.v1.TuningAlgorithmR\talgorithm\x12$\n" +
 	"\x0emoves_per_hour\x18\x02 \x01(\rR\fmovesPerHour\x12$\n" +
-	"\x0emin_gain_nines\x18\x03 \x01(\x01R\fminGainNines\"\xc2\x03\n" +
+	"\x0emin_gain_nines\x18\x03 \x01(\x01R\fminGainNines\"\xf3\x03\n" +
 	"\x04Pool\x12(\n" +
 	"\x04spec\x18\x01 \x01(\v2\x14.copyset.v1.PoolSpecR\x04spec\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12+\n" +
@@ -1735,7 +1825,8 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	" \x01(\x04R\x05bytes\x12!\n" +
 	"\fhandoff_sets\x18\v \x01(\x04R\vhandoffSets\x12\x14\n" +
 	"\x05slack\x18\f \x01(\x04R\x05slack\x12.\n" +
-	"\x13repair_seconds_left\x18\r \x01(\x04R\x11repairSecondsLeft\"v\n" +
+	"\x13repair_seconds_left\x18\r \x01(\x04R\x11repairSecondsLeft\x12/\n" +
+	"\x13provisional_objects\x18\x0e \x01(\x04R\x12provisionalObjects\"v\n" +
 	"\tComboPlan\x12.\n" +
 	"\x06layers\x18\x01 \x03(\v2\x16.copyset.v1.ComboLayerR\x06layers\x12#\n" +
 	"\rplanned_bound\x18\x02 \x01(\x04R\fplannedBound\x12\x14\n" +
@@ -1749,7 +1840,7 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\aCopyset\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05nodes\x18\x02 \x03(\tR\x05nodes\x12\x18\n" +
-	"\aobjects\x18\x03 \x01(\x04R\aobjects\"\xc3\x02\n" +
+	"\aobjects\x18\x03 \x01(\x04R\aobjects\"\xb7\x03\n" +
 	"\tPlacement\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06object\x18\x02 \x01(\tR\x06object\x12\x14\n" +
@@ -1764,7 +1855,13 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\x06shards\x18\n" +
 	" \x03(\v2\x11.copyset.v1.ShardR\x06shards\x12\x1f\n" +
 	"\vdata_shards\x18\v \x01(\rR\n" +
-	"dataShards\"t\n" +
+	"dataShards\x12\x1e\n" +
+	"\n" +
+	"generation\x18\f \x01(\x04R\n" +
+	"generation\x12 \n" +
+	"\vprovisional\x18\r \x01(\bR\vprovisional\x12\x16\n" +
+	"\x06behind\x18\x0e \x03(\tR\x06behind\x12\x18\n" +
+	"\aclaimed\x18\x0f \x03(\tR\aclaimed\"t\n" +
 	"\x05Shard\x12\x1a\n" +
 	"\bposition\x18\x01 \x01(\rR\bposition\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x1a\n" +
