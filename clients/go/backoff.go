@@ -16,10 +16,14 @@ type backoff struct {
 	last time.Duration
 }
 
+func (b *backoff) next() time.Duration {
+	b.last = min(max(2*b.last, firstPause), longestPause)
+	return b.last/2 + rand.N(b.last/2)
+}
+
 // wait makes the next pause, and reports whether it ended before ctx did.
 func (b *backoff) wait(ctx context.Context) bool {
-	b.last = min(max(2*b.last, firstPause), longestPause)
-	return sleep(ctx, b.last/2+rand.N(b.last/2))
+	return sleep(ctx, b.next())
 }
 
 // sleep reports whether the time passed before ctx ended.

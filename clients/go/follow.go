@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -16,34 +17,19 @@ import (
 // silenceLimit is three missed progress notices. A proxy can answer pings and still forward nothing.
 const silenceLimit = 6 * time.Second
 
-var errSilent = errors.New("the stream has been silent for 6 seconds")
+var errSilent = errors.New("the stream has been silent")
 
 // follow turns the watch stream into jobs, and opens a new stream whenever one fails.
 func (n *Node) follow(ctx context.Context) {
 	var pauses backoff
-	var isIntroduced bool
 	for {
 		turn := n.client.servers.turn.Load()
-		var err error
-		// A report does not name a disk, so the daemon must learn which one this is before any copy is made. And if only
-		// the checkpoint was lost, the replicas are written off before the first snapshot, and are then kept as unknown.
-		if !isIntroduced || n.heard().ClusterID == "" {
-			err = n.confirmMembership(ctx)
-		}
-		if err == nil {
-			isIntroduced, turn = true, n.client.servers.turn.Load()
-			err = n.followOneStream(ctx)
-		}
+		err := n.followOneStream(ctx)
 		if errors.Is(err, errSilent) || status.Code(err) == codes.Unavailable {
 			n.client.servers.giveUp(turn)
 		}
-		var before Status
-		n.locked(func() { before, n.status.Following, n.status.Err = n.status, false, err })
-		if before.Following {
+		if wasFollowing := n.notFollowing(ctx, err); wasFollowing {
 			pauses = backoff{}
-		}
-		if ctx.Err() == nil && (before.Err == nil || before.Err.Error() != err.Error()) {
-			n.log.Warn("not following the daemon; trying again", "error", err)
 		}
 		if !pauses.wait(ctx) {
 			return
@@ -51,28 +37,37 @@ func (n *Node) follow(ctx context.Context) {
 	}
 }
 
+// notFollowing takes note of why the node has no stream. A cause that repeats is logged once.
+func (n *Node) notFollowing(ctx context.Context, cause error) (wasFollowing bool) {
+	var before Status
+	n.locked(func() {
+		before = n.status
+		n.status.Following = false
+		n.status.Err = cause
+	})
+	if ctx.Err() == nil && (before.Err == nil || before.Err.Error() != cause.Error()) {
+		n.log.Warn("not following the daemon; trying again", "error", cause)
+	}
+	return before.Following
+}
+
 // followOneStream always ends with an error.
 func (n *Node) followOneStream(ctx context.Context) error {
-	streamCtx, cancel := context.WithCancelCause(ctx)
+	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	heard := n.heard()
-	request := &pb.WatchRequest{NodeId: n.id, ClusterId: heard.ClusterID}
-	// Only a snapshot can account for every replica, so a node asks for one until that is done.
-	if heard.AccountedFor {
-		request.AfterRevision = heard.Revision
-	}
-	stream, err := n.client.Placement.Watch(streamCtx, request)
+	request := &pb.WatchRequest{NodeId: n.id, AfterRevision: heard.Revision, ClusterId: heard.ClusterID, Seen: heard.seen()}
+	stream, err := n.client.Placement.Watch(ctx, request)
 	if err != nil {
 		return err
 	}
 	listed := map[Object]bool{}
 	for {
-		silence := time.AfterFunc(silenceLimit, func() { cancel(errSilent) })
-		response, err := stream.Recv()
-		silence.Stop()
+		response, err := receive(ctx, cancel, stream, silenceLimit)
 		if err != nil {
-			return cmp.Or(context.Cause(streamCtx), err)
+			return err
 		}
+		n.followCluster(response.GetClusterId())
 		endsSnapshot := response.GetPhase() == pb.WatchPhase_WATCH_PHASE_SNAPSHOT_END
 		inSnapshot := endsSnapshot || response.GetPhase() == pb.WatchPhase_WATCH_PHASE_SNAPSHOT
 		for _, placement := range response.GetPlacements() {
@@ -82,9 +77,8 @@ func (n *Node) followOneStream(ctx context.Context) error {
 			n.track(func(t *tracker) { t.hear(n.id, placement, inSnapshot) })
 		}
 		if endsSnapshot {
-			if err := n.endSnapshot(ctx, listed); err != nil {
-				return err
-			}
+			n.track(func(t *tracker) { t.callOffUnlisted(listed) })
+			n.inventory.askAfterSnapshot()
 			clear(listed)
 		}
 		if response.GetRevision() != 0 {
@@ -93,52 +87,38 @@ func (n *Node) followOneStream(ctx context.Context) error {
 	}
 }
 
-// endSnapshot compares what a snapshot listed with what is here.
-func (n *Node) endSnapshot(ctx context.Context, listed map[Object]bool) error {
-	here, err := n.storage.List(ctx)
+// receive reads the next message of a stream that was opened with ctx, and cancels it if none comes within the limit.
+func receive[T any](
+	ctx context.Context, cancel context.CancelCauseFunc, stream grpc.ServerStreamingClient[T], limit time.Duration,
+) (*T, error) {
+	silence := time.AfterFunc(limit, func() { cancel(fmt.Errorf("%w for %v", errSilent, limit)) })
+	defer silence.Stop()
+	message, err := stream.Recv()
 	if err != nil {
-		return fmt.Errorf("cannot list the replicas: %w", err)
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
-	var omitted []Object
-	for _, object := range here {
-		if object = object.withPool(); listed[object] {
-			n.reportSizesSoon(object)
-		} else {
-			omitted = append(omitted, object)
-		}
-	}
-	var unknown int
-	if !n.deleteUnknown && !n.heard().AccountedFor {
-		if unknown, err = n.countUnknown(ctx, omitted); err != nil {
-			return err
-		}
-		omitted = nil
-	}
-	if unknown > 0 {
-		n.log.Warn("keeping replicas that the daemon does not know: import them", "unknown", unknown)
-	}
-	n.track(func(t *tracker) {
-		n.status.UnknownReplicas, t.heard.AccountedFor = unknown, unknown == 0
-		t.endSnapshot(listed, omitted)
-	})
-	return nil
+	return message, nil
 }
 
-// countUnknown leaves out replicas that were written while the snapshot arrived. The first that was not ends the asking.
-func (n *Node) countUnknown(ctx context.Context, omitted []Object) (int, error) {
-	for known, object := range omitted {
-		if wanted, err := n.isWanted(ctx, object); err != nil || !wanted {
-			return len(omitted) - known, err
+// followCluster turns to the stream's cluster id, which differs from the node's only at first and after an adoption.
+func (n *Node) followCluster(clusterID string) {
+	n.locked(func() {
+		if n.tracker.heard.ClusterID != clusterID {
+			n.tracker.heard.changeCluster(clusterID)
+			n.tracker.callOffAll()
+			n.inventory.owe()
 		}
-	}
-	return 0, nil
+	})
 }
 
 func (n *Node) caughtUp(response *pb.WatchResponse) {
 	var wasFollowing bool
 	n.locked(func() {
-		n.tracker.heard.ClusterID, n.tracker.heard.Revision = response.GetClusterId(), response.GetRevision()
-		wasFollowing, n.status.Following, n.status.Err = n.status.Following, true, nil
+		n.tracker.heard.Revision = response.GetRevision()
+		n.tracker.heard.see(response)
+		wasFollowing = n.status.Following
+		n.status.Following = true
+		n.status.Err = nil
 	})
 	if !wasFollowing {
 		n.log.Info("following the daemon", "revision", response.GetRevision())

@@ -3,6 +3,7 @@ package copyset
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -14,74 +15,43 @@ import (
 const (
 	// heartbeatRetry is the interval until the daemon names one, and after a failure.
 	heartbeatRetry = 500 * time.Millisecond
-	// leastHeartbeatGap is how close together deletes may bring heartbeats.
-	leastHeartbeatGap = 20 * time.Millisecond
 	// heartbeatTimeout is well inside the time after which a node counts as down.
 	heartbeatTimeout = 5 * time.Second
 	// maxProgress is as many copies as one heartbeat may name, with the longest names.
 	maxProgress = 2000
 )
 
-// sendHeartbeats sends one when it is due, or sooner if a job waits for one.
-func (n *Node) sendHeartbeats(ctx context.Context) {
-	var used, capacity uint64
-	var due time.Time
+// sendHeartbeats calls introduced once, when the daemon has first answered one. It returns when ctx ends, or if the
+// daemon says that the disk is another node's.
+func (n *Node) sendHeartbeats(ctx context.Context, introduced func()) error {
+	var isIntroduced bool
 	for {
-		isScheduled := !time.Now().Before(due)
-		if reporter, reports := n.storage.(UsageReporter); reports && isScheduled {
-			used, capacity = reporter.Usage(ctx)
+		pause, err := n.heartbeat(ctx)
+		switch Reason(err) {
+		case "WRONG_DISK":
+			return fmt.Errorf("%w: %w", ErrWrongDisk, err)
+		case "NOT_ADOPTED":
+			n.inventory.askWhileTurnedAway()
 		}
-		var waiters []chan error
-		n.locked(func() { waiters, n.heartbeatWaiters = n.heartbeatWaiters, nil })
-		interval, err := n.heartbeat(ctx, used, capacity)
-		for _, waiter := range waiters {
-			waiter <- err
-		}
-		pause := leastHeartbeatGap
-		if err != nil {
+		switch {
+		case err == nil && !isIntroduced:
+			isIntroduced = true
+			introduced()
+		case err != nil && !isIntroduced:
+			n.notFollowing(ctx, err)
+		case err != nil:
 			n.log.Debug("a heartbeat failed", "error", err)
-			pause = heartbeatRetry
-		} else if isScheduled {
-			due = time.Now().Add(interval)
 		}
 		if !sleep(ctx, pause) {
-			return
-		}
-		select {
-		case <-n.heartbeatDue:
-		case <-time.After(time.Until(due)):
-		case <-ctx.Done():
-			return
+			return ctx.Err()
 		}
 	}
 }
 
-// confirmMembership succeeds if a heartbeat that is sent after this call began does. That proves that the daemon knows
-// this node and is of its cluster.
-func (n *Node) confirmMembership(ctx context.Context) error {
-	outcome := make(chan error, 1)
-	n.locked(func() { n.heartbeatWaiters = append(n.heartbeatWaiters, outcome) })
-	signal(n.heartbeatDue)
-	select {
-	case err := <-outcome:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// heartbeat returns the time until the next is due.
-func (n *Node) heartbeat(ctx context.Context, used, capacity uint64) (time.Duration, error) {
-	request := &pb.HeartbeatRequest{NodeId: n.id, UsedBytes: used, CapacityBytes: capacity}
-	n.locked(func() {
-		request.StorageId, request.ClusterId = n.tracker.heard.StorageID, n.tracker.heard.ClusterID
-		for object, moveID := range n.advanced {
-			if len(request.Progress) < maxProgress {
-				request.Progress = append(request.Progress, &pb.MoveProgress{Pool: object.Pool, Object: object.Name, MoveId: moveID})
-				delete(n.advanced, object)
-			}
-		}
-	})
+// heartbeat returns the time until the next is due, also if it fails.
+func (n *Node) heartbeat(ctx context.Context) (time.Duration, error) {
+	request := n.heartbeatRequest(ctx)
+	inventoriesBefore := n.inventory.completedSoFar()
 	ctx, cancel := context.WithTimeout(ctx, heartbeatTimeout)
 	defer cancel()
 	turn := n.client.servers.turn.Load()
@@ -89,5 +59,31 @@ func (n *Node) heartbeat(ctx context.Context, used, capacity uint64) (time.Durat
 	if status.Code(err) == codes.DeadlineExceeded {
 		n.client.servers.giveUp(turn)
 	}
-	return cmp.Or(time.Duration(response.GetIntervalMs())*time.Millisecond, heartbeatRetry), err
+	if err != nil {
+		return heartbeatRetry, err
+	}
+	n.locked(func() { n.tracker.heard.NodeID = n.id })
+	if response.GetInventoryDue() {
+		n.inventory.askUnlessDoneSince(inventoriesBefore)
+	}
+	return cmp.Or(time.Duration(response.GetIntervalMs())*time.Millisecond, heartbeatRetry), nil
+}
+
+func (n *Node) heartbeatRequest(ctx context.Context) *pb.HeartbeatRequest {
+	request := &pb.HeartbeatRequest{NodeId: n.id, SendsInventories: true}
+	if reporter, reports := n.storage.(UsageReporter); reports {
+		request.UsedBytes, request.CapacityBytes = reporter.Usage(ctx)
+	}
+	n.locked(func() {
+		request.StorageId = n.tracker.heard.StorageID
+		request.ClusterId = n.tracker.heard.ClusterID
+		request.Seen = n.tracker.heard.seen()
+		for object, moveID := range n.advanced {
+			if len(request.Progress) < maxProgress {
+				request.Progress = append(request.Progress, &pb.MoveProgress{Pool: object.Pool, Object: object.Name, MoveId: moveID})
+				delete(n.advanced, object)
+			}
+		}
+	})
+	return request
 }

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math/bits"
 	"slices"
 	"sync"
-	"unicode/utf8"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -87,18 +87,28 @@ func (n *Node) copyAndReport(ctx context.Context, job *job) {
 
 // copy returns what to report, or nil if the move is over. The storage's own error is in the report.
 func (n *Node) copy(ctx context.Context, object Object, moveID uint64) (*pb.MoveReport, error) {
-	release, err := n.claim(ctx, n.copies, object)
+	if err := takePlace(ctx, n.copies); err != nil {
+		return nil, err
+	}
+	defer func() { <-n.copies }()
+	// A copy replaces what is here, which may be the only replica of something that a lost history wrote.
+	if n.heard().Adopting {
+		if err := n.inventory.untilNoneOwed(ctx); err != nil {
+			return nil, err
+		}
+	}
+	unlock, err := n.locks.lock(ctx, object)
 	if err != nil {
 		return nil, err
 	}
-	defer release()
+	defer unlock()
 	found, err := n.lookUp(ctx, object)
 	placement := found.GetPlacement()
 	if err != nil || placement.GetMoveId() != moveID || !slices.Contains(placement.GetIncoming(), n.id) {
 		return nil, err
 	}
 	defer n.locked(func() { delete(n.advanced, object) })
-	order := CopyOrder{Object: object, Sources: sourcesOf(found)}
+	order := CopyOrder{Object: object, Generation: placement.GetGeneration(), Sources: sourcesOf(found)}
 	order.Advanced = func() { n.locked(func() { n.advanced[object] = moveID }) }
 	report := &pb.MoveReport{Pool: object.Pool, Object: object.Name, MoveId: moveID}
 	shards := placement.GetShards()
@@ -109,7 +119,16 @@ func (n *Node) copy(ctx context.Context, object Object, moveID uint64) (*pb.Move
 	} else {
 		err = n.storage.Copy(ctx, order)
 	}
+	if err == nil {
+		n.forgetDamage(object)
+		// The report has another node delete its replica. So this disk must first know of the move, or it could follow
+		// a rolled-back daemon that does not, and delete this one too.
+		if err = n.checkpoints.saveSeen(ctx, found, n.currentCheckpoint); err != nil {
+			err = fmt.Errorf("cannot save the checkpoint: %w", err)
+		}
+	}
 	if err != nil {
+		report.SourceMissing = errors.Is(err, ErrSourceMissing)
 		// Never empty, which would report success. Going through runes also makes it valid UTF-8.
 		text := []rune(cmp.Or(err.Error(), "the copy failed"))
 		report.Error = string(text[:min(len(text), maxErrorRunes)])
@@ -134,11 +153,14 @@ func (n *Node) copyShard(ctx context.Context, order CopyOrder, shard Shard) erro
 	return copier.CopyShard(ctx, order, shard)
 }
 
-// sourcesOf lists the daemon's choice first, and then the other holders. In a stripe, those without a known position
-// are no sources.
+// sourcesOf lists the daemon's choice first, and then the other holders. Those that are behind are no sources, and
+// in a stripe neither are those without a known position.
 func sourcesOf(found *pb.GetPlacementResponse) (sources []Source) {
 	placement, seen := found.GetPlacement(), map[string]bool{}
 	for _, id := range slices.Concat(placement.GetSources(), placement.GetNodes()) {
+		if slices.Contains(placement.GetBehind(), id) {
+			continue
+		}
 		source := Source{Node: id, Address: found.GetAddresses()[id]}
 		held := slices.IndexFunc(placement.GetShards(), func(shard *pb.Shard) bool {
 			return shard.GetNode() == id || slices.Contains(shard.GetOtherNodes(), id)
@@ -154,56 +176,68 @@ func sourcesOf(found *pb.GetPlacementResponse) (sources []Source) {
 }
 
 func (n *Node) delete(ctx context.Context, object Object) error {
-	release, err := n.claim(ctx, n.deletes, object)
-	if err != nil {
+	if err := takePlace(ctx, n.deletes); err != nil {
 		return err
 	}
-	defer release()
-	if wanted, err := n.isWanted(ctx, object); err != nil || wanted {
+	defer func() { <-n.deletes }()
+	if err := n.inventory.beginDelete(ctx); err != nil {
 		return err
 	}
-	// A restored daemon answers lookups from its backup before it lets nodes follow. By the time of the heartbeat below,
-	// an import may have listed this replica and the nodes may have been adopted.
-	if !n.Status().Following {
-		return errors.New("not following the daemon")
-	}
-	// A lookup does not say which cluster answered, and an empty daemon wants nothing.
-	if err := cmp.Or(n.confirmMembership(ctx), ctx.Err()); err != nil {
-		return err
-	}
-	// Once begun, a delete is not called off: what it left running could hit a later replica.
-	return n.storage.Delete(context.WithoutCancel(ctx), object)
-}
-
-// claim takes one of the places for a kind of job, and then the object's lock.
-func (n *Node) claim(ctx context.Context, places chan struct{}, object Object) (release func(), err error) {
-	select {
-	case places <- struct{}{}:
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	defer n.inventory.endDelete()
 	unlock, err := n.locks.lock(ctx, object)
 	if err != nil {
-		<-places
-		return nil, err
+		return err
 	}
-	return func() { unlock(); <-places }, nil
+	defer unlock()
+	found, err := n.lookUp(ctx, object)
+	if err = cmp.Or(err, ctx.Err()); err != nil {
+		return err
+	}
+	placement := found.GetPlacement()
+	if slices.Contains(placement.GetNodes(), n.id) || slices.Contains(placement.GetIncoming(), n.id) {
+		return nil
+	}
+	// Once begun, a delete is not called off: what it left running could hit a later replica.
+	if err := n.storage.Delete(context.WithoutCancel(ctx), object); err != nil {
+		return err
+	}
+	n.forgetDamage(object)
+	return nil
 }
 
-func (n *Node) isWanted(ctx context.Context, object Object) (bool, error) {
-	found, err := n.lookUp(ctx, object)
-	placement := found.GetPlacement()
-	return slices.Contains(placement.GetNodes(), n.id) || slices.Contains(placement.GetIncoming(), n.id), err
+// takePlace waits for one of the places for a kind of job. Receiving from the channel gives it back.
+func takePlace(ctx context.Context, places chan<- struct{}) error {
+	select {
+	case places <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // lookUp returns nil if the daemon has no such object, or could have none of that name.
+//
+// The call names this disk, so only a daemon that the node follows gives an answer. An empty one would want nothing.
 func (n *Node) lookUp(ctx context.Context, object Object) (*pb.GetPlacementResponse, error) {
-	if !utf8.ValidString(object.Pool) || !utf8.ValidString(object.Name) {
+	if !object.isNameable() {
 		return nil, nil
 	}
-	found, err := n.client.Placement.GetPlacement(ctx, &pb.GetPlacementRequest{Pool: object.Pool, Object: object.Name})
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	heard := n.heard()
+	request := &pb.GetPlacementRequest{Pool: object.Pool, Object: object.Name, Disk: heard.identity(n.id)}
+	found, err := n.client.Placement.GetPlacement(ctx, request)
 	if code := status.Code(err); code == codes.NotFound || code == codes.InvalidArgument {
 		return nil, nil
 	}
-	return found, err
+	if err != nil {
+		return nil, err
+	}
+	n.locked(func() {
+		// If the node has turned to another cluster id meanwhile, the answer is no point in that one's history.
+		if n.tracker.heard.ClusterID == heard.ClusterID {
+			n.tracker.heard.see(found)
+		}
+	})
+	return found, nil
 }

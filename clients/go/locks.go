@@ -26,6 +26,12 @@ func (l *objectLocks) lock(ctx context.Context, object Object) (unlock func(), e
 	}
 }
 
+func (l *objectLocks) isHeld(object Object) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.held[object] != nil
+}
+
 // tryLock returns either the function that unlocks the object, or a channel to wait on.
 func (l *objectLocks) tryLock(object Object) (unlock func(), unlocked <-chan struct{}) {
 	l.mu.Lock()

@@ -3,8 +3,6 @@ package copyset
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,7 +17,12 @@ const (
 	defaultMaxCopies   = 4
 	maxDeletes         = 32
 	checkpointInterval = time.Second
+	// callTimeout ends a lookup or an inventory's report that gets no answer, since each holds up the other.
+	callTimeout = time.Minute
 )
+
+// ErrWrongDisk is wrapped in the error of [Node.Run] if the storage belongs to another node.
+var ErrWrongDisk = errors.New("copyset: wrong disk")
 
 // NodeOptions are a node's settings. The zero value is a good default.
 type NodeOptions struct {
@@ -46,7 +49,8 @@ type Status struct {
 	Err error
 }
 
-// A Node keeps a [Storage] in step with the daemon: it watches, copies, deletes, and reports moves, sizes and heartbeats.
+// A Node keeps a [Storage] in step with the daemon: it watches, copies, deletes, and reports moves, sizes, heartbeats
+// and inventories.
 //
 // The stream says which objects need a look, and may be behind. So each job locks its object and reads the placement
 // afresh before it touches a replica. Writes take the same lock and follow their assignment, so a job either sees the
@@ -61,14 +65,17 @@ type Node struct {
 	running         atomic.Bool
 	copies, deletes chan struct{}
 	locks           objectLocks
-	// heartbeatDue and jobsDue each hold at most one signal.
-	heartbeatDue, jobsDue chan struct{}
+	inventory       inventoryGate
+	checkpoints     checkpointStore
+	// jobsDue holds at most one signal.
+	jobsDue chan struct{}
 
+	// mu may be held while the inventory's mutex is taken, and is never held while the checkpoints' is.
 	mu      sync.Mutex
 	tracker tracker
 	status  Status
-	// heartbeatWaiters are each sent the outcome of the next heartbeat.
-	heartbeatWaiters []chan error
+	// damaged has the replicas that have been reported lost, and not yet deleted or replaced.
+	damaged map[Object]bool
 	// advanced has the move id of each copy that has got further since the last heartbeat.
 	advanced        map[Object]uint64
 	unreportedSizes map[Object]bool
@@ -84,7 +91,8 @@ func NewNode(client *Client, id string, storage Storage, options NodeOptions) *N
 		log:             cmp.Or(options.Logger, slog.Default()).With("node", id),
 		copies:          make(chan struct{}, cmp.Or(max(options.MaxCopies, 0), defaultMaxCopies)),
 		deletes:         make(chan struct{}, maxDeletes),
-		heartbeatDue:    make(chan struct{}, 1),
+		checkpoints:     checkpointStore{storage: storage},
+		damaged:         map[Object]bool{},
 		jobsDue:         make(chan struct{}, 1),
 		advanced:        map[Object]uint64{},
 		unreportedSizes: map[Object]bool{},
@@ -93,25 +101,38 @@ func NewNode(client *Client, id string, storage Storage, options NodeOptions) *N
 
 // Run follows the daemon until ctx ends, waits for the storage's calls to return, and returns ctx's error.
 //
-// It fails sooner only at the start, if the checkpoint cannot be read or made. Any later failure is logged and tried
-// again. That includes a daemon that does not know this node or is of another cluster, and meanwhile nothing is deleted.
+// It fails sooner only if the checkpoint cannot be read or made, or with [ErrWrongDisk]. Any other failure is logged and
+// tried again. That includes a daemon that does not know this node or is of another cluster, and meanwhile nothing is
+// deleted.
 func (n *Node) Run(ctx context.Context) error {
 	if !n.running.CompareAndSwap(false, true) {
 		return errors.New("copyset: this node is already running")
 	}
 	defer n.running.Store(false)
-	saved, err := n.loadOrCreateCheckpoint(ctx)
+	saved, err := n.checkpoints.loadOrCreate(ctx)
 	if err != nil {
 		return fmt.Errorf("copyset: cannot use the checkpoint: %w", err)
 	}
-	n.locked(func() { n.tracker, n.status = tracker{heard: saved}, Status{} })
+	if saved.NodeID != "" && saved.NodeID != n.id {
+		const problem = "%w: it belongs to node %q, and not to %q; check the mounts and the node's id"
+		return fmt.Errorf(problem, ErrWrongDisk, saved.NodeID, n.id)
+	}
+	n.locked(func() {
+		n.tracker = tracker{heard: saved}
+		n.status = Status{}
+	})
+	n.inventory.owe()
+
+	ctx, stop := context.WithCancel(ctx)
 	var loops sync.WaitGroup
-	for _, loop := range []func(context.Context){n.follow, n.runJobs, n.sendHeartbeats, n.reportSizes} {
+	defer loops.Wait()
+	defer stop()
+	for _, loop := range []func(context.Context){n.runJobs, n.takeInventories, n.reportSizes, n.saveCheckpoints} {
 		loops.Go(func() { loop(ctx) })
 	}
-	n.saveCheckpoints(ctx, saved)
-	loops.Wait()
-	return ctx.Err()
+	// The report of a copy does not name a disk, so the daemon must learn which one this is before any copy is made.
+	startFollowing := func() { loops.Go(func() { n.follow(ctx) }) }
+	return n.sendHeartbeats(ctx, startFollowing)
 }
 
 // Lock must be held while writing a replica of an object that has been assigned to this node. Without it, a delete that
@@ -122,12 +143,14 @@ func (n *Node) Lock(ctx context.Context, object Object) (unlock func(), err erro
 		return nil, err
 	}
 	n.track(func(t *tracker) { t.written(object) })
+	n.forgetDamage(object)
 	n.reportSizesSoon(object)
 	return unlock, nil
 }
 
 // ReportLost says that a replica here is lost or corrupt, so that it is rebuilt.
 func (n *Node) ReportLost(ctx context.Context, object Object) error {
+	n.locked(func() { n.damaged[object.withPool()] = true })
 	request := &pb.ReportLostReplicasRequest{NodeId: n.id, Pool: object.Pool, Objects: []string{object.Name}}
 	_, err := n.client.Placement.ReportLostReplicas(ctx, request)
 	return err
@@ -151,7 +174,10 @@ func (n *Node) locked(do func()) {
 // track changes the tracker, and has the jobs that this opens started.
 func (n *Node) track(change func(*tracker)) {
 	n.locked(func() { change(&n.tracker) })
-	signal(n.jobsDue)
+	select {
+	case n.jobsDue <- struct{}{}:
+	default:
+	}
 }
 
 func (n *Node) heard() (heard checkpoint) {
@@ -159,48 +185,20 @@ func (n *Node) heard() (heard checkpoint) {
 	return heard
 }
 
-func signal(due chan<- struct{}) {
-	select {
-	case due <- struct{}{}:
-	default:
-	}
+// forgetDamage lets inventories list an object again, once its replica is being replaced or is gone.
+func (n *Node) forgetDamage(object Object) {
+	n.locked(func() { delete(n.damaged, object) })
 }
 
-func (n *Node) loadOrCreateCheckpoint(ctx context.Context) (saved checkpoint, err error) {
-	text, err := n.storage.LoadCheckpoint(ctx)
-	if err != nil {
-		return saved, err
-	}
-	if text == nil {
-		// Saved before the first heartbeat names it: a crash must not make the data set look new.
-		saved.StorageID = rand.Text()
-		return saved, n.save(ctx, saved)
-	}
-	if json.Unmarshal(text, &saved) != nil || saved.StorageID == "" {
-		return saved, errors.New("it is damaged: remove it, and this node's replicas are rebuilt")
-	}
-	return saved, nil
+func (n *Node) currentCheckpoint() (current checkpoint) {
+	n.locked(func() { current = n.tracker.checkpoint() })
+	return current
 }
 
-func (n *Node) saveCheckpoints(ctx context.Context, saved checkpoint) {
+func (n *Node) saveCheckpoints(ctx context.Context) {
 	for sleep(ctx, checkpointInterval) {
-		var next checkpoint
-		n.locked(func() { next = n.tracker.checkpoint() })
-		if next == saved {
-			continue
-		}
-		if err := n.save(ctx, next); err != nil {
+		if err := n.checkpoints.save(ctx, n.currentCheckpoint); err != nil {
 			n.log.Warn("cannot save the checkpoint", "error", err)
-			continue
 		}
-		saved = next
 	}
-}
-
-func (n *Node) save(ctx context.Context, next checkpoint) error {
-	text, err := json.Marshal(next)
-	if err != nil {
-		return err
-	}
-	return n.storage.SaveCheckpoint(ctx, text)
 }

@@ -54,12 +54,10 @@ func (n *Node) reportSizes(ctx context.Context) {
 func (n *Node) reportBatch(ctx context.Context, sizer Sizer, pool string, objects []Object) {
 	request := &pb.UpdateSizesRequest{Pool: pool, PerNode: true}
 	for _, object := range objects {
-		unlock, _ := n.locks.tryLock(object)
-		if isBeingWritten := unlock == nil; isBeingWritten {
+		if isBeingWritten := n.locks.isHeld(object); isBeingWritten {
 			n.reportSizesSoon(object)
 			continue
 		}
-		unlock()
 		if bytes, known := sizer.Size(ctx, object); known {
 			request.Objects = append(request.Objects, &pb.ObjectSize{Object: object.Name, SizeBytes: bytes})
 		}

@@ -1,6 +1,14 @@
 package copyset
 
-import "context"
+import (
+	"context"
+	"errors"
+	"unicode/utf8"
+)
+
+// ErrSourceMissing is what a copy returns, alone or wrapped, if its sources answered that they do not have the object.
+// The daemon then blames no target, and asks the sources what they hold.
+var ErrSourceMissing = errors.New("no source has the object")
 
 // An Object names the unit that moves whole.
 type Object struct {
@@ -16,15 +24,22 @@ func (o Object) withPool() Object {
 	return o
 }
 
+// isNameable reports whether a call can carry the name. Protocol Buffers take only UTF-8.
+func (o Object) isNameable() bool {
+	return utf8.ValidString(o.Pool) && utf8.ValidString(o.Name)
+}
+
 // Storage is a node's replicas. Its methods are called concurrently, but never two copies or deletes of one object.
 //
-// It may also implement [ShardCopier], [Sizer] and [UsageReporter].
+// It may also implement [ReplicaLister], [ShardCopier], [Sizer] and [UsageReporter].
 type Storage interface {
-	// List returns every replica that is here.
+	// List returns every complete replica that is here. It is called at each inventory: what it omits is rebuilt, and what
+	// the daemon no longer wants is deleted. So it must fail, and not come back short, if the disk cannot be read.
 	List(ctx context.Context) ([]Object, error)
 
 	// Copy fetches an object from the first source that has it, replaces a replica that is already here, and returns
 	// once that is durable. An error goes to the daemon, which shows it and orders the copy again later.
+	// Return [ErrSourceMissing] if the sources answered that they do not have the object.
 	//
 	// ctx ends if the move is called off. Copy must leave no partial replica, and no work that goes on after it returns.
 	Copy(ctx context.Context, order CopyOrder) error
@@ -40,9 +55,29 @@ type Storage interface {
 	SaveCheckpoint(ctx context.Context, checkpoint []byte) error
 }
 
+// A ReplicaLister keeps each replica's generation: the placement's when it is written, and [CopyOrder.Generation] when
+// it is copied. A [Storage] that does not cannot tell an object from what is left of an earlier one of the same name.
+type ReplicaLister interface {
+	// ListReplicas is like [Storage.List], and the node calls it instead.
+	ListReplicas(ctx context.Context) ([]Replica, error)
+}
+
+// A Replica is a replica or a shard that is on the disk.
+type Replica struct {
+	Object Object
+	// Generation is zero if it is not known.
+	Generation uint64
+	// Position is that of a shard, if HasPosition is set. Leave both unset for a whole replica.
+	Position    int
+	HasPosition bool
+}
+
 // A CopyOrder says what to copy, and from where.
 type CopyOrder struct {
 	Object Object
+	// Generation is for a [ReplicaLister], which passes over a source that has another, and stores it with the replica.
+	// Zero means that any will do.
+	Generation uint64
 	// Sources are in the order to try them.
 	Sources []Source
 	// Advanced may be called whenever data has arrived. The daemon does not time out a copy that keeps advancing.

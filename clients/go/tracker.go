@@ -10,17 +10,6 @@ import (
 // recentDrops is how many dropped objects are remembered at least, in case their first write arrives after the drop.
 const recentDrops = 4096
 
-// checkpoint is what survives a restart. Its JSON is the same as the Rust loop's.
-type checkpoint struct {
-	StorageID string `json:"storage_id"`
-	// ClusterID is empty until the first snapshot.
-	ClusterID string `json:"cluster_id"`
-	// Revision is one up to which everything has been done. Zero asks for a snapshot.
-	Revision uint64 `json:"revision"`
-	// AccountedFor says that a snapshot has listed every replica here. Until then, others may be another system's.
-	AccountedFor bool `json:"accounted_for"`
-}
-
 // A job is a copy or a delete. Its fields are guarded by the node's mutex, apart from the first two, which never change.
 type job struct {
 	object Object
@@ -43,8 +32,14 @@ type tracker struct {
 	dropped [2]map[Object]bool
 }
 
-func objectOf(placement *pb.Placement) Object {
-	return Object{Pool: placement.GetPool(), Name: placement.GetObject()}
+// named is a placement or a replica, as the API has it.
+type named interface {
+	GetPool() string
+	GetObject() string
+}
+
+func objectOf(message named) Object {
+	return Object{Pool: message.GetPool(), Name: message.GetObject()}
 }
 
 // hear takes in a placement from the stream.
@@ -67,15 +62,40 @@ func (t *tracker) hear(nodeID string, placement *pb.Placement, inSnapshot bool) 
 	}
 }
 
-// endSnapshot deletes the omitted replicas, and calls off the work on objects that the snapshot did not list.
-func (t *tracker) endSnapshot(listed map[Object]bool, omitted []Object) {
+// callOffUnlisted ends a snapshot, which calls off the work on objects that it did not name.
+func (t *tracker) callOffUnlisted(listed map[Object]bool) {
+	var unlisted []Object
 	for object := range t.open {
 		if !listed[object] {
-			omitted = append(omitted, object)
+			unlisted = append(unlisted, object)
 		}
 	}
-	for _, object := range omitted {
+	for _, object := range unlisted {
 		t.add(object, 0, 0)
+	}
+}
+
+// callOffAll drops all work, when the node turns to another cluster id. What the former cluster ordered no longer holds.
+func (t *tracker) callOffAll() {
+	for object := range t.open {
+		t.close(object)
+	}
+	t.dropped = [2]map[Object]bool{}
+}
+
+// discard deletes a replica that an inventory has found unwanted, unless the stream has given it a job since.
+func (t *tracker) discard(object Object) {
+	if t.open[object] == nil {
+		t.add(object, 0, t.heard.Revision)
+	}
+}
+
+// accountFor takes note that an inventory, which began with this checkpoint, has found no unknown replica.
+func (t *tracker) accountFor(began checkpoint) {
+	// The daemon that answered may have been any, unless the request named its cluster.
+	if began.ClusterID != "" && began.ClusterID == t.heard.ClusterID {
+		t.heard.AccountedFor = true
+		t.heard.Adopting = false
 	}
 }
 

@@ -17,8 +17,14 @@ import (
 	copyset "copyset.io/clients/go"
 )
 
-// directory is a [copyset.Storage]. Each replica's file is a line of JSON with its name, and then the data.
+// directory is a [copyset.Storage] that keeps generations. Each replica's file is a header line, and then the data.
 type directory string
+
+// header is stored as JSON.
+type header struct {
+	copyset.Object
+	Generation uint64
+}
 
 func openDirectory(root string) (directory, error) {
 	d := directory(root)
@@ -36,33 +42,56 @@ func (d directory) fileOf(object copyset.Object) string {
 	return d.path("replicas", fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q%q", object.Pool, object.Name))))
 }
 
-func (d directory) List(context.Context) (objects []copyset.Object, err error) {
-	entries, err := os.ReadDir(d.path("replicas"))
-	for _, entry := range entries {
-		// A file that cannot be read is passed over, and so is never deleted.
-		if file, err := os.Open(d.path("replicas", entry.Name())); err == nil {
-			var object copyset.Object
-			if json.NewDecoder(file).Decode(&object) == nil {
-				objects = append(objects, object)
-			}
-			file.Close()
-		}
+func (d directory) List(ctx context.Context) (objects []copyset.Object, _ error) {
+	replicas, err := d.ListReplicas(ctx)
+	for _, replica := range replicas {
+		objects = append(objects, replica.Object)
 	}
 	return objects, err
 }
 
-func (d directory) Copy(ctx context.Context, order copyset.CopyOrder) error {
-	err := errors.New("the object has no source")
-	for _, source := range order.Sources {
-		if err = d.fetch(ctx, source.Address, order.Object); err == nil {
-			break
-		}
+func (d directory) ListReplicas(context.Context) (replicas []copyset.Replica, _ error) {
+	entries, err := os.ReadDir(d.path("replicas"))
+	if err != nil {
+		return nil, err
 	}
-	return err
+	for _, entry := range entries {
+		file, err := os.Open(d.path("replicas", entry.Name()))
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		// A file whose header is damaged is left out, and so is rebuilt.
+		var stored header
+		if json.NewDecoder(file).Decode(&stored) == nil {
+			replicas = append(replicas, copyset.Replica{Object: stored.Object, Generation: stored.Generation})
+		}
+		file.Close()
+	}
+	return replicas, nil
 }
 
-func (d directory) fetch(ctx context.Context, address string, object copyset.Object) error {
+// Copy says that the object is missing only if no source has failed in another way.
+func (d directory) Copy(ctx context.Context, order copyset.CopyOrder) error {
+	failure := copyset.ErrSourceMissing
+	for _, source := range order.Sources {
+		err := d.fetch(ctx, source.Address, order.Object, order.Generation)
+		if err == nil {
+			return nil
+		}
+		if !errors.Is(err, copyset.ErrSourceMissing) {
+			failure = err
+		}
+	}
+	return failure
+}
+
+func (d directory) fetch(ctx context.Context, address string, object copyset.Object, generation uint64) error {
 	location := fmt.Sprintf("http://%s/replicas/%s/%s", address, url.PathEscape(object.Pool), url.PathEscape(object.Name))
+	if generation != 0 {
+		location += fmt.Sprintf("?generation=%d", generation)
+	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, location, nil)
 	if err != nil {
 		return err
@@ -72,14 +101,17 @@ func (d directory) fetch(ctx context.Context, address string, object copyset.Obj
 		return err
 	}
 	defer response.Body.Close()
+	if response.StatusCode == http.StatusNotFound {
+		return copyset.ErrSourceMissing
+	}
 	if response.StatusCode != http.StatusOK {
 		return fmt.Errorf("%s answers %s", address, response.Status)
 	}
-	header, err := json.Marshal(object)
+	line, err := json.Marshal(header{Object: object, Generation: generation})
 	if err != nil {
 		return err
 	}
-	return d.replace(d.fileOf(object), io.MultiReader(bytes.NewReader(append(header, '\n')), response.Body))
+	return d.replace(d.fileOf(object), io.MultiReader(bytes.NewReader(append(line, '\n')), response.Body))
 }
 
 func (d directory) Delete(_ context.Context, object copyset.Object) error {
