@@ -1540,7 +1540,7 @@ type HeartbeatRequest struct {
 	NodeId string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
 	// Names the node's data set. With another value its replicas stop counting
 	// and are rebuilt. They count again if the earlier value returns. A value of
-	// 32 bytes or more names one disk in the cluster, and is refused with the reason
+	// 26 bytes or more names one disk in the cluster, and is refused with the reason
 	// WRONG_DISK if another node has or had it.
 	StorageId string `protobuf:"bytes,2,opt,name=storage_id,json=storageId,proto3" json:"storage_id,omitempty"`
 	// Zero when unknown. A nearly full node gets no more data.

@@ -25,8 +25,8 @@ use crate::{
 const PRIOR_MS: f64 = 86_400_000.0;
 
 /// A storage id of this length is taken to be random, and so to name one disk in the whole cluster. A shorter one may be
-/// a counter or a constant that every node uses.
-const UNIQUE_STORAGE_ID_BYTES: usize = 32;
+/// a counter or a constant that every node uses. The shortest random ids are those that earlier Go nodes have made.
+const UNIQUE_STORAGE_ID_BYTES: usize = 26;
 
 /// The address of each node that a response names, by node id.
 pub type Addresses = BTreeMap<String, String>;
