@@ -21,7 +21,10 @@ use std::{collections::HashSet, convert::Infallible, fmt, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tokio::sync::{Mutex as AsyncMutex, Notify, Semaphore};
+use tokio::{
+    sync::{Mutex as AsyncMutex, Notify, Semaphore, oneshot},
+    time::timeout,
+};
 
 use super::{Client, Error, random::random};
 use crate::proto::{HistoryPoint, ObjectName, ReportLostReplicasRequest};
@@ -52,8 +55,10 @@ pub struct StorageNode<S> {
     /// In the tracker, and not yet started.
     new_jobs: Inbox<Job>,
     introduction: Introduction,
-    /// The checkpoint as the disk has it. It is locked while it is saved.
-    saved: AsyncMutex<Checkpoint>,
+    /// The checkpoint as the disk has it.
+    saved: Mutex<Checkpoint>,
+    /// Each is told how the next save has ended.
+    save_requests: Inbox<oneshot::Sender<Result<(), String>>>,
     /// The replicas that have been reported lost, and not yet deleted or replaced.
     damaged: Mutex<HashSet<ObjectName>>,
     progress: progress::Progress,
@@ -92,7 +97,8 @@ impl<S: Storage> StorageNode<S> {
             tracker: Mutex::default(),
             new_jobs: Inbox::default(),
             introduction: Introduction::default(),
-            saved: AsyncMutex::default(),
+            saved: Mutex::default(),
+            save_requests: Inbox::default(),
             damaged: Mutex::default(),
             progress: progress::Progress::default(),
             unreported_sizes: Mutex::default(),
@@ -130,7 +136,7 @@ impl<S: Storage> StorageNode<S> {
             .into());
         }
         *self.tracker.lock() = JobTracker::resume(saved.clone());
-        *self.saved.lock().await = saved;
+        *self.saved.lock() = saved;
         self.new_jobs.take();
         self.introduction.restart();
         self.inventory.owe();
@@ -206,11 +212,17 @@ impl<S: Storage> StorageNode<S> {
         Ok(checkpoint)
     }
 
+    /// Only this loop saves. A job may be dropped at any moment, and a save that it left running could overwrite a later one.
     async fn save_checkpoints(&self) -> Infallible {
         loop {
-            tokio::time::sleep(CHECKPOINT_INTERVAL).await;
-            if let Err(error) = self.save_unless(|_| false).await {
+            _ = timeout(CHECKPOINT_INTERVAL, self.save_requests.arrived.notified()).await;
+            let requests = self.save_requests.take();
+            let outcome = self.save_if_changed().await.map_err(|error| error.to_string());
+            if let Err(error) = &outcome {
                 tracing::warn!(node = ?self.id, %error, "cannot save the checkpoint");
+            }
+            for request in requests {
+                _ = request.send(outcome.clone());
             }
         }
     }
@@ -222,16 +234,20 @@ impl<S: Storage> StorageNode<S> {
             heard.see(point);
             heard.cluster_id.clone()
         };
-        self.save_unless(|saved| saved.cluster_id == cluster_id && saved.has_seen(point)).await
+        let saved = self.saved.lock().clone();
+        if saved.cluster_id == cluster_id && saved.has_seen(point) {
+            return Ok(());
+        }
+        let (request, outcome) = oneshot::channel();
+        self.save_requests.extend([request]);
+        Ok(outcome.await?.map_err(|error| format!("cannot save the checkpoint: {error}"))?)
     }
 
-    /// Saves the checkpoint if it has changed, unless the one on the disk will do.
-    async fn save_unless(&self, will_do: impl Fn(&Checkpoint) -> bool) -> Result<(), StorageError> {
-        let mut saved = self.saved.lock().await;
+    async fn save_if_changed(&self) -> Result<(), StorageError> {
         let checkpoint = self.tracker.lock().checkpoint();
-        if checkpoint != *saved && !will_do(&saved) {
+        if checkpoint != *self.saved.lock() {
             self.save(&checkpoint).await?;
-            *saved = checkpoint;
+            *self.saved.lock() = checkpoint;
         }
         Ok(())
     }
