@@ -35,3 +35,11 @@ pub fn remove_all_but_replicas(dir: &Path) {
         fs::remove_file(path).unwrap();
     }
 }
+
+pub fn remove_replica(dir: &Path, object: &str) {
+    for (path, content) in files(dir) {
+        if content.contains(&data_of(object)) {
+            fs::remove_file(path).unwrap();
+        }
+    }
+}

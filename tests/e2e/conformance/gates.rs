@@ -14,11 +14,15 @@ pub enum Step {
     /// Such a message, if it takes an object from the node.
     OrderToDelete,
     Lookup,
+    /// The daemon has answered a lookup, and the node has yet to hear it.
+    LookupAnswer,
     /// A read from the peer.
     Fetch,
     Report,
     /// The daemon has taken a report, and the node has yet to hear so.
     ReportAnswer,
+    StartInventory,
+    ReportInventory,
 }
 
 #[derive(Default)]

@@ -17,7 +17,7 @@ use futures_util::future::join_all;
 use self::{
     gates::Step,
     minimal_node::Rule,
-    rig::{Node, Rig},
+    rig::{Node, Outcome, Rig},
     scenarios::Scenario,
 };
 use crate::support::PATIENCE;
@@ -25,13 +25,20 @@ use crate::support::PATIENCE;
 /// A loop that skips a rule may never get where the scenario expects it. This is how long it is waited for.
 const PATIENCE_WITH_A_BROKEN_LOOP: Duration = Duration::from_secs(10);
 
+/// A failure comes with the end of the node's log.
+async fn try_scenario(node: Node, scenario: Scenario, patience: Duration) -> Outcome {
+    let mut rig = Rig::new(node).await;
+    let mut outcome = rig.prepare().await.map_err(|failure| format!("before it began: {failure}"));
+    if outcome.is_ok() {
+        rig.patience = patience;
+        outcome = scenario.run(&mut rig).await;
+    }
+    outcome.map_err(|failure| format!("{scenario:?}: {failure}\nThe end of the node's log:\n{}", rig.end_of_log()))
+}
+
 async fn assert_conforms(node: Node) {
-    let failures = join_all(Scenario::ALL.map(async |scenario| {
-        let mut rig = Rig::new(node.clone(), PATIENCE).await;
-        let failure = scenario.run(&mut rig).await.err()?;
-        Some(format!("{scenario:?}: {failure}\nThe end of the node's log:\n{}", rig.end_of_log()))
-    }));
-    let failures: Vec<_> = failures.await.into_iter().flatten().collect();
+    let outcomes = join_all(Scenario::ALL.iter().map(|&scenario| try_scenario(node.clone(), scenario, PATIENCE))).await;
+    let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
 }
 
@@ -56,19 +63,34 @@ async fn a_loop_written_from_the_rules_alone_conforms() {
 async fn a_loop_that_skips_any_one_rule_fails() {
     let cases = [
         (Rule::LookUpFirst, Scenario::StaleOrderToDelete, "was deleted"),
-        (Rule::HeartbeatBeforeDelete, Scenario::EmptyDaemonAnswersALookup, "was deleted"),
-        (Rule::DeleteOnlyWithAStream, Scenario::RestoredDaemon, "was deleted"),
+        (Rule::NameTheDiskInLookups, Scenario::EmptyDaemonAnswersALookup, "was deleted"),
+        (Rule::NameTheDiskInLookups, Scenario::RestoredDaemonAnswersALookup, "was deleted"),
+        (Rule::NameTheDiskInLookups, Scenario::AdoptionOvertakesALookup, "was deleted"),
         (Rule::SaveOnlyWhatIsDone, Scenario::CrashDuringACopy(Step::Fetch), "is copied and reported"),
-        (Rule::SendClusterId, Scenario::EmptyDaemon, "was deleted"),
+        (Rule::SaveClusterId, Scenario::EmptyDaemon, "was deleted"),
         (Rule::KeepUnknownReplicas, Scenario::LostCheckpoint, "was deleted"),
         (Rule::HeartbeatBeforeWatch, Scenario::SlowFirstHeartbeat, "before a heartbeat was answered"),
         (Rule::StorageIdFollowsTheDisk, Scenario::WipedAndReturningDisk, "needs a new storage id"),
         (Rule::ReconnectAfterSilence, Scenario::SilentStream, "is deleted"),
+        (Rule::RecordTheNode, Scenario::AnotherNodesDisk, "a heartbeat for another node's disk"),
+        (Rule::StopOnWrongDisk, Scenario::DaemonRefusesTheDisk, "the node stops"),
+        (Rule::InventoryAtStart, Scenario::FileVanishesBeforeAStart, "is copied and reported"),
+        (Rule::InventoryWhenDue, Scenario::FileVanishesAndAnInventoryIsDue, "is copied and reported"),
+        (Rule::InventoryAfterASnapshot, Scenario::LaterSnapshotOmitsAReplica, "is deleted"),
+        (Rule::InventoryWhileTurnedAway, Scenario::AdoptionWithoutAnImport, "an inventory has found"),
+        (Rule::NoDeleteDuringAnInventory, Scenario::OrderToDeleteDuringAnInventory, "was deleted"),
+        (Rule::ListAfterTheRecords, Scenario::CopyDuringAnInventory, "were reported missing"),
+        (Rule::AdoptAfterANewClusterId, Scenario::AdoptionBeforeAnInventory, "was deleted"),
+        (Rule::SendWhatWasSeen, Scenario::RolledBackDaemon, "was deleted"),
+        (Rule::SaveSeenBeforeAReport, Scenario::RollbackAfterACrashAtAReport, "was deleted"),
     ];
-    join_all(cases.map(async |(rule, scenario, symptom)| {
-        let mut rig = Rig::new(Node::Minimal { skipping: Some(rule) }, PATIENCE_WITH_A_BROKEN_LOOP).await;
-        let failure = scenario.run(&mut rig).await.err().unwrap_or_default();
-        assert!(failure.contains(symptom), "skipping {rule:?} in {scenario:?} gave {failure:?}");
-    }))
-    .await;
+    let surprises = join_all(cases.map(async |(rule, scenario, symptom)| {
+        let node = Node::Minimal { skipping: Some(rule) };
+        match try_scenario(node, scenario, PATIENCE_WITH_A_BROKEN_LOOP).await {
+            Err(failure) if failure.contains(symptom) && !failure.contains("before it began") => None,
+            outcome => Some(format!("skipping {rule:?} in {scenario:?} gave {outcome:?}")),
+        }
+    }));
+    let surprises: Vec<_> = surprises.await.into_iter().flatten().collect();
+    assert!(surprises.is_empty(), "{}", surprises.join("\n"));
 }

@@ -4,7 +4,7 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
 };
 
@@ -20,6 +20,7 @@ use copyset::{
         *,
     },
 };
+use futures_util::TryStreamExt;
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, task::JoinSet};
@@ -35,11 +36,24 @@ use super::{
     gates::{Gates, Step},
 };
 
+/// The node is told to send heartbeats this often, so that it soon hears what the daemon wants of it.
+const HEARTBEAT_INTERVAL_MS: u32 = 500;
+
 pub struct Proxy {
     pub gates: Gates,
     /// The daemon that new calls go to. Open streams stay where they are.
     pub daemon: Mutex<Client>,
-    pub storage_ids: Mutex<Vec<String>>,
+    pub heartbeats: Mutex<Vec<HeartbeatRequest>>,
+    /// Heartbeats reach the daemon under this id, if it is set.
+    pub rename_node: Mutex<Option<&'static str>>,
+    /// The inventories that have named a cluster, and are complete.
+    pub complete_inventories: AtomicUsize,
+    is_inventory_for_a_cluster: AtomicBool,
+    /// The objects that inventories have reported missing.
+    pub reported_missing: Mutex<Vec<String>>,
+    /// Sets `inventory_due` in the answer to each heartbeat.
+    pub ask_for_inventories: AtomicBool,
+    pub refuse_inventories: AtomicBool,
     /// The objects whose copies were reported as made, and counted, before they were on the disk.
     pub early_reports: Mutex<Vec<String>>,
     /// As a daemon does when it no longer has the changes since the node's revision.
@@ -63,7 +77,13 @@ impl Proxy {
         let proxy = Arc::new(Self {
             gates: Gates::default(),
             daemon: daemon.into(),
-            storage_ids: Mutex::default(),
+            heartbeats: Mutex::default(),
+            rename_node: Mutex::default(),
+            complete_inventories: 0.into(),
+            is_inventory_for_a_cluster: false.into(),
+            reported_missing: Mutex::default(),
+            ask_for_inventories: false.into(),
+            refuse_inventories: false.into(),
             early_reports: Mutex::default(),
             always_send_snapshots: false.into(),
             fail_next_fetch: false.into(),
@@ -89,6 +109,12 @@ impl Proxy {
     /// They stay open and carry nothing more, apart from a message that waits at the gate.
     pub fn silence_streams(&self) {
         std::mem::take(&mut *self.silencing.lock()).cancel();
+    }
+
+    fn count_complete_inventory(&self) {
+        if self.is_inventory_for_a_cluster.load(SeqCst) {
+            self.complete_inventories.fetch_add(1, SeqCst);
+        }
     }
 
     async fn forward<C: Call>(&self, request: Request<C>) -> Reply<C::Response> {
@@ -133,12 +159,33 @@ impl PlacementService for Service {
     }
 
     async fn start_inventory(&self, request: Request<StartInventoryRequest>) -> Reply<Self::StartInventoryStream> {
-        let daemon = self.0.daemon.lock().clone();
-        Ok(Response::new(Box::pin(daemon.stream(request.into_inner()).await.map_err(as_status)?)))
+        let proxy = self.0.clone();
+        let request = request.into_inner();
+        proxy.gates.pass(Step::StartInventory).await;
+        if proxy.refuse_inventories.load(SeqCst) {
+            return Err(Status::aborted("the scenario refuses inventories for now"));
+        }
+        let names_cluster = request.disk.as_ref().is_some_and(|disk| !disk.cluster_id.is_empty());
+        proxy.is_inventory_for_a_cluster.store(names_cluster, SeqCst);
+        let daemon = proxy.daemon.lock().clone();
+        let records = daemon.stream(request).await.map_err(as_status)?;
+        Ok(Response::new(Box::pin(records.inspect_ok(move |part| {
+            if part.last && part.ticket == 0 {
+                proxy.count_complete_inventory();
+            }
+        }))))
     }
 
     async fn report_inventory(&self, request: Request<ReportInventoryRequest>) -> Reply<ReportInventoryResponse> {
-        self.0.forward(request).await
+        let is_last = request.get_ref().last;
+        let missing = request.get_ref().missing.iter().map(|replica| replica.object.clone());
+        self.0.reported_missing.lock().extend(missing);
+        self.0.gates.pass(Step::ReportInventory).await;
+        let answer = self.0.forward(request).await?;
+        if is_last {
+            self.0.count_complete_inventory();
+        }
+        Ok(answer)
     }
 
     type WatchStream = BoxStream<WatchResponse>;
@@ -170,15 +217,25 @@ impl PlacementService for Service {
         })))
     }
 
-    async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
+    async fn heartbeat(&self, mut request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
         self.0.gates.pass(Step::Heartbeat).await;
-        self.0.storage_ids.lock().push(request.get_ref().storage_id.clone());
-        self.0.forward(request).await
+        self.0.heartbeats.lock().push(request.get_ref().clone());
+        if let Some(id) = *self.0.rename_node.lock() {
+            request.get_mut().node_id = id.to_owned();
+        }
+        let mut answer = self.0.forward(request).await?;
+        answer.get_mut().interval_ms = HEARTBEAT_INTERVAL_MS;
+        if self.0.ask_for_inventories.load(SeqCst) {
+            answer.get_mut().inventory_due = true;
+        }
+        Ok(answer)
     }
 
     async fn get_placement(&self, request: Request<GetPlacementRequest>) -> Reply<GetPlacementResponse> {
         self.0.gates.pass(Step::Lookup).await;
-        self.0.forward(request).await
+        let answer = self.0.forward(request).await;
+        self.0.gates.pass(Step::LookupAnswer).await;
+        answer
     }
 
     async fn report_moves(&self, request: Request<ReportMovesRequest>) -> Reply<ReportMovesResponse> {
