@@ -50,10 +50,12 @@ def watch(stub: PlacementServiceStub, node: str, metadata: Metadata) -> Iterator
         try:
             for response in stub.Watch(position, metadata=metadata):
                 yield response
-                # Only now has the caller dealt with it. A real node stores both values.
+                # Only now has the caller dealt with it. A real node stores these values.
                 if response.revision:
                     position.after_revision = response.revision
                     position.cluster_id = response.cluster_id
+                    position.seen.timeline = response.timeline
+                    position.seen.revision = response.revision
         except grpc.RpcError as error:
             if error.code() not in RESUMABLE:
                 raise
