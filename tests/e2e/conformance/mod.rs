@@ -10,9 +10,9 @@ mod proxy;
 mod rig;
 mod scenarios;
 
-use std::time::Duration;
+use std::{num::NonZero, thread::available_parallelism, time::Duration};
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all, stream};
 
 use self::{
     gates::Step,
@@ -24,6 +24,8 @@ use crate::support::PATIENCE;
 
 /// A loop that skips a rule may never get where the scenario expects it. This is how long it is waited for.
 const PATIENCE_WITH_A_BROKEN_LOOP: Duration = Duration::from_secs(10);
+/// A scenario mostly waits. But if a node starts a process for each call, too many at once would use up their patience.
+const SCENARIOS_PER_CORE: usize = 8;
 
 /// A failure comes with the end of the node's log.
 async fn try_scenario(node: Node, scenario: Scenario, patience: Duration) -> Outcome {
@@ -37,7 +39,9 @@ async fn try_scenario(node: Node, scenario: Scenario, patience: Duration) -> Out
 }
 
 async fn assert_conforms(node: Node) {
-    let outcomes = join_all(Scenario::ALL.iter().map(|&scenario| try_scenario(node.clone(), scenario, PATIENCE))).await;
+    let at_once = SCENARIOS_PER_CORE * available_parallelism().map_or(1, NonZero::get);
+    let runs = Scenario::ALL.iter().map(|&scenario| try_scenario(node.clone(), scenario, PATIENCE));
+    let outcomes: Vec<_> = stream::iter(runs).buffer_unordered(at_once).collect().await;
     let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
 }

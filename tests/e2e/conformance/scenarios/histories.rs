@@ -5,7 +5,6 @@ use std::{fs, path::Path, sync::atomic::Ordering::SeqCst};
 use copyset::proto::AdoptNodesRequest;
 use rustix::process::Signal;
 
-use super::moves::stale_order_to_delete;
 use crate::{
     conformance::{
         disk,
@@ -34,11 +33,14 @@ pub async fn empty_daemon(rig: &mut Rig) -> Outcome {
     rig.still_follows().await
 }
 
+/// The object is the node's again by then, which only the real daemon could say.
 pub async fn empty_daemon_answers_a_lookup(rig: &Rig) -> Outcome {
     rig.proxy.gates.close(Step::Lookup);
-    stale_order_to_delete(rig).await?;
+    rig.release(KEPT).await;
     rig.until_at(Step::Lookup).await?;
+    rig.proxy.silence_streams();
     let _empty = turn_to_an_empty_daemon(rig).await;
+    rig.import(KEPT, &[PEER, NODE]).await;
     rig.proxy.gates.open(Step::Lookup);
     rig.keeps(KEPT).await
 }
