@@ -34,6 +34,7 @@ pub fn complete_old_moves(machine: &mut StateMachine) {
         }
     }
     for (id, edit) in completed {
-        machine.put_object(id, edit);
+        // Not `put_object`, which would also choose the primary afresh.
+        machine.emit_object(id, edit);
     }
 }

@@ -340,7 +340,8 @@ impl StateMachine {
         best.or_else(|| placement.stored().next())
     }
 
-    fn emit_object(&mut self, ObjectId { pool, slot }: ObjectId, edit: ObjectEdit) {
+    /// Stores an edit just as it is. Only for one that leaves the holders alone: any other needs [`Self::put_object`].
+    pub fn emit_object(&mut self, ObjectId { pool, slot }: ObjectId, edit: ObjectEdit) {
         let copyset = edit.copyset.0;
         let is_unchanged =
             self.state.object(ObjectId { pool, slot }).is_some_and(|(_, old)| old.generation == edit.generation);
