@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use super::released_daemon;
+use super::{LAST_RELEASE, released_daemon};
 use crate::{failover::group::Group, support::Daemon};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -23,7 +23,7 @@ async fn upgrading_the_standbys_and_then_the_leader_loses_nothing() {
 async fn assert_exits_for_the_format(daemon: &mut Daemon) {
     assert_eq!(daemon.exited().await.code(), Some(1));
     let last_line = daemon.log().lines().last().unwrap().to_owned();
-    assert!(last_line.contains("reads up to format 1; run a newer copyset"), "{last_line}");
+    assert!(last_line.contains(LAST_RELEASE.refusal()), "{last_line}");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -46,6 +46,8 @@ async fn a_released_standby_exits_with_the_reason_once_an_upgraded_daemon_leads(
     group.daemons[upgraded].stop();
     group.restart(first);
     assert_exits_for_the_format(&mut group.daemons[first]).await;
-    (0..3).for_each(|daemon| group.upgrade(daemon));
+    for daemon in 0..3 {
+        group.upgrade(daemon);
+    }
     group.recovers(load).await;
 }
