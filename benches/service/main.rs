@@ -8,7 +8,9 @@ mod support;
 
 mod assign;
 mod etcd;
+mod inventory;
 mod load;
+mod probe;
 mod scale;
 mod stalls;
 mod watch;
@@ -19,7 +21,7 @@ use support::Daemon;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const SECTIONS: [&str; 7] = ["assign", "watch", "nodes", "objects", "strategies", "stalls", "etcd-store"];
+const SECTIONS: [&str; 8] = ["assign", "watch", "nodes", "objects", "strategies", "stalls", "inventory", "etcd-store"];
 
 /// The ids of this many nodes in three zones.
 fn node_ids(nodes: usize) -> Vec<String> {
@@ -72,6 +74,7 @@ async fn main() {
             "objects" => scale::objects().await,
             "strategies" => scale::strategies().await,
             "stalls" => stalls::all().await,
+            "inventory" => inventory::all().await,
             _ => assign::on_etcd().await,
         }
     }

@@ -1,6 +1,6 @@
 //! How long an administrator's call, the rebalancing after it, or a backup holds up other calls.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use copyset::{client::Call, proto::*};
 use futures_util::StreamExt;
@@ -8,12 +8,11 @@ use futures_util::StreamExt;
 use crate::{
     assign::BATCH,
     load::new_key,
+    probe::longest_wait,
     support::{Daemon, assignment, strings},
     target,
 };
 
-/// How long the rebalancer is watched after each call.
-const AFTERMATH: Duration = Duration::from_secs(2);
 const ZONES: usize = 20;
 
 struct Shape {
@@ -62,30 +61,6 @@ async fn build(shape: &Shape) -> Daemon {
         }
     }
     daemon
-}
-
-/// The longest that an assignment takes while `work` runs and in the time after it, in milliseconds.
-async fn longest_wait(daemon: &Daemon, what: &str, work: impl Future) -> f64 {
-    let (mut longest, started) = (Duration::ZERO, Instant::now());
-    // A connection of its own, so that a long answer to the administrator is not in its way.
-    let bystander = copyset::client::Client::builder([&daemon.grpc]).build().unwrap();
-    let ended = std::cell::OnceCell::new();
-    let keep_assigning = async {
-        while ended.get().is_none_or(|ended: &Instant| ended.elapsed() < AFTERMATH) {
-            let asked = Instant::now();
-            bystander.call(assignment("p0", &new_key())).await.unwrap();
-            longest = longest.max(asked.elapsed());
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-    };
-    let work = async {
-        work.await;
-        *ended.get_or_init(Instant::now) - started
-    };
-    let (took, ()) = tokio::join!(work, keep_assigning);
-    let longest = longest.as_secs_f64() * 1e3;
-    println!("    {what:<22}{:>8.0} ms, longest wait of another call {longest:>6.0} ms", took.as_secs_f64() * 1e3);
-    longest
 }
 
 async fn during(daemon: &Daemon, what: &str, request: impl Call) -> f64 {
