@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
-use futures_util::{FutureExt, TryStreamExt};
+use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Replica, Storage, StorageError, StorageNode, with_pool};
@@ -151,7 +151,8 @@ impl<S: Storage> StorageNode<S> {
             for finding in findings.by_ref().take(FINDINGS_AT_ONCE) {
                 match finding {
                     Finding::Found(replica) => request.found.push(replica),
-                    Finding::Missing(replica) if self.is_being_written(&replica) => {}
+                    // It may be on its way to the disk.
+                    Finding::Missing(replica) if self.locks.is_in_use(&name_of(&replica)) => {}
                     Finding::Missing(replica) => request.missing.push(replica),
                 }
             }
@@ -168,10 +169,6 @@ impl<S: Storage> StorageNode<S> {
                 return Ok(unknown);
             }
         }
-    }
-
-    fn is_being_written(&self, replica: &StoredReplica) -> bool {
-        self.locks.lock(&name_of(replica)).now_or_never().is_none()
     }
 }
 

@@ -34,6 +34,11 @@ impl Locks {
         lock.held = Some(mutex.lock_owned().await);
         lock
     }
+
+    /// Whether anyone holds an object's lock, or waits for it.
+    pub fn is_in_use(&self, object: &ObjectName) -> bool {
+        self.0.lock().contains_key(object)
+    }
 }
 
 impl Drop for ObjectLock {
@@ -66,6 +71,7 @@ mod tests {
         let held = locks.lock(&a).now_or_never().unwrap();
         assert!(locks.lock(&a).now_or_never().is_none());
         assert!(locks.lock(&b).now_or_never().is_some());
+        assert!(locks.is_in_use(&a) && !locks.is_in_use(&b));
         drop(held);
         assert!(locks.0.lock().is_empty());
     }

@@ -2,7 +2,6 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use futures_util::FutureExt;
 use itertools::Itertools;
 use tokio::time::sleep;
 use tonic::Code;
@@ -40,7 +39,7 @@ impl<S: Storage> StorageNode<S> {
         let name = |object: &String| ObjectName { pool: pool.to_owned(), object: object.clone() };
         let mut request = UpdateSizesRequest { pool: pool.to_owned(), objects: Vec::new(), per_node: true };
         for name in objects.iter().map(name) {
-            let is_being_written = self.locks.lock(&name).now_or_never().is_none();
+            let is_being_written = self.locks.is_in_use(&name);
             if is_being_written {
                 self.report_sizes_soon([name]);
             } else if let Some(size_bytes) = self.storage.size(&name).await {

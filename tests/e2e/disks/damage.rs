@@ -32,8 +32,9 @@ async fn agents_on_each_others_directories_refuse_to_start_and_nothing_is_lost()
 
 #[tokio::test]
 async fn removed_files_stop_counting_and_are_rebuilt_though_the_checkpoint_is_kept() {
+    // The inventory at the start is the only one, and finds more than a task of tokio's may lock in one turn.
     let mut site = Site::start(&[1, 1, 1], QUICK).await;
-    site.write("default", 0..12).await;
+    site.write("default", 0..200).await;
     site.write("cold", 0..6).await;
     site.daemon.pause_moves(true).await;
     site.kill("a1");
