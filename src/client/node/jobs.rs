@@ -46,6 +46,7 @@ impl<S: Storage> StorageNode<S> {
         // Boxed, so that a job that only waits for a permit stays small.
         Box::pin(async {
             let _lock = self.locks.lock(object).await;
+            let cluster_id = self.tracker.lock().heard.cluster_id.clone();
             let GetPlacementResponse { placement, addresses, timeline, revision } = self.look_up(object).await?;
             let Some(placement) = placement.filter(|now| now.move_id == move_id && now.incoming.contains(&self.id))
             else {
@@ -65,7 +66,7 @@ impl<S: Storage> StorageNode<S> {
             };
             // The report has another node delete its replica. So this disk must first know of the move, or it could
             // follow a rolled-back daemon that does not, and delete this one too.
-            let (outcome, saved) = tokio::join!(copy, self.save_seen(HistoryPoint { timeline, revision }));
+            let (outcome, saved) = tokio::join!(copy, self.save_seen(&cluster_id, HistoryPoint { timeline, revision }));
             let error = outcome.and(saved).err();
             let source_missing = error.as_ref().is_some_and(|error| error.is::<SourceMissing>());
             let error = error.map(describe).unwrap_or_default();

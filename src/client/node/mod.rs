@@ -227,13 +227,12 @@ impl<S: Storage> StorageNode<S> {
         }
     }
 
-    /// Returns once the checkpoint on the disk has seen a point of the history that the node follows.
-    async fn save_seen(&self, point: HistoryPoint) -> Result<(), StorageError> {
-        let cluster_id = {
-            let heard = &mut self.tracker.lock().heard;
-            heard.see(point);
-            heard.cluster_id.clone()
-        };
+    /// Returns once the checkpoint on the disk has seen a point in the history of a cluster.
+    async fn save_seen(&self, cluster_id: &str, point: HistoryPoint) -> Result<(), StorageError> {
+        match &mut self.tracker.lock().heard {
+            heard if heard.cluster_id == cluster_id => heard.see(point),
+            _ => return Err("the node follows another cluster now".into()),
+        }
         let saved = self.saved.lock().clone();
         if saved.cluster_id == cluster_id && saved.has_seen(point) {
             return Ok(());
