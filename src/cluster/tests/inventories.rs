@@ -125,6 +125,23 @@ fn a_replica_without_a_generation_is_kept_and_counts_only_as_the_last() {
 }
 
 #[test]
+fn a_replica_that_is_found_on_the_target_of_a_copy_outlasts_the_failure_of_that_copy() {
+    let mut disks = Disks::new(&[1, 1, 1], 0);
+    let assigned = disks.assign("0", false);
+    disks.write(&assigned, &strings(&["a1"]));
+    let removal = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
+    disks.bench.cluster.remove_nodes(&removal, disks.bench.context()).unwrap();
+    disks.bench.add(&strings(&["a1"]));
+    disks.bench.pass(1_000);
+    let moving = disks.placement("0").unwrap();
+    assert_eq!(moving.incoming, ["a1"]);
+
+    disks.take_inventory("a1");
+    disks.copy("a1", &moving);
+    assert!(disks.placement("0").unwrap().nodes.contains(&"a1".to_owned()));
+}
+
+#[test]
 fn a_report_counts_once_and_not_against_a_later_copy_or_a_later_object() {
     let mut disks = Disks::new(&[1, 1, 1], 2);
     disks.held.get_mut("a1").unwrap().clear();

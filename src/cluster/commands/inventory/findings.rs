@@ -234,10 +234,14 @@ impl<'a> Judge<'a> {
         let is_adopted = self.is_adoptable(object.generation);
         // A write or a copy that is under way will be reported. One from the lost history may have ended long ago.
         let is_under_way = placement.provisional || placement.incoming().any(|node| node == self.node);
+        let old = placement.holder(self.node);
         if is_under_way && !is_adopted {
+            // The copy may fail because its sources lack the object, and this replica must outlast that.
+            if !placement.provisional && old.is_none() && is_in_need(self.machine, pool, object) {
+                self.machine.edit_object(id, |edit| edit.holders.push(Holder::unknown(self.node)));
+            }
             return;
         }
-        let old = placement.holder(self.node);
         let is_sure = is_adopted || replica.generation != 0;
         let is_named = old.is_some();
         let counts = match old.map(|holder| holder.standing) {
@@ -260,6 +264,12 @@ impl<'a> Judge<'a> {
                 edit.holders.push(Holder::unknown(self.node));
             }
             None => return,
+        }
+        if placement.provisional && !edit.provisional {
+            // The lost history may have committed it. Only the backup says that the other nodes have it.
+            for other in edit.holders.iter_mut().filter(|other| other.node != self.node && other.standing.is_stored()) {
+                other.standing = self.machine.nodes().standing_of_claim(other.node, Claim::Record);
+            }
         }
         let holders: Nodes = edit.placement().stored().collect();
         let is_whole = holders.len() == pool.rules(self.machine.nodes()).wanted(edit.copyset);
