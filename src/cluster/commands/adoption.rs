@@ -3,6 +3,8 @@
 //! The inventories do the work: each corrects the cluster's records as it comes, before the adoption or after it. Until
 //! a node has sent one, its replicas are only claimed, so no other is dropped on their strength.
 
+use itertools::Itertools;
+
 use super::inventory::Inventories;
 use crate::{
     cluster::{
@@ -24,7 +26,9 @@ pub fn adopt(
     if former_cluster_ids.is_empty() {
         return Err(Error::NotRestored);
     }
-    let awaited_nodes: Vec<_> = awaited_nodes(machine).map(|node| node.id().to_owned()).collect();
+    let just_added = machine.nodes().iter().filter(|node| inventories.awaits_added(node) && !node.is_gone());
+    let awaited_nodes = awaited_nodes(machine).chain(just_added);
+    let awaited_nodes: Vec<_> = awaited_nodes.map(|node| node.id().to_owned()).unique().collect();
     let unknown_nodes: Vec<_> = inventories.strangers(machine).map(str::to_owned).collect();
     let has_heard_all = awaited_nodes.is_empty() && unknown_nodes.is_empty();
     let forgotten = if has_heard_all { on_no_disk(machine) } else { Vec::new() };

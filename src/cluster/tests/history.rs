@@ -119,6 +119,23 @@ fn a_node_that_returns_after_the_adoption_brings_what_only_it_has_and_nothing_re
 }
 
 #[test]
+fn nothing_is_forgotten_while_a_node_that_was_added_again_is_still_to_report() {
+    let mut disks = Disks::new(&[1, 1, 1], 1);
+    let restored = disks.bench.reloaded().restored(1, disks.bench.context());
+    serve(&mut disks, restored);
+    for held in disks.held.values_mut() {
+        held.clear();
+    }
+    disks.take_inventories();
+    let request = StartInventoryRequest { disk: Some(disks.identity("d1")), ..Default::default() };
+    assert!(disks.bench.cluster.start_inventory(&request, disks.bench.now).is_err());
+    disks.bench.add(&strings(&["d1"]));
+
+    let (response, _) = adopt(&mut disks);
+    assert_eq!((response.awaited_nodes, response.forgotten_objects), (strings(&["d1"]), 0));
+}
+
+#[test]
 fn nodes_that_followed_one_restore_can_be_adopted_by_another_of_the_same_backup() {
     let mut disks = Disks::new(&[1, 1, 1], 1);
     let backups = [disks.bench.reloaded(), disks.bench.reloaded()];

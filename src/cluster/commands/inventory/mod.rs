@@ -142,6 +142,11 @@ impl Inventories {
         self.strangers.keys().map(String::as_str).filter(is_lacking)
     }
 
+    /// Whether a node has called since the restore, was added for that, and is still to say what it holds.
+    pub fn awaits_added(&self, node: &Node) -> bool {
+        node.record.inventoried_in == 0 && self.strangers.contains_key(node.id())
+    }
+
     pub fn recovered_objects(&self) -> u64 {
         self.recovered_objects
     }
