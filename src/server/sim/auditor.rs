@@ -187,7 +187,7 @@ impl Auditor {
     }
 
     /// Checks the commit that has just become durable, if there is one.
-    pub fn audit(&mut self, log: &MemoryLog, machines: &mut Machines, ledger: &Ledger) {
+    pub fn audit(&mut self, log: &MemoryLog, machines: &mut Machines, ledger: &mut Ledger) {
         let (revision_before, layout_before) = (self.cluster().revision(), self.cluster().layout_version());
         self.follower.catch_up(log);
         let revision = self.cluster().revision();
@@ -196,6 +196,8 @@ impl Auditor {
         if self.cursor.is_some() && self.cluster().id() != self.cluster_id {
             assert!(self.may_notice_rollback, "the daemon takes its store for an older copy");
             self.context.note("rollbacks noticed", 1);
+            // The store is a backup from now on, and an adoption brings back what a disk still has.
+            ledger.released.clear();
             self.beliefs.known_disks.clear();
             self.start(machines);
         } else if self.cursor.is_some() {
@@ -242,7 +244,7 @@ impl Auditor {
     fn read_nodes(&mut self, machines: &mut Machines) -> Nodes {
         let nodes = self.list_nodes();
         for id in nodes.keys().filter(|id| !self.nodes.contains_key(*id)) {
-            machines.entry(id.clone()).or_insert_with(Machine::new);
+            machines.entry(id.clone()).or_insert_with(Machine::with_empty_disk);
         }
         mem::replace(&mut self.nodes, nodes)
     }

@@ -187,7 +187,11 @@ impl Daemon {
             // The store syncs, and calls go on deciding meanwhile.
             context.pause(if self.world.glitches() { 100..800 } else { 1..20 }).await;
             let stored = committer.commit(leader, commit);
-            self.world.auditor.lock().audit(&self.log(), &mut self.world.machines.lock(), &self.world.ledger.lock());
+            self.world.auditor.lock().audit(
+                &self.log(),
+                &mut self.world.machines.lock(),
+                &mut self.world.ledger.lock(),
+            );
             if stored.is_err() {
                 return;
             }

@@ -132,8 +132,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Switched off, with an empty disk.
-    pub fn new() -> Self {
+    /// It is switched off.
+    pub fn with_empty_disk() -> Self {
         Self { disks: [(0, Disk::default())].into(), ..Self::default() }
     }
 

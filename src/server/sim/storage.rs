@@ -30,10 +30,11 @@ impl MountedDisk {
         act(disk_in_use(&mut self.world.machines.lock(), &self.node))
     }
 
-    /// Takes a writer's replica. False if the disk has a newer one.
+    /// Takes a writer's replica. False if the disk has a newer one, or another shard that a copy has put there.
     pub fn write(&self, object: ObjectId, replica: Replica) -> bool {
         self.with_disk(|disk| {
-            let is_newest = disk.replicas.get(&object).is_none_or(|old| old.generation <= replica.generation);
+            let is_newest =
+                disk.replicas.get(&object).is_none_or(|old| old.generation < replica.generation || *old == replica);
             if is_newest {
                 disk.replicas.insert(object, replica);
                 disk.unreported_losses.remove(&object);

@@ -143,11 +143,20 @@ impl Writer<'_> {
         if placement.provisional && (dies || !unwritten.is_empty()) {
             return;
         }
+        // A fault may strike between the write and its commit, so the ledger follows the object from here.
+        if self.promise(placement, &unwritten) && placement.provisional {
+            self.commit(placement).await;
+        }
+    }
+
+    /// Enters a write in the ledger. False if too little of it is on the disks to read it.
+    fn promise(&self, placement: &Placement, unwritten: &[String]) -> bool {
+        let object = ObjectId::parse(&placement.object);
+        let needed = self.world.profile.needed(object);
         let machines = self.world.machines.lock();
         let mut ledger = self.world.ledger.lock();
-        // A fault may strike between the write and its commit, so the ledger follows the object from here.
-        if !ledger.promise(object, placement.generation, profile.needed(object), !placement.provisional, &machines) {
-            return;
+        if !ledger.promise(object, placement.generation, needed, !placement.provisional, &machines) {
+            return false;
         }
         for id in &placement.nodes {
             let Some(machine) = machines.get(id) else { continue };
@@ -155,13 +164,10 @@ impl Writer<'_> {
             let is_believed = !self.world.auditor.lock().nodes.get(id).is_some_and(|node| node.sends_inventories);
             // A node that is believed, or that has taken the write and lost it, will seem to have it.
             if !has_it && (is_believed || !unwritten.contains(id)) {
-                ledger.note_loss(object, id, machine.mounted, context.now());
+                ledger.note_loss(object, id, machine.mounted, self.world.context.now());
             }
         }
-        drop((machines, ledger));
-        if placement.provisional {
-            self.commit(placement).await;
-        }
+        true
     }
 
     async fn commit(&self, placement: &Placement) {
