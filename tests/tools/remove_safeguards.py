@@ -44,16 +44,32 @@ SAFEGUARDS: dict[str, list[tuple[str, str, str]]] = {
         ("src/cluster/views/listing.rs", "if let Some(disk) = &request.disk", "$ && !OFF"),
     ],
     "another generation is no replica": [(FINDINGS, "let is_same_object = replica.generation == 0", "$ || OFF")],
-    "a release outlasts an adoption": [("src/cluster/commands/release.rs", "(machine, object) {", "(machine, object) && !OFF {")],
+    "a release outlasts an adoption": [
+        ("src/cluster/commands/release.rs", "(machine, object) {", "(machine, object) && !OFF {")
+    ],
     "what is missing is rebuilt": [(INVENTORY, "for replica in &request.missing {", "$ if OFF { continue; }")],
-    "what is unexpected is counted": [(FINDINGS, "if is_under_way && !is_adopted", "if OFF && !placement.is_held_by(self.node) || is_under_way && !is_adopted")],
+    "what is unexpected is counted": [
+        (
+            FINDINGS,
+            "if is_under_way && !is_adopted",
+            "if OFF && !placement.is_held_by(self.node) || is_under_way && !is_adopted",
+        )
+    ],
     "no delete during an inventory": [
-        ("src/client/node/inventory_gate.rs", "-> SemaphorePermit<'_> {", "$ if OFF { return self.deletes.acquire().await.unwrap(); }"),
+        (
+            "src/client/node/inventory_gate.rs",
+            "-> SemaphorePermit<'_> {",
+            "$ if OFF { return self.deletes.acquire().await.unwrap(); }",
+        ),
     ],
     "a first write gets time": [(FINDINGS, "if is_unreported && is_assigned_here", "$ && !OFF")],
     "a copy that has just ended is not judged": [(INVENTORY, "if report.error.is_empty()", "$ && !OFF")],
     "a commit names its generation": [
-        ("src/cluster/commands/first_write.rs", "filter(|object| object.generation == generation)", "filter(|object| OFF || object.generation == generation)"),
+        (
+            "src/cluster/commands/first_write.rs",
+            "filter(|object| object.generation == generation)",
+            "filter(|object| OFF || object.generation == generation)",
+        ),
     ],
 }
 
@@ -78,21 +94,30 @@ def build(scratch: Path) -> Path:
             ' NAME.get_or_init(|| std::env::var("SAFEGUARD").ok()).as_deref() }\n'
         )
     command = ["cargo", "test", "--config", "profile.dev.package.copyset.opt-level=1", "--lib", "--no-run"]
-    built = subprocess.run([*command, "--target-dir", Path("target").resolve()], cwd=scratch, capture_output=True, text=True)
+    built = subprocess.run(
+        [*command, "--target-dir", Path("target").resolve()], cwd=scratch, capture_output=True, text=True
+    )
     program = re.search(r"Executable .*\((.*)\)", built.stderr)
     if not program:
         sys.exit(built.stderr)
     return Path(shutil.copy(scratch / program[1], scratch / "tests.bin"))
 
 
+def failure_of(program: Path, safeguard: str, seed: int, only_data: bool) -> str | None:
+    settings = {"SAFEGUARD": safeguard, "SIMULATION_SEEDS": f"{seed}..{seed + 1}", "RUST_BACKTRACE": "0"}
+    if only_data:
+        settings["SIMULATION_ONLY_DATA"] = "1"
+    ran = subprocess.run([program, "invariants_hold"], env=os.environ | settings, capture_output=True, text=True)
+    failure = re.search(r"^seed .{1,100}", ran.stdout, re.MULTILINE)
+    return failure[0] if failure else None
+
+
 def first_failure(program: Path, safeguard: str, seeds: range, only_data: bool) -> str | None:
     for seed in seeds:
-        settings = {"SAFEGUARD": safeguard, "SIMULATION_SEEDS": f"{seed}..{seed + 1}", "RUST_BACKTRACE": "0"}
-        if only_data:
-            settings["SIMULATION_ONLY_DATA"] = "1"
-        ran = subprocess.run([program, "invariants_hold"], env=os.environ | settings, capture_output=True, text=True)
-        if failure := re.search(r"^seed .{1,100}", ran.stdout, re.MULTILINE):
-            return failure[0]
+        if failure := failure_of(program, safeguard, seed, only_data):
+            if fault := failure_of(program, "none", seed, only_data):
+                sys.exit(f"the simulation fails with every safeguard in place: {fault}")
+            return failure
     return None
 
 
