@@ -14,6 +14,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     connection::{Connection, ConnectionInfo, Transport},
+    pace::Pace,
     quota::{Quota, Share},
     reload::Reloading,
     tls::{ClientCertificate, Tls},
@@ -43,6 +44,7 @@ impl Acceptor {
     pub fn incoming(self, protocol: Protocol) -> impl Stream<Item = Connection> {
         async_stream::stream! {
             let (surplus, mut handshakes) = (Quota::new(SURPLUS_CONNECTIONS), JoinSet::new());
+            let mut pace = Pace::new();
             loop {
                 tokio::select! {
                     (socket, address) = self.accept() => {
@@ -52,6 +54,7 @@ impl Acceptor {
                             let tls = self.tls.clone();
                             handshakes.spawn(Accepted { socket, address, is_surplus, share, tls }.open(protocol));
                         }
+                        pace.after_connection().await;
                     }
                     Some(handshake) = handshakes.join_next() => {
                         if let Ok(Ok(connection)) = handshake {

@@ -4,6 +4,7 @@ mod acceptor;
 mod causes;
 mod connection;
 pub mod http;
+mod pace;
 mod quota;
 mod reload;
 mod socket;
