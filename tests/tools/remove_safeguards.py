@@ -18,6 +18,7 @@ FINDINGS = "src/cluster/commands/inventory/findings.rs"
 INVENTORY = "src/cluster/commands/inventory/mod.rs"
 STATE = "src/cluster/state/data.rs"
 NODES = "src/cluster/state/nodes.rs"
+LOSS = "destroyed the last copy"
 
 # For each safeguard: a file, a text in it, and what replaces that. In the last, $ is the text, and OFF is true while
 # the safeguard is switched off.
@@ -113,11 +114,18 @@ def failure_of(program: Path, safeguard: str, seed: int, only_data: bool) -> str
 
 
 def first_failure(program: Path, safeguard: str, seeds: range, only_data: bool) -> str | None:
+    """With only the checks of the data, it is the first loss if there is one."""
+    failures = {}
     for seed in seeds:
         if failure := failure_of(program, safeguard, seed, only_data):
-            if fault := failure_of(program, "none", seed, only_data):
-                sys.exit(f"the simulation fails with every safeguard in place: {fault}")
-            return failure
+            failures[seed] = failure
+            if LOSS in failure or not only_data:
+                failures = {seed: failure}
+                break
+    for seed, failure in failures.items():
+        if fault := failure_of(program, "none", seed, only_data):
+            sys.exit(f"the simulation fails with every safeguard in place: {fault}")
+        return failure
     return None
 
 
