@@ -143,10 +143,21 @@ impl Writer<'_> {
         if placement.provisional && (dies || !unwritten.is_empty()) {
             return;
         }
+        if placement.provisional && profile.nodes == NodeKind::Generations && context.chance(0.03) {
+            self.assign_as_rival(object).await;
+        }
         // A fault may strike between the write and its commit, so the ledger follows the object from here.
         if self.promise(placement, &unwritten) && placement.provisional {
             self.commit(placement).await;
         }
+    }
+
+    /// Another writer asks for the same name before this one has committed it, and dies before it writes.
+    async fn assign_as_rival(&self, object: ObjectId) {
+        self.world.context.note("rival writers", 1);
+        let ObjectName { pool, object } = object.name();
+        let request = AssignCopysetRequest { pool, object, provisional: true, ..Default::default() };
+        self.daemon.call(Front::assign_copyset, request).await.ok();
     }
 
     /// Enters a write in the ledger. False if too little of it is on the disks to read it.
