@@ -119,6 +119,19 @@ fn a_node_that_returns_after_the_adoption_brings_what_only_it_has_and_nothing_re
 }
 
 #[test]
+fn a_rolled_back_daemon_does_not_tell_a_node_that_its_object_is_unknown() {
+    let mut disks = Disks::new(&[1, 1, 1], 0);
+    let copy = disks.bench.reloaded();
+    write_new(&mut disks, "lost");
+    let disk = DiskIdentity { seen: now_seen(&disks), ..disks.identity("a1") };
+    let lookup = GetPlacementRequest { object: "lost".into(), disk: Some(disk), ..Default::default() };
+    assert!(disks.bench.cluster.get_placement(&lookup).is_ok());
+
+    serve(&mut disks, copy);
+    assert_eq!(disks.bench.cluster.get_placement(&lookup).err(), Some(Error::RolledBack));
+}
+
+#[test]
 fn nothing_is_forgotten_while_a_node_that_was_added_again_is_still_to_report() {
     let mut disks = Disks::new(&[1, 1, 1], 1);
     let restored = disks.bench.reloaded().restored(1, disks.bench.context());
