@@ -354,7 +354,14 @@ impl Auditor {
         }
         if before.provisional && !after.provisional {
             for id in &after.nodes {
-                machines.entry(id.clone()).and_modify(|machine| _ = machine.never_listed.remove(&object));
+                let Some(machine) = machines.get_mut(id) else { continue };
+                machine.never_listed.remove(&object);
+                // No inventory is asked about a provisional object, so only one that begins from now on can miss it.
+                for disk in machine.disks.values_mut() {
+                    if let Some(Lack::Vanished(since)) = disk.unreported_losses.get_mut(&object) {
+                        *since = self.context.now();
+                    }
+                }
             }
         }
         self.check_transition(object, before, &after, facts);
