@@ -67,7 +67,7 @@ groups:
       - alert: CopysetNodesUnwell
         expr: >-
           max by (job, code)
-          (copyset_problems{code=~"NODES_(DOWN|OUT|FLAPPING|FULL|FAILING_COPIES)|UNKNOWN_(NODES|REPLICAS)"}) > 0
+          (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL|NODES_FAILING_COPIES|UNKNOWN_NODES|UNKNOWN_REPLICAS"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:

@@ -84,7 +84,8 @@ async fn several_nodes_without_their_files_trip_the_guard_and_the_files_count_ag
     let count_again = async || (site.daemon.pool("default").await.degraded_objects == 0).then_some(());
     eventually("the files count again", count_again).await;
     assert_eq!(site.all_files(), before);
-    assert_eq!(site.daemon.problem("MASS_FAILURE").await, None);
+    // The guard is assessed at the daemon's next look at its nodes.
+    eventually("the guard lets go", async || site.daemon.problem("MASS_FAILURE").await.is_none().then_some(())).await;
     site.daemon.pause_moves(false).await;
     site.until_whole().await;
 }
