@@ -19,6 +19,7 @@ use crate::{
     client::in_process::{AnyMessage, InProcess},
     cluster,
     proto::{placement_service_server::PlacementService, *},
+    server::Leader,
 };
 
 /// The calls that a node makes, apart from its watch.
@@ -162,6 +163,7 @@ impl Link {
                 Ok(Box::new(inventories::sweep(&self.world, &request, policy)))
             }
             Call::ReportInventory(request) => {
+                self.until_report_has_room().await?;
                 self.world.context.trace(format_args!("{request:?}"));
                 let false_losses = inventories::not_really_missing(&self.world, &request);
                 for object in inventories::differences(&self.world, &request) {
@@ -238,6 +240,19 @@ impl Link {
         if last != Some(self.disk) && is_heard {
             self.note_report(Subject::Disk);
         }
+    }
+
+    /// The auditor looks for a report's effects in the next commit, so the report waits here for its turn, and not in
+    /// the daemon.
+    async fn until_report_has_room(&self) -> Result<(), Status> {
+        let is_full = |leader: Arc<Leader>| leader.findings.available_permits() < cluster::MAX_FINDINGS;
+        while self.daemon.front.leader().is_ok_and(is_full) {
+            self.world.context.pause(1..5).await;
+            if !self.is_connected() {
+                return Err(self.outage().await);
+            }
+        }
+        Ok(())
     }
 
     fn note_report(&self, subject: Subject) {
