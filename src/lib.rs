@@ -21,6 +21,7 @@ mod paged;
 pub mod proto;
 mod risk;
 mod server;
+mod shared;
 mod sorted_set;
 mod store;
 mod stored;

@@ -67,7 +67,7 @@ groups:
       - alert: CopysetNodesUnwell
         expr: >-
           max by (job, code)
-          (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL|NODES_FAILING_COPIES|UNKNOWN_NODES|UNKNOWN_REPLICAS"}) > 0
+          (copyset_problems{code=~"NODES_DOWN|NODES_OUT|NODES_FLAPPING|NODES_FULL|NODES_FAILING_COPIES|NODES_FAILING_READS|NODES_NOT_STARTED|NODES_STALLED|DUPLICATE_NODE|DUPLICATE_ADDRESS|UNKNOWN_NODES|UNKNOWN_REPLICAS"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:

@@ -25,5 +25,5 @@ pub use self::{
     snapshot::{Batch, Mobility, Snapshot},
     survey::{PoolView, Survey, targets},
     trial::Flow,
-    trigger::{Backlog, Trigger},
+    trigger::{Backlog, Stuck, Trigger},
 };

@@ -119,10 +119,6 @@ impl Search {
         }
     }
 
-    pub fn survey(&self) -> &Arc<Survey> {
-        &self.survey
-    }
-
     /// Looks at about `budget` node sets of three nodes, or at fewer wider ones. Gives the plan if that ends the
     /// search.
     pub fn advance(&mut self, budget: usize, allowed: Substitutions<'_>) -> Option<Plan> {

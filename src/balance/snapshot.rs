@@ -69,10 +69,6 @@ impl Snapshot {
         Self { index, node_sets, slack, members: self.members.clone(), sets: BTreeMap::new() }
     }
 
-    pub fn index(&self) -> u32 {
-        self.index
-    }
-
     /// Offers a copyset of the layout, for objects that want as many replicas as it has nodes.
     pub fn add_copyset(&mut self, id: CopysetId, nodes: &[NodeIx]) {
         let contents = self.entry(nodes, nodes.len());

@@ -35,14 +35,24 @@ struct Series {
     most_excess: f64,
 }
 
+/// What a search could do nothing about.
 #[derive(Clone, Copy, Debug)]
-struct Stuck {
-    excess_per_replica: f64,
-    replicas: u64,
-    backlog: Backlog,
+pub struct Stuck {
+    pub excess_per_replica: f64,
+    pub replicas: u64,
+    pub backlog: Backlog,
 }
 
 impl Trigger {
+    /// One that remembers where an earlier daemon gave up.
+    pub fn resuming(stuck: Option<Stuck>) -> Self {
+        Self { stuck, ..Self::default() }
+    }
+
+    pub fn stuck(&self) -> Option<Stuck> {
+        self.stuck
+    }
+
     /// Nodes have joined or left, or a pool's policy is new.
     pub fn note_layout_change(&mut self) {
         *self = Self { exact: true, ..Self::default() };

@@ -23,7 +23,8 @@ pub struct Change {
 
 impl Change {
     pub fn options(self) -> Option<ChangeOptions> {
-        Some(ChangeOptions { dry_run: self.dry_run, if_layout_version: self.if_layout_version.unwrap_or(0) })
+        let if_layout_version = self.if_layout_version.unwrap_or(0);
+        Some(ChangeOptions { dry_run: self.dry_run, if_layout_version, forecast: true })
     }
 
     /// Picks the words for what was done, or for what would be.

@@ -50,7 +50,7 @@ pub fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
         }
     };
     let response = globals.call(ConfigureMovesRequest { options: change.options(), ..request })?;
-    let settings = describe(&response.settings.unwrap_or_default());
+    let settings = describe(&response.settings.clone().unwrap_or_default());
     change.report(globals, &response, None, || say!("Moves {} {settings}.", change.tense("are now", "would be")))
 }
 

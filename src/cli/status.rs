@@ -40,7 +40,11 @@ fn print(status: &GetStatusResponse) {
     );
     say!("Daemon   {}, version {}", safe(&status.leader), safe(&status.version));
     say!("Nodes    {}", nodes(&status.nodes.unwrap_or_default()));
-    say!("Moves    {} under way; {}", number(status.moves), moves::describe(&status.move_settings.unwrap_or_default()));
+    say!(
+        "Moves    {} under way; {}",
+        number(status.moves),
+        moves::describe(&status.move_settings.clone().unwrap_or_default())
+    );
     if let Some(seconds @ 1..) = status.pools.iter().map(|pool| pool.repair_seconds_left).max() {
         say!("Repair   about {} left", words::time_left(seconds));
     }

@@ -9,7 +9,7 @@ pub fn millis(duration: Duration) -> Millis {
     duration.as_millis().try_into().unwrap_or(Millis::MAX)
 }
 
-/// The daemon's [`Settings::slice`]: a few milliseconds' work.
+/// The usual [`Settings::slice`]: a few milliseconds' work.
 pub const SLICE: usize = 4_000;
 
 /// What the daemon was started with. None of it is stored.
@@ -26,12 +26,11 @@ pub struct Settings {
     /// The share of its capacity at which a node is nearly full.
     pub full_at: f64,
     pub max_objects: u64,
-    /// In a cluster with up to this many objects, a change works out its whole cost as a preview does. In a larger one
-    /// that would delay it.
+    /// Only in a cluster with up to this many objects can a caller have the whole cost of a change worked out as it is
+    /// made. In a larger one that takes a dry run.
     pub forecast_objects: u64,
-    /// The work that a change may do at once, in cohorts. It leaves the rest to later ticks, and longer planning to
-    /// jobs. `None` is for a cluster that no other caller waits for.
-    pub slice: Option<usize>,
+    /// The work that one step may do under the lock, in cohorts. It leaves the rest to later ticks.
+    pub slice: usize,
 }
 
 impl Default for Settings {
@@ -45,7 +44,7 @@ impl Default for Settings {
             full_at: 0.9,
             max_objects: 100_000_000,
             forecast_objects: 50_000,
-            slice: None,
+            slice: SLICE,
         }
     }
 }

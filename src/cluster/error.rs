@@ -21,16 +21,17 @@ pub enum Error {
     )]
     TooFewDomains { pool: String, unit: String, needed: usize, found: usize, after_change: bool },
     #[error(
-        "pool {0} has no copyset without a node that is down, nearly full, failing its copies or under maintenance; \
+        "pool {0} has no copyset without a node that is down, not started, nearly full, failing its copies or under \
+         maintenance; \
          `copyset status` names them: bring them back, add nodes, or let the pool start objects on fewer with --min-replicas"
     )]
     NoRoom(String),
     /// The caller plans the pool and asks again.
     #[error("pool {0} is still being planned; try again")]
     NeedsPlan(String),
-    /// The caller runs the cluster's jobs and asks again.
-    #[error("the change is still being planned; try again")]
-    NeedsJobs,
+    /// The caller asks again after a tick.
+    #[error("the cluster is still carrying out a change; try again")]
+    NotYet,
     #[error("pool {pool} cannot be laid out: {why}")]
     Impossible { pool: String, why: String },
     #[error("the cluster would pass its limit of {limit} {what}; {remedy}")]
@@ -77,6 +78,8 @@ pub enum Error {
     StaleInventory,
     #[error("this disk belongs to node {owner}, and not to {node}; check the mounts and the node's id")]
     WrongDisk { node: String, owner: String },
+    #[error("another machine runs as node {0}; stop one of the two, or give this one an id of its own")]
+    DuplicateNode(String),
     #[error("this cluster was neither restored nor rolled back, so it has no nodes to adopt")]
     NotRestored,
     #[error("revision {asked} is ahead of this cluster's {current}; check the daemon's address and data directory")]
@@ -107,7 +110,7 @@ impl Error {
             Self::PoolExists(_) => (Exists, "POOL_EXISTS"),
             Self::TooFewDomains { .. } => (Precondition, "TOO_FEW_DOMAINS"),
             Self::NoRoom(_) => (Exhausted, "NO_ROOM"),
-            Self::NeedsPlan(_) | Self::NeedsJobs => (TryAgain, "PLANNING"),
+            Self::NeedsPlan(_) | Self::NotYet => (TryAgain, "PLANNING"),
             Self::Impossible { .. } => (Precondition, "IMPOSSIBLE_LAYOUT"),
             Self::LimitReached { .. } => (Exhausted, "LIMIT_REACHED"),
             Self::NodeNotEmpty { .. } | Self::StillDraining { .. } => (Precondition, "NODE_NOT_EMPTY"),
@@ -122,6 +125,7 @@ impl Error {
             Self::NotFollowing(_) => (Precondition, "NOT_FOLLOWING"),
             Self::StaleInventory => (Stale, "STALE_INVENTORY"),
             Self::WrongDisk { .. } => (Precondition, "WRONG_DISK"),
+            Self::DuplicateNode(_) => (Precondition, "DUPLICATE_NODE"),
             Self::NotRestored => (Precondition, "NOT_RESTORED"),
             Self::FutureRevision { .. } => (Precondition, "FUTURE_REVISION"),
         }

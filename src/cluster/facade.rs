@@ -2,33 +2,36 @@
 
 use super::{
     commands::{
-        adoption, assign, first_write, history,
+        adoption, assign,
+        backlog::Backlogs,
+        first_write, history,
         import::{self, Imported},
         inventory::Inventories,
         liveness::Monitor,
-        maintenance, membership, move_settings,
-        pools::{self, Plan, PoolChange, PoolDraft},
+        maintenance, move_settings, pools,
+        proposal::{Accepted, Order, Proposal},
+        rehearsal::Fork,
         release, sizes,
     },
     context::{Context, Millis, Settings},
     error::Error,
-    moves::{self, Fork, Mode, Scheduler},
+    moves::{self, Mode, Scheduler},
     planning::{
         forecast::{Forecast, Rehearsal, Work},
-        jobs::{Answer, Job},
         planners::Planners,
     },
     spec,
-    state::{Commit, Corrupt, Frozen, Located, Notice, StateMachine},
-    views::{drains, status::LabelWarningCache},
+    state::{Commit, Corrupt, Frozen, Located, Notice, Progress, StateMachine},
+    views::{drains, status::WarningCache},
 };
 use crate::{
     layout::BadPlannerState,
     model::{NodeIx, NodeMap},
     proto::*,
+    shared::Shared,
 };
 
-/// With more nodes, as with more than [`Settings::forecast_objects`], only a preview works out a change's whole cost.
+/// With more nodes, as with more than [`Settings::forecast_objects`], only a dry run works out a change's whole cost.
 const FORECAST_NODES: usize = 2_000;
 
 pub(super) type Outcome<T> = Result<T, Error>;
@@ -39,12 +42,34 @@ pub struct Cluster {
     pub(super) machine: StateMachine,
     settings: Settings,
     pub(super) planners: Planners,
+    backlogs: Backlogs,
     pub(super) scheduler: Scheduler,
     pub(super) monitor: Monitor,
-    pub(super) inventories: Inventories,
-    pub(super) label_warnings: LabelWarningCache,
+    pub(super) inventories: Shared<Inventories>,
+    pub(super) warnings: WarningCache,
+    /// A task that changes nodes has been handed out, and has not come back.
+    is_changing_nodes: bool,
     /// In a copy, whether the original had nothing left to move.
     copied_at_rest: bool,
+}
+
+/// An order of the daemon's own, with the copy of the cluster to work it out on.
+pub struct Task {
+    order: Order,
+    copy: Cluster,
+}
+
+/// What a [`Task`] has come to.
+pub struct FinishedTask {
+    is_search: bool,
+    proposal: Outcome<Proposal>,
+}
+
+impl Task {
+    /// This may take long, and needs no lock. [`Cluster::finish_task`] has to follow.
+    pub fn run(self) -> FinishedTask {
+        FinishedTask { is_search: matches!(self.order, Order::Balance(_)), proposal: self.copy.propose(&self.order) }
+    }
 }
 
 /// The log, and time.
@@ -81,17 +106,17 @@ impl Cluster {
         now: Millis,
     ) -> Result<(), BadPlannerState> {
         self.settings = settings;
-        self.planners = Planners::restore(&self.machine, seed)?;
-        let unfinished = self.machine.record().unfinished_plans.iter().filter_map(|&index| self.machine.pool(index));
-        let plans: Vec<_> = unfinished.map(|pool| PoolDraft::resume(&self.machine, pool)?.plan()).collect();
-        // This goes first, because adopting a plan would record that no layout lags.
-        self.planners.catch_up(&mut self.machine, true);
-        for plan in plans {
-            let adopted = plan.and_then(|plan| plan.adopt(&mut self.machine, &mut self.planners, Context::daemon(now)));
-            adopted.map_err(|_| BadPlannerState { key: 0, why: "its unfinished plan cannot be made again" })?;
-        }
-        self.planners.catch_up(&mut self.machine, false);
         self.machine.set_slice(settings.slice);
+        self.planners = Planners::restore(&mut self.machine, seed)?;
+        for index in self.machine.record().unfinished_plans.clone() {
+            let Some(plan) = self.machine.pool(index).map(|pool| pools::resume(&self.machine, pool)) else { continue };
+            let stored = plan.and_then(|plan| plan.store(&mut self.machine, &mut self.planners, Context::daemon(now)));
+            stored.map_err(|_| BadPlannerState { key: 0, why: "its unfinished plan cannot be made again" })?;
+        }
+        self.planners.record_backlogs(&mut self.machine);
+        self.machine.recall_drops();
+        self.finish_backlogs();
+        self.is_changing_nodes = false;
         if self.machine.history().timeline() == 0 {
             moves::complete_old_moves(&mut self.machine);
         }
@@ -99,14 +124,14 @@ impl Cluster {
         self.monitor = Monitor::starting(settings, now);
         if self.machine.record().id.is_empty() {
             self.machine
-                .edit_record(|record| (record.id, record.moves) = (new_id.into(), Some(move_settings::DEFAULTS)));
+                .edit_record(|record| (record.id, record.moves) = (new_id.into(), Some(move_settings::defaults())));
             let spec = PoolSpec { failure_domain: spec::DEFAULT_DOMAIN.into(), ..PoolSpec::default() };
-            let plan = self.draft_create(&spec, ChangeOptions::default()).and_then(PoolDraft::plan);
-            let created = plan.and_then(|plan| self.adopt_plan(plan, Context::daemon(now)));
+            let order = Order::CreatePool(CreatePoolRequest { pool: Some(spec), options: None });
+            let created = self.carry_out(&order, Context::daemon(now));
             debug_assert!(created.is_ok(), "an empty cluster has room for its default pool");
         }
         history::start_timeline(&mut self.machine, seed, now);
-        self.inventories = Inventories::starting(&self.machine, settings);
+        self.inventories = Shared::new(Inventories::starting(&self.machine, settings));
         Ok(())
     }
 
@@ -133,35 +158,76 @@ impl Cluster {
         self
     }
 
-    /// Does what time and recent changes call for. True if it should be called again at once.
-    pub fn tick(&mut self, now: Millis) -> bool {
-        self.monitor.tick(&mut self.machine, &mut self.planners, now);
+    /// Does what time and recent changes call for, in bounded steps. [`Self::take_tasks`] should follow.
+    pub fn tick(&mut self, now: Millis) -> Progress {
+        self.machine.renew_allowance();
+        let mut progress = self.monitor.tick(&mut self.machine, now);
         self.inventories.tick(&self.machine, self.monitor.clock());
         first_write::expire(&mut self.machine, self.inventories.ages());
-        let is_behind = self.planners.catch_up(&mut self.machine, false);
+        progress = progress.and(self.backlogs.tick(&mut self.machine, &mut self.planners));
         self.planners.refresh(&self.machine);
-        let mode = if self.monitor.guard().is_some() { Mode::Guarded } else { Mode::Normal };
-        let may_move = !self.machine.awaits_adoption();
-        (may_move && self.scheduler.run(&mut self.machine, &mut self.planners, mode, now)) || is_behind
+        if !self.machine.awaits_adoption() {
+            let mode = Mode::Live { guarded: &self.monitor.guard().pools };
+            progress = progress.and(self.scheduler.run(&mut self.machine, &mut self.planners, mode, now));
+        }
+        progress
     }
 
-    pub fn has_jobs(&self) -> bool {
-        self.planners.jobs.are_waiting()
+    /// What the last tick has left to be worked out without the lock: at most one change of nodes, and one search.
+    pub fn take_tasks(&mut self) -> Vec<Task> {
+        let mut orders = Vec::new();
+        if !self.is_changing_nodes && !self.planners.is_storing() {
+            orders.extend(self.monitor.take_order(&self.machine));
+            self.is_changing_nodes = !orders.is_empty();
+        }
+        orders.extend(self.scheduler.take_errand().map(Order::Balance));
+        orders.into_iter().map(|order| Task { order, copy: self.fork() }).collect()
     }
 
-    /// The planning that waits to be done without the lock. Unless there is none, [`Self::deliver`] has to follow.
-    pub fn take_jobs(&mut self) -> Vec<Job> {
-        self.planners.jobs.take()
+    /// A proposal that has come too late is dropped. Whatever called for it will call for another.
+    pub fn finish_task(&mut self, task: FinishedTask, now: Millis) {
+        _ = task.proposal.and_then(|proposal| self.accept(proposal, Context::daemon(now)));
+        if task.is_search {
+            self.scheduler.end_search();
+        } else {
+            self.is_changing_nodes = false;
+            self.monitor.scan_soon();
+        }
+    }
+
+    /// Ticks and runs the tasks until nothing more is due. It is for a cluster that no caller waits for.
+    pub fn catch_up(&mut self, now: Millis) {
+        loop {
+            let progress = self.tick(now);
+            let tasks = self.take_tasks();
+            if progress == Progress::Done && tasks.is_empty() {
+                return;
+            }
+            for task in tasks {
+                self.finish_task(task.run(), now);
+            }
+            self.take_garbage();
+        }
+    }
+
+    fn finish_backlogs(&mut self) {
+        self.backlogs.finish(&mut self.machine, &mut self.planners);
+    }
+
+    /// Runs a command, and then as much of the work that it leaves as the calls between two ticks may do.
+    fn command<T>(&mut self, command: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        let epoch = self.machine.epoch();
+        let outcome = command(self);
+        if self.machine.epoch() != epoch || self.machine.recall.is_some() {
+            let Self { machine, planners, backlogs, .. } = self;
+            _ = machine.within_allowance(|machine, budget| backlogs.advance(machine, planners, budget));
+        }
+        outcome
     }
 
     /// For the caller to drop without the lock.
     pub fn take_garbage(&mut self) -> Vec<Box<dyn Send>> {
-        self.planners.jobs.take_garbage()
-    }
-
-    pub fn deliver(&mut self, answers: Vec<Answer>) {
-        self.planners.jobs.deliver(answers);
-        self.monitor.scan_soon();
+        self.planners.take_garbage()
     }
 
     /// The events that wait for [`Self::take_commit`].
@@ -188,11 +254,18 @@ impl Cluster {
 impl Cluster {
     /// A copy to read or to try something on, with no lock held. Taking one is quick.
     pub fn fork(&self) -> Self {
-        let (machine, planners, monitor) = (self.machine.fork(), self.planners.fork(), self.monitor.clone());
-        let (settings, label_warnings, copied_at_rest) =
-            (self.settings, self.label_warnings.clone(), self.is_at_rest());
-        let inventories = self.inventories.clone();
-        Self { machine, planners, monitor, inventories, settings, label_warnings, copied_at_rest, ..Self::default() }
+        Self {
+            machine: self.machine.fork(),
+            settings: self.settings,
+            planners: self.planners.fork(),
+            backlogs: self.backlogs.clone(),
+            scheduler: Scheduler::default(),
+            monitor: self.monitor.clone(),
+            inventories: self.inventories.clone(),
+            warnings: self.warnings.clone(),
+            is_changing_nodes: false,
+            copied_at_rest: self.is_at_rest(),
+        }
     }
 
     fn is_at_rest(&self) -> bool {
@@ -201,14 +274,15 @@ impl Cluster {
 
     fn change<T>(
         &mut self,
-        dry_run: bool,
+        options: ChangeOptions,
         now: Millis,
         command: impl FnOnce(&mut Self) -> Outcome<(T, Impact)>,
     ) -> Outcome<(T, Forecast)> {
         let is_small = self.machine.object_count() <= self.settings.forecast_objects
             && self.machine.nodes().len() <= FORECAST_NODES;
-        if !dry_run && !is_small {
-            return command(self).map(|(outcome, impact)| (outcome, Forecast::new(impact, None)));
+        let dry_run = options.dry_run;
+        if !(dry_run || (options.forecast && is_small)) {
+            return self.command(command).map(|(outcome, impact)| (outcome, Forecast::new(impact, None)));
         }
         let (settings, revision, layout_version) =
             (self.settings, self.machine.revision(), self.machine.layout_version());
@@ -222,29 +296,58 @@ impl Cluster {
 
         let deletions = self.machine.deletions();
         let mut preview = dry_run.then(|| self.fork());
-        let (outcome, mut impact) = command(preview.as_mut().unwrap_or(self))?;
+        let (outcome, mut impact) = preview.as_mut().unwrap_or(self).command(command)?;
         if dry_run {
             impact.layout_version = layout_version;
         }
         let after = preview.unwrap_or_else(|| self.fork());
         let is_changed = after.machine.revision() != revision;
+        impact.forecast = !is_changed;
         let work =
             is_changed.then(|| Work { after: into_fork(after, scheduler), before, deletions, disks, settings, now });
         Ok((outcome, Forecast::new(impact, work)))
     }
+}
 
-    fn change_nodes(
-        &mut self,
-        options: Option<ChangeOptions>,
-        context: Context<'_>,
-        command: impl FnOnce(&mut Self) -> Outcome<Impact>,
-    ) -> Outcome<Forecast> {
-        let dry_run = options.unwrap_or_default().dry_run;
-        let ((), forecast) = self.change(dry_run, context.now, |cluster| Ok(((), command(cluster)?)))?;
-        if !dry_run {
+/// Changes of nodes and pools. See [`Order`].
+impl Cluster {
+    /// The daemon calls this on a copy, since it may take long.
+    pub fn propose(&self, order: &Order) -> Outcome<Proposal> {
+        Proposal::new(order, &self.machine, &self.planners, self.monitor.guard())
+    }
+
+    /// If this fails with [`Error::NotYet`], the order needs a new proposal.
+    pub fn accept(&mut self, proposal: Proposal, context: Context<'_>) -> Outcome<(Accepted, Forecast)> {
+        let (options, layout_version) = (proposal.options, self.machine.layout_version());
+        let (mut accepted, forecast) = self.change(options, context.now, |cluster| {
+            proposal.accept(&mut cluster.machine, &mut cluster.planners, &mut cluster.scheduler, context)
+        })?;
+        if self.machine.layout_version() != layout_version {
             self.scheduler.relieve_primaries(&mut self.machine);
+            self.monitor.scan_soon();
         }
-        Ok(forecast)
+        let labels = accepted.labels.take();
+        Ok((accepted, forecast.with_label_check(labels)))
+    }
+
+    /// Both steps, for a cluster that no caller waits for.
+    pub fn carry_out(&mut self, order: &Order, context: Context<'_>) -> Outcome<(Accepted, Forecast)> {
+        let proposal = match self.propose(order) {
+            Err(Error::NotYet) => {
+                self.finish_backlogs();
+                self.propose(order)
+            }
+            proposal => proposal,
+        };
+        self.accept(proposal?, context)
+    }
+
+    /// Adds to a refusal what only the live cluster knows.
+    pub fn explain(&self, order: &Order, error: Error) -> Error {
+        match order {
+            Order::Remove(request) => drains::explain_removal(&self.machine, &self.scheduler, &request.node_ids, error),
+            _ => error,
+        }
     }
 }
 
@@ -275,18 +378,18 @@ impl Cluster {
     }
 
     pub fn report_moves(&mut self, request: &ReportMovesRequest, now: Millis) -> Outcome<ReportMovesResponse> {
-        let response = self.scheduler.report(&mut self.machine, request, now)?;
+        let response = self.command(|cluster| cluster.scheduler.report(&mut cluster.machine, request, now))?;
         self.inventories.note_copies(&self.machine, request);
         Ok(response)
     }
 
     pub fn report_lost(&mut self, request: &ReportLostReplicasRequest) -> Outcome<()> {
-        moves::report_lost(&mut self.machine, request)
+        self.command(|cluster| moves::report_lost(&mut cluster.machine, request))
     }
 
     pub fn heartbeat(&mut self, request: &HeartbeatRequest, now: Millis) -> Outcome<HeartbeatResponse> {
-        let response = self.monitor.heartbeat(&mut self.machine, &mut self.planners, request, now)?;
-        self.scheduler.note_progress(&self.machine, request, now);
+        let response = self.command(|cluster| cluster.monitor.heartbeat(&mut cluster.machine, request, now))?;
+        self.scheduler.note_progress(&mut self.machine, request, now);
         let node = self.machine.nodes().named(&request.node_id)?;
         let is_wanted = self.inventories.is_due(&self.machine, node) || self.scheduler.awaits_inventory(node.index());
         Ok(HeartbeatResponse { inventory_due: request.sends_inventories && is_wanted, ..response })
@@ -294,7 +397,10 @@ impl Cluster {
 
     /// If the digest differs from the records, returns the node and the ticket for its first report.
     pub fn start_inventory(&mut self, request: &StartInventoryRequest, now: Millis) -> Outcome<Option<(NodeIx, u64)>> {
-        self.inventories.start(&mut self.machine, request, now)
+        if let Some(disk) = &request.disk {
+            self.monitor.check_rival(&self.machine, disk)?;
+        }
+        self.command(|cluster| cluster.inventories.start(&mut cluster.machine, request, now))
     }
 
     pub fn report_inventory(
@@ -302,54 +408,15 @@ impl Cluster {
         request: &ReportInventoryRequest,
         now: Millis,
     ) -> Outcome<ReportInventoryResponse> {
-        self.inventories.report(&mut self.machine, &mut self.planners, request, now)
+        self.command(|cluster| cluster.inventories.report(&mut cluster.machine, &mut cluster.planners, request, now))
     }
 }
 
 /// What administrators ask for.
 impl Cluster {
-    pub fn add_nodes(&mut self, request: &AddNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
-        let mut labels = None;
-        let forecast = self.change_nodes(request.options, context, |cluster| {
-            let impact;
-            (labels, impact) = membership::add(&mut cluster.machine, &mut cluster.planners, request, context)?;
-            Ok(impact)
-        })?;
-        Ok(forecast.with_label_check(labels))
-    }
-
-    /// Starts or cancels drains.
-    pub fn set_draining(
-        &mut self,
-        ids: &[String],
-        draining: bool,
-        options: ChangeOptions,
-        context: Context<'_>,
-    ) -> Outcome<Forecast> {
-        self.change_nodes(Some(options), context, |cluster| {
-            membership::set_draining(&mut cluster.machine, &mut cluster.planners, ids, draining, options, context)
-        })
-    }
-
-    pub fn remove_nodes(&mut self, request: &RemoveNodesRequest, context: Context<'_>) -> Outcome<Forecast> {
-        self.change_nodes(request.options, context, |cluster| {
-            membership::remove(&mut cluster.machine, &mut cluster.planners, request, context)
-                .map_err(|error| drains::explain_removal(&cluster.machine, &request.node_ids, error))
-        })
-    }
-
-    /// With the number of nodes that go out.
-    pub fn mark_out(&mut self, request: &MarkOutRequest, context: Context<'_>) -> Outcome<(u32, Forecast)> {
-        self.change(
-            request.options.unwrap_or_default().dry_run,
-            context.now,
-            |Self { machine, planners, monitor, .. }| monitor.mark_out(machine, planners, request, context),
-        )
-    }
-
     /// Returns when the grant ends.
     pub fn start_maintenance(&mut self, request: &StartMaintenanceRequest, context: Context<'_>) -> Outcome<u64> {
-        let until = maintenance::start(&mut self.machine, request, context)?;
+        let until = self.command(|cluster| maintenance::start(&mut cluster.machine, request, context))?;
         if !request.options.unwrap_or_default().dry_run {
             self.scheduler.relieve_primaries(&mut self.machine);
         }
@@ -357,19 +424,21 @@ impl Cluster {
     }
 
     pub fn end_maintenance(&mut self, request: &EndMaintenanceRequest, context: Context<'_>) -> Outcome<()> {
-        maintenance::end(&mut self.machine, request, context)
+        self.command(|cluster| maintenance::end(&mut cluster.machine, request, context))
     }
 
-    pub fn configure_moves(&mut self, request: &ConfigureMovesRequest, context: Context<'_>) -> Outcome<MoveSettings> {
+    pub fn configure_moves(
+        &mut self,
+        request: &ConfigureMovesRequest,
+        context: Context<'_>,
+    ) -> Outcome<ConfigureMovesResponse> {
         move_settings::configure(&mut self.machine, request, context)
     }
 
     pub fn import(&mut self, request: &ImportPlacementsRequest, context: Context<'_>) -> Outcome<(Imported, Forecast)> {
-        self.change(
-            request.options.unwrap_or_default().dry_run,
-            context.now,
-            |Self { machine, planners, settings, .. }| import::import(machine, planners, settings, request, context),
-        )
+        self.change(request.options.unwrap_or_default(), context.now, |Self { machine, planners, settings, .. }| {
+            import::import(machine, planners, settings, request, context)
+        })
     }
 
     /// Lets the nodes of the clusters that this one was restored from follow it.
@@ -380,34 +449,11 @@ impl Cluster {
     ) -> Outcome<(AdoptNodesResponse, Forecast)> {
         let options = request.options.unwrap_or_default();
         let was_awaited = self.machine.awaits_adoption();
-        let (response, forecast) = self.change(options.dry_run, context.now, |cluster| {
+        let (response, forecast) = self.change(options, context.now, |cluster| {
             adoption::adopt(&mut cluster.machine, &cluster.inventories, options, context)
         })?;
         let leftovers = self.inventories.unwanted_replicas(&self.machine);
         Ok((response, if was_awaited { forecast.of_adoption(leftovers) } else { forecast }))
-    }
-
-    pub fn draft_create(&self, spec: &PoolSpec, options: ChangeOptions) -> Outcome<PoolDraft> {
-        PoolDraft::create(&self.machine, spec, options)
-    }
-
-    pub fn draft_update(&self, spec: &PoolSpec, options: ChangeOptions) -> Outcome<PoolDraft> {
-        PoolDraft::update(&self.machine, &self.planners, spec, options)
-    }
-
-    pub fn draft_replan(&self, name: &str, options: ChangeOptions) -> Outcome<PoolDraft> {
-        PoolDraft::replan(&self.machine, name, options)
-    }
-
-    /// The plan that one of the [`Self::unplanned_pools`] waits for.
-    pub fn draft_overdue(&self, name: &str) -> Outcome<PoolDraft> {
-        PoolDraft::overdue(&self.machine, &self.planners, name)
-    }
-
-    pub fn adopt_plan(&mut self, plan: Plan, context: Context<'_>) -> Outcome<(PoolChange, Forecast)> {
-        self.change(plan.is_dry_run(), context.now, |cluster| {
-            plan.adopt(&mut cluster.machine, &mut cluster.planners, context)
-        })
     }
 
     pub fn delete_pool(&mut self, name: &str, options: ChangeOptions, context: Context<'_>) -> Outcome<()> {

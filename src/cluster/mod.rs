@@ -25,16 +25,15 @@ mod tests;
 mod views;
 
 pub use self::{
-    commands::pools::{PoolChange, PoolDraft},
+    commands::proposal::{Accepted, Order},
     context::{Context, Millis, SLICE, Settings},
     error::{Error, ErrorKind},
-    facade::Cluster,
+    facade::{Cluster, Task},
     planning::{
         forecast::Forecast,
-        jobs::Job,
         labels::{Spellings, label_warnings_by_pool},
     },
     spec::{MAX_FINDINGS, MAX_NODES, RESPONSE_BYTES, default_scatter_width, default_shard_quorum, limits, redundancy},
-    state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice},
+    state::{Commit, Frozen, LogEntry, NodeChange, Notice, PlacementNotice, Progress},
     views::{check, exposure::PlacementSnapshot, holdings::Holdings},
 };

@@ -34,11 +34,6 @@ impl Cluster {
         self.machine.awaits_adoption()
     }
 
-    #[cfg(test)]
-    pub fn slice(&self) -> Option<usize> {
-        self.machine.slice()
-    }
-
     pub fn node_count(&self) -> usize {
         self.machine.nodes().len()
     }
@@ -55,12 +50,6 @@ impl Cluster {
     /// The distinct node sets that hold data, summed over the pools.
     pub fn node_set_count(&self) -> usize {
         self.machine.pools().map(listing::node_set_count).sum()
-    }
-
-    /// Whether some node is so far from its share that a daemon which starts would search for moves.
-    #[cfg(test)]
-    pub fn is_far_from_even(&self) -> bool {
-        crate::balance::Survey::take(&self.machine.loaded_pools(), self.machine.load(), &|_| true).far
     }
 
     /// The replicas that a node's share of all pools amounts to.
@@ -88,9 +77,8 @@ impl Cluster {
     }
 
     pub fn placement_snapshot(&self, pool: &str, now: Millis) -> Outcome<PlacementSnapshot> {
-        let (name, label_warnings) =
-            (self.machine.pool_named(pool)?.name().as_str(), self.label_warnings.get(&self.machine));
-        PlacementSnapshot::of(&self.machine, name, label_warnings.get(name).map_or(&[], Vec::as_slice), now)
+        let (name, label_warnings) = (self.machine.pool_named(pool)?.name().as_str(), self.warnings.get(&self.machine));
+        PlacementSnapshot::of(&self.machine, name, label_warnings.labels.get(name).map_or(&[], Vec::as_slice), now)
     }
 
     pub fn check(&self) -> Vec<Violation> {
@@ -99,9 +87,9 @@ impl Cluster {
         check::check(&judged)
     }
 
-    /// Whether the removal of a node, or a pool's new plan, is still being carried out.
+    /// Whether the removal of a node, or a pool's new layout, is still being stored.
     pub fn is_finishing_change(&self) -> bool {
-        self.machine.is_finishing_change()
+        !self.machine.nodes().removed().is_empty() || self.planners.is_storing()
     }
 
     pub fn check_stop(&self, ids: &[String]) -> Outcome<CheckStopResponse> {
@@ -115,18 +103,11 @@ impl Cluster {
 
     /// Without the daemon's own version and address.
     pub fn status(&self) -> GetStatusResponse {
-        status::status(
-            &self.machine,
-            &self.planners,
-            &self.monitor,
-            &self.inventories,
-            &self.scheduler,
-            &self.label_warnings,
-        )
+        status::status(&self.machine, &self.planners, &self.monitor, &self.inventories, &self.scheduler, &self.warnings)
     }
 
     pub fn get_placement(&self, request: &GetPlacementRequest) -> Outcome<Located> {
-        listing::placement(&self.machine, request)
+        listing::placement(&self.machine, request, self.machine.recall.is_some())
     }
 
     fn with_node_facts<T>(&self, now: Millis, describe: impl FnOnce(&NodeFacts<'_>) -> T) -> T {
@@ -174,7 +155,7 @@ impl Cluster {
     }
 
     pub fn list_moves(&self, request: &ListMovesRequest) -> Outcome<ListMovesResponse> {
-        listing::moves(&self.machine, request)
+        listing::moves(&self.machine, &self.scheduler, request)
     }
 
     pub fn list_audit(&self, request: &ListAuditEntriesRequest) -> Outcome<ListAuditEntriesResponse> {

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use xxhash_rust::xxh64::xxh64;
+
 use super::nodes::{NodeIx, NodeMap};
 
 /// A failure domain. The numbers are sparse, and differ after a restart: never store one.
@@ -55,6 +57,12 @@ impl Weight {
     }
 }
 
+fn digest(node: NodeIx, member: Option<Member>) -> u64 {
+    let Some(Member { domain, weight, accepts }) = member else { return 0 };
+    let place = u64::from(node.0) << 33 | u64::from(domain.0) << 1 | u64::from(accepts);
+    xxh64(&place.to_le_bytes(), weight.to_bits())
+}
+
 impl Roster {
     pub fn len(&self) -> usize {
         self.len
@@ -97,14 +105,10 @@ impl Roster {
         self.domains.get(&domain).is_some_and(|domain| domain.accepting > 0)
     }
 
-    /// Grows with every difference that [`Self::set`] makes, `accepts` included.
+    /// A digest of the members, `accepts` included. What a planner has worked out for one roster holds for any other
+    /// with the same version, such as the one that it was copied from.
     pub fn version(&self) -> u64 {
         self.version
-    }
-
-    /// Takes a version beyond the one that a copy has reached.
-    pub fn outdate(&mut self, copy_version: u64) {
-        self.version = self.version.max(copy_version) + 1;
     }
 
     /// Adds, updates or removes a node, and returns what it was.
@@ -114,7 +118,7 @@ impl Roster {
             return old;
         }
         self.members[node] = member;
-        self.version += 1;
+        self.version ^= digest(node, old) ^ digest(node, member);
         if let Some(old) = old {
             self.len -= 1;
             self.weigh(old.domain, -old.weight, |domain| {

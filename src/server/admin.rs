@@ -1,6 +1,6 @@
 //! `AdminService`: what administrators and the Kubernetes sidecar call.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -8,7 +8,7 @@ use tonic::{Code, Request, Response, Status};
 
 use super::{Caller, Front, errors, placement::Reply, planning::impact_of, watch::relay};
 use crate::{
-    cluster::{self, Cluster, Context, Millis, PoolChange, PoolDraft},
+    cluster::{self, Accepted, Cluster, Context, Millis, Order},
     proto::{admin_service_server::AdminService, *},
     store,
 };
@@ -36,43 +36,11 @@ impl Front {
             .map(Response::new)
     }
 
-    /// A command that changes who is in the layouts. A dry run has a copy of the cluster to itself.
-    async fn reseat<R: Send + Sync + 'static, T: Send + 'static>(
-        &self,
-        request: Request<R>,
-        options: fn(&R) -> Option<ChangeOptions>,
-        command: fn(&mut Cluster, &R, Context<'_>) -> Outcome<T>,
-    ) -> Result<T, Status> {
-        let (leader, actor, request) = (self.leader()?, Caller::name_in(&request), request.into_inner());
-        if options(&request).unwrap_or_default().dry_run {
-            let now = leader.now();
-            return leader.on_copy(move |copy| command(copy, &request, Context { now, actor: &actor })).await;
-        }
-        let _turn = leader.planning_turn().await?;
-        let nudging = |cluster: &mut Cluster| {
-            command(cluster, &request, Context { now: leader.now(), actor: &actor }).inspect(|_| leader.nudge())
-        };
-        let outcome = leader.reseat(nudging).await?;
-        leader.change_finished().await?;
-        Ok(outcome)
+    async fn order<R>(&self, request: Request<R>, order: fn(R) -> Order) -> Result<(Accepted, Option<Impact>), Status> {
+        let actor = Caller::name_in(&request);
+        let (accepted, forecast) = self.leader()?.carry_out(order(request.into_inner()), &actor).await?;
+        Ok((accepted, impact_of(forecast).await?))
     }
-
-    async fn plan<R: Send + Sync + 'static>(
-        &self,
-        request: Request<R>,
-        draft: fn(&Cluster, &R) -> Outcome<PoolDraft>,
-    ) -> Result<(PoolChange, Option<Impact>), Status> {
-        let (actor, request) = (Caller::name_in(&request), Arc::new(request.into_inner()));
-        let (change, forecast) = self.leader()?.plan_pool(&actor, move |cluster| draft(cluster, &request)).await?;
-        Ok((change, impact_of(forecast).await?))
-    }
-}
-
-fn declared(pool: Option<&PoolSpec>) -> Outcome<&PoolSpec> {
-    pool.ok_or_else(|| cluster::Error::Invalid {
-        field: "pool",
-        problem: "is missing; give the pool's spec".to_owned(),
-    })
 }
 
 #[tonic::async_trait]
@@ -80,35 +48,23 @@ impl AdminService for Front {
     type BackupStream = ReceiverStream<Result<BackupResponse, Status>>;
 
     async fn add_nodes(&self, request: Request<AddNodesRequest>) -> Reply<AddNodesResponse> {
-        let forecast = self.reseat(request, |request| request.options, Cluster::add_nodes).await?;
-        Ok(Response::new(AddNodesResponse { impact: impact_of(forecast).await? }))
+        let (_, impact) = self.order(request, Order::Add).await?;
+        Ok(Response::new(AddNodesResponse { impact }))
     }
 
     async fn drain_nodes(&self, request: Request<DrainNodesRequest>) -> Reply<DrainNodesResponse> {
-        let forecast = self.reseat(
-            request,
-            |request| request.options,
-            |cluster, request, context| {
-                cluster.set_draining(&request.node_ids, true, request.options.unwrap_or_default(), context)
-            },
-        );
-        Ok(Response::new(DrainNodesResponse { impact: impact_of(forecast.await?).await? }))
+        let (_, impact) = self.order(request, Order::Drain).await?;
+        Ok(Response::new(DrainNodesResponse { impact }))
     }
 
     async fn cancel_drain(&self, request: Request<CancelDrainRequest>) -> Reply<CancelDrainResponse> {
-        let forecast = self.reseat(
-            request,
-            |request| request.options,
-            |cluster, request, context| {
-                cluster.set_draining(&request.node_ids, false, request.options.unwrap_or_default(), context)
-            },
-        );
-        Ok(Response::new(CancelDrainResponse { impact: impact_of(forecast.await?).await? }))
+        let (_, impact) = self.order(request, Order::CancelDrain).await?;
+        Ok(Response::new(CancelDrainResponse { impact }))
     }
 
     async fn remove_nodes(&self, request: Request<RemoveNodesRequest>) -> Reply<RemoveNodesResponse> {
-        let forecast = self.reseat(request, |request| request.options, Cluster::remove_nodes).await?;
-        Ok(Response::new(RemoveNodesResponse { impact: impact_of(forecast).await? }))
+        let (_, impact) = self.order(request, Order::Remove).await?;
+        Ok(Response::new(RemoveNodesResponse { impact }))
     }
 
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
@@ -136,8 +92,8 @@ impl AdminService for Front {
     }
 
     async fn mark_out(&self, request: Request<MarkOutRequest>) -> Reply<MarkOutResponse> {
-        let (nodes, forecast) = self.reseat(request, |request| request.options, Cluster::mark_out).await?;
-        Ok(Response::new(MarkOutResponse { impact: impact_of(forecast).await?, nodes }))
+        let (Accepted { nodes, .. }, impact) = self.order(request, Order::MarkOut).await?;
+        Ok(Response::new(MarkOutResponse { impact, nodes }))
     }
 
     async fn list_outages(&self, request: Request<ListOutagesRequest>) -> Reply<ListOutagesResponse> {
@@ -145,41 +101,25 @@ impl AdminService for Front {
     }
 
     async fn create_pool(&self, request: Request<CreatePoolRequest>) -> Reply<CreatePoolResponse> {
-        let (PoolChange { pool, .. }, impact) = self
-            .plan(request, |cluster, request| {
-                cluster.draft_create(declared(request.pool.as_ref())?, request.options.unwrap_or_default())
-            })
-            .await?;
-        Ok(Response::new(CreatePoolResponse { pool: Some(pool), impact }))
+        let (Accepted { pool, .. }, impact) = self.order(request, Order::CreatePool).await?;
+        Ok(Response::new(CreatePoolResponse { pool, impact }))
     }
 
     async fn update_pool(&self, request: Request<UpdatePoolRequest>) -> Reply<UpdatePoolResponse> {
-        let (PoolChange { pool, previous }, impact) = self
-            .plan(request, |cluster, request| {
-                let draft =
-                    cluster.draft_update(declared(request.pool.as_ref())?, request.options.unwrap_or_default())?;
-                draft.check_consent(request.accept_data_loss)
-            })
-            .await?;
-        Ok(Response::new(UpdatePoolResponse { pool: Some(pool), impact, previous }))
+        let (Accepted { pool, previous, .. }, impact) = self.order(request, Order::UpdatePool).await?;
+        Ok(Response::new(UpdatePoolResponse { pool, impact, previous }))
     }
 
     async fn replan_pool(&self, request: Request<ReplanPoolRequest>) -> Reply<ReplanPoolResponse> {
-        let (PoolChange { pool, previous }, impact) = self
-            .plan(request, |cluster, request| cluster.draft_replan(&request.pool, request.options.unwrap_or_default()))
-            .await?;
-        Ok(Response::new(ReplanPoolResponse { pool: Some(pool), impact, previous }))
+        let (Accepted { pool, previous, .. }, impact) = self.order(request, Order::ReplanPool).await?;
+        Ok(Response::new(ReplanPoolResponse { pool, impact, previous }))
     }
 
     async fn delete_pool(&self, request: Request<DeletePoolRequest>) -> Reply<DeletePoolResponse> {
-        let deleted = self.reseat(
-            request,
-            |request| request.options,
-            |cluster, request, context| {
-                cluster.delete_pool(&request.name, request.options.unwrap_or_default(), context)
-            },
-        );
-        deleted.await.map(|()| Response::new(DeletePoolResponse {}))
+        let delete = |cluster: &mut Cluster, request: &DeletePoolRequest, context: Context<'_>| {
+            cluster.delete_pool(&request.name, request.options.unwrap_or_default(), context)
+        };
+        Ok(self.command(request, delete).await?.map(|()| DeletePoolResponse {}))
     }
 
     async fn list_pools(&self, request: Request<ListPoolsRequest>) -> Reply<ListPoolsResponse> {
@@ -236,10 +176,7 @@ impl AdminService for Front {
     }
 
     async fn configure_moves(&self, request: Request<ConfigureMovesRequest>) -> Reply<ConfigureMovesResponse> {
-        Ok(self
-            .command(request, Cluster::configure_moves)
-            .await?
-            .map(|settings| ConfigureMovesResponse { settings: Some(settings) }))
+        self.command(request, Cluster::configure_moves).await
     }
 
     async fn list_audit_entries(&self, request: Request<ListAuditEntriesRequest>) -> Reply<ListAuditEntriesResponse> {
@@ -265,7 +202,7 @@ impl AdminService for Front {
     }
 
     async fn adopt_nodes(&self, request: Request<AdoptNodesRequest>) -> Reply<AdoptNodesResponse> {
-        let (response, forecast) = self.reseat(request, |request| request.options, Cluster::adopt_nodes).await?;
+        let (response, forecast) = self.command(request, Cluster::adopt_nodes).await?.into_inner();
         Ok(Response::new(AdoptNodesResponse { impact: impact_of(forecast).await?, ..response }))
     }
 }

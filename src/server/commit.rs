@@ -16,7 +16,7 @@ use prost::Message;
 use super::replica::COMMIT_OVERHEAD;
 use super::{Clock, End, Leader, Replica, Settings, incident_log::IncidentLog, leader::Fence, new_cluster_id};
 use crate::{
-    cluster::{Cluster, Commit, Frozen},
+    cluster::{Cluster, Commit, Frozen, Progress},
     layout::BadPlannerState,
     store::{self, Log},
 };
@@ -56,23 +56,13 @@ pub struct Committer {
     snapshot_bytes: usize,
     log_bytes: usize,
     snapshot: Option<JoinHandle<Result<usize, store::Error>>>,
-    /// The thread that plans what the reconciler has asked for.
-    jobs: Option<JoinHandle<()>>,
     incidents: IncidentLog,
 }
 
 impl Committer {
     pub fn new(log: Arc<dyn Log>, last_commit: u64, replica: &Replica) -> Self {
         let (snapshot_bytes, log_bytes) = (replica.snapshot_bytes, replica.log_bytes);
-        Self {
-            log,
-            last_commit,
-            snapshot_bytes,
-            log_bytes,
-            snapshot: None,
-            jobs: None,
-            incidents: IncidentLog::default(),
-        }
+        Self { log, last_commit, snapshot_bytes, log_bytes, snapshot: None, incidents: IncidentLog::default() }
     }
 
     /// However the loop ends, the leader is told, so no call is left waiting.
@@ -108,12 +98,15 @@ impl Committer {
                 leader.work.wait_until(&mut cluster, next_look);
             }
             let stopping = leader.is_stopping();
+            let mut tasks = Vec::new();
             let calls_wait = leader.has_queued_calls() || (put_off_since.is_some() && cluster.pending_events() > 0);
             let mut yields = || calls_wait && put_off_since.get_or_insert_with(Instant::now).elapsed() < LONGEST_YIELD;
             if !stopping && last_tick.elapsed() >= pause(more) && !yields() {
                 put_off_since = None;
                 leader.nudged.store(false, Ordering::Relaxed);
-                more = leader.guarded(&mut cluster, |cluster| cluster.tick(leader.now())).unwrap_or(false);
+                let tick =
+                    |cluster: &mut Cluster| (cluster.tick(leader.now()) == Progress::Unfinished, cluster.take_tasks());
+                (more, tasks) = leader.guarded(&mut cluster, tick).unwrap_or_default();
                 last_tick = Instant::now();
             }
             if leader.stats.faulted.load(Ordering::Relaxed) {
@@ -122,12 +115,15 @@ impl Committer {
             let commit = cluster.take_commit();
             let frozen =
                 (commit.is_some() && !stopping && self.snapshot_is_due(leader, &cluster)).then(|| cluster.freeze());
-            let has_jobs = cluster.has_jobs();
+            let garbage = cluster.take_garbage();
             drop(cluster);
 
-            if has_jobs && self.jobs.as_ref().is_none_or(JoinHandle::is_finished) {
+            for task in tasks {
                 let leader = leader.clone();
-                self.jobs = Some(thread::spawn(move || leader.run_jobs()));
+                thread::spawn(move || leader.run_task(task));
+            }
+            if !garbage.is_empty() {
+                thread::spawn(move || drop(garbage));
             }
             if let Some(commit) = commit {
                 let in_a_run = last_commit_ended.elapsed() < 2 * LINGER;

@@ -19,7 +19,8 @@ pub async fn start(
     leader: Arc<Leader>,
     request: StartInventoryRequest,
 ) -> Result<BoxStream<StartInventoryResponse>, Status> {
-    let Some((node, ticket)) = leader.run(|cluster| cluster.start_inventory(&request, leader.now())).await? else {
+    let Some((node, ticket)) = leader.run_patiently(|cluster| cluster.start_inventory(&request, leader.now())).await?
+    else {
         let nothing_differs = StartInventoryResponse { last: true, ..StartInventoryResponse::default() };
         return Ok(Box::pin(tokio_stream::once(Ok(nothing_differs))));
     };

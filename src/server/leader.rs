@@ -74,12 +74,8 @@ pub struct Leader {
     pub(super) committing_since: AtomicU64,
     pub(super) hub: RwLock<Hub>,
     pub(super) watchers: Watchers,
-    /// Held while a pool is planned, so that a change of nodes cannot make the plan stale.
+    /// Held while an administrator's change of nodes or pools is worked out and stored.
     pub(super) planning: tokio::sync::Mutex<()>,
-    /// Whether the last call found a change still being carried out. Only a call begins one, so false is never stale.
-    pub(super) is_finishing_change: AtomicBool,
-    /// Held while the cluster's jobs are run.
-    pub(super) running_jobs: Mutex<()>,
     /// Bounds the risk analyses and backups that run at once.
     pub(super) analyses: Arc<Semaphore>,
     /// Bounds the findings of inventories that are judged for one commit.
@@ -115,8 +111,6 @@ impl Leader {
             hub: RwLock::new(hub),
             watchers: Watchers::default(),
             planning: tokio::sync::Mutex::new(()),
-            is_finishing_change: AtomicBool::new(true),
-            running_jobs: Mutex::new(()),
             analyses: Arc::new(Semaphore::new(2)),
             findings: Semaphore::new(2 * cluster::MAX_FINDINGS),
             stats: CommitStats::default(),
@@ -186,7 +180,6 @@ impl Leader {
         let outcome =
             self.guarded(&mut cluster, call).ok_or_else(|| errors::internal("the call failed and changed nothing"))?;
         let (revision, pending) = (cluster.revision(), cluster.pending_events() > 0);
-        self.is_finishing_change.store(cluster.is_finishing_change(), Ordering::Relaxed);
         drop(cluster);
         if pending {
             self.waiting.expect(revision);

@@ -45,7 +45,7 @@ impl PlacementService for Front {
 
     async fn get_placement(&self, request: Request<GetPlacementRequest>) -> Reply<GetPlacementResponse> {
         let request = request.into_inner();
-        let located = self.leader()?.run(|cluster| cluster.get_placement(&request)).await?;
+        let located = self.leader()?.run_patiently(|cluster| cluster.get_placement(&request)).await?;
         let placement = located.placements([request.object]).next();
         Ok(Response::new(GetPlacementResponse {
             placement,
@@ -89,7 +89,7 @@ impl PlacementService for Front {
     async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
         Caller::check_speaks_for(&request, &request.get_ref().node_id)?;
         let leader = self.leader()?;
-        leader.reseat(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
+        leader.run_patiently(|cluster| cluster.heartbeat(request.get_ref(), leader.now())).await.map(Response::new)
     }
 
     async fn start_inventory(&self, request: Request<StartInventoryRequest>) -> Reply<Self::StartInventoryStream> {

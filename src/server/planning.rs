@@ -1,26 +1,23 @@
 //! Work that takes too long to do under the cluster's lock.
 
 use std::{
-    ops::ControlFlow,
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, atomic::Ordering},
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use rand::SeedableRng;
-use tokio::sync::{MutexGuard, OwnedSemaphorePermit};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Code, Status};
 
 use super::{Leader, errors};
 use crate::{
-    cluster::{self, Cluster, Context, Forecast, Job, PlacementSnapshot, PoolChange, PoolDraft},
+    cluster::{self, Accepted, Cluster, Context, Forecast, Order, PlacementSnapshot, Task},
     layout::Rng,
     proto::Impact,
 };
 
-/// How often a plan is made again after a node went out or came back while it was being made.
-const PLAN_TRIES: usize = 5;
-/// How often a call asks whether its change has been carried out.
+/// How often a call asks whether the ticks have done what it waits for.
 const POLL: Duration = Duration::from_millis(20);
 /// How long an analysis waits for its turn.
 const TURN_WAIT: Duration = Duration::from_secs(10);
@@ -43,89 +40,84 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
 }
 
 impl Leader {
-    /// Runs the jobs that wait, or waits for the thread that is running them. It blocks.
-    pub(super) fn run_jobs(&self) {
-        let _turn = self.running_jobs.lock();
-        let garbage = self.cluster.lock().take_garbage();
-        drop(garbage);
-        let jobs = self.cluster.lock().take_jobs();
-        if !jobs.is_empty() {
-            // A plan that keeps failing here is in the end made under the lock, where a panic is dealt with.
-            let answers = catch_unwind(AssertUnwindSafe(|| jobs.into_iter().map(Job::run).collect()));
-            self.cluster.lock().deliver(answers.unwrap_or_default());
-            self.nudge();
-            self.work.notify_one();
+    /// Works out an order of the daemon's own, and hands the outcome to the cluster. It blocks.
+    pub(super) fn run_task(&self, task: Task) {
+        let finished = catch_unwind(AssertUnwindSafe(|| task.run()));
+        let mut cluster = self.cluster.lock();
+        if self.is_stopping() {
+            return;
         }
+        // A panic in the task is a fault like one under the lock.
+        self.guarded(&mut cluster, |cluster| {
+            cluster.finish_task(finished.unwrap_or_else(|panic| resume_unwind(panic)), self.now());
+        });
+        self.nudge();
+        self.work.notify_one();
     }
 
-    /// Runs a command that may change who is in the layouts, with the jobs that it needs.
-    pub(super) async fn reseat<T>(
-        self: &Arc<Self>,
+    /// Runs a command that may have to wait until the ticks have finished an earlier change.
+    pub(super) async fn run_patiently<T>(
+        &self,
         command: impl Fn(&mut Cluster) -> Result<T, cluster::Error>,
     ) -> Result<T, Status> {
         loop {
             match self.try_run(&command).await? {
-                Err(cluster::Error::NeedsJobs) => {
-                    let leader = self.clone();
-                    off_thread(move || leader.run_jobs()).await?;
-                }
+                Err(cluster::Error::NotYet) => tokio::time::sleep(POLL).await,
                 outcome => return outcome.map_err(errors::from_cluster),
             }
         }
     }
 
-    /// The right to change nodes or pools, once the last change has been carried out. Its caller may have left early.
-    pub(super) async fn planning_turn(&self) -> Result<MutexGuard<'_, ()>, Status> {
-        let turn = self.planning.lock().await;
-        self.change_finished().await.map(|()| turn)
-    }
-
-    /// Waits for the ticks that finish the removal of a node, or store the rest of a pool's new plan.
-    pub(super) async fn change_finished(&self) -> Result<(), Status> {
-        // Asking the cluster would mean waiting for the tick that every change sets off.
-        if !self.is_finishing_change.load(Ordering::Relaxed) {
-            return Ok(());
-        }
-        while self.try_run(|cluster| cluster.is_finishing_change()).await? {
-            tokio::time::sleep(POLL).await;
-        }
-        Ok(())
-    }
-
-    /// Runs a dry run or a long read on a copy of the cluster.
+    /// Runs a dry run or long planning on a copy of the cluster.
     pub(super) async fn on_copy<T: Send + 'static>(
         &self,
-        call: impl FnOnce(&mut Cluster) -> Result<T, cluster::Error> + Send + 'static,
+        call: impl FnOnce(&mut Cluster) -> T + Send + 'static,
     ) -> Result<T, Status> {
         let mut copy = self.try_run(|cluster| cluster.fork()).await?;
-        off_thread(move || call(&mut copy)).await?.map_err(errors::from_cluster)
+        off_thread(move || call(&mut copy)).await
     }
 
-    /// Drafts a change to a pool, plans it while assignments go on, and adopts it.
-    pub(super) async fn plan_pool(
+    /// Works an order out on a copy of the cluster while other calls go on, and has the cluster accept the proposal. It
+    /// returns once the change is wholly stored. A dry run has the copy to itself.
+    pub(super) async fn carry_out(&self, order: Order, actor: &str) -> Result<(Accepted, Forecast), Status> {
+        let order = Arc::new(order);
+        let outcome = if order.options().dry_run {
+            let (order, now) = (order.clone(), self.now());
+            self.on_copy(move |copy| copy.carry_out(&order, Context::daemon(now))).await?
+        } else {
+            // Administrators take turns, so that none makes another's proposal stale.
+            let _turn = self.planning.lock().await;
+            self.propose_until_accepted(&order, actor).await?
+        };
+        match outcome {
+            Ok(outcome) => Ok(outcome),
+            Err(error) => self.run(|cluster| Err(cluster.explain(&order, error))).await,
+        }
+    }
+
+    async fn propose_until_accepted(
         &self,
+        order: &Arc<Order>,
         actor: &str,
-        draft: impl Fn(&Cluster) -> Result<PoolDraft, cluster::Error> + Clone + Send + 'static,
-    ) -> Result<(PoolChange, Forecast), Status> {
-        let _turn = self.planning_turn().await?;
-        let mut tries = 1..PLAN_TRIES;
+    ) -> Result<Result<(Accepted, Forecast), cluster::Error>, Status> {
         loop {
-            let (draft, now) = (draft.clone(), self.now());
-            let planned = self.on_copy(move |copy| match draft(copy)?.plan()? {
-                plan if plan.is_dry_run() => copy.adopt_plan(plan, Context::daemon(now)).map(ControlFlow::Break),
-                plan => Ok(ControlFlow::Continue(plan)),
-            });
-            let plan = match planned.await? {
-                ControlFlow::Break(preview) => return Ok(preview),
-                ControlFlow::Continue(plan) => plan,
+            let order = order.clone();
+            let proposal = self.on_copy(move |copy| copy.propose(&order)).await?;
+            let accept = |cluster: &mut Cluster| {
+                let outcome = cluster.accept(proposal?, Context { now: self.now(), actor })?;
+                self.nudge();
+                Ok((outcome, cluster.is_finishing_change()))
             };
-            let adopt = |cluster: &mut Cluster| {
-                cluster.adopt_plan(plan, Context { now: self.now(), actor }).inspect(|_| self.nudge())
-            };
-            match self.try_run(adopt).await? {
-                Err(cluster::Error::StaleVersion { .. }) if tries.next().is_some() => {}
-                Err(error) => return Err(errors::from_cluster(error)),
-                Ok(outcome) => return self.change_finished().await.map(|()| outcome),
+            match self.try_run(accept).await? {
+                Err(cluster::Error::NotYet) => tokio::time::sleep(POLL).await,
+                Err(error) => return Ok(Err(error)),
+                Ok((outcome, mut is_finishing)) => {
+                    while is_finishing {
+                        tokio::time::sleep(POLL).await;
+                        is_finishing = self.try_run(|cluster| cluster.is_finishing_change()).await?;
+                    }
+                    return Ok(Ok(outcome));
+                }
             }
         }
     }
@@ -134,8 +126,7 @@ impl Leader {
     pub(super) async fn plan_overdue(&self) -> Result<(), Status> {
         let mut outcome = Ok(());
         for pool in self.try_run(|cluster| cluster.unplanned_pools()).await? {
-            outcome =
-                outcome.and(self.plan_pool("copyset", move |cluster| cluster.draft_overdue(&pool)).await.map(drop));
+            outcome = outcome.and(self.carry_out(Order::PlanPool(pool), "copyset").await.map(drop));
         }
         outcome
     }

@@ -152,14 +152,18 @@ impl Replica {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{cluster::Context, proto::*, store::SledLog};
+    use crate::{
+        cluster::{Context, Order},
+        proto::*,
+        store::SledLog,
+    };
 
     #[test]
     fn a_load_finds_every_object_and_keeps_the_history_that_following_the_log_would() {
         let dir = tempfile::tempdir().unwrap();
         let (log, mut cluster) = (SledLog::open(dir.path()).unwrap(), Cluster::found(Default::default(), "test", 1, 0));
         let nodes = ["a", "b", "c"].map(|id| NodeSpec { id: id.into(), ..Default::default() }).into();
-        cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, Context::daemon(0)).unwrap();
+        cluster.carry_out(&Order::Add(AddNodesRequest { nodes, ..Default::default() }), Context::daemon(0)).unwrap();
         for commit in 1..=50 {
             for object in (0..10).map(|number| format!("{commit}-{number}")) {
                 cluster.assign(&AssignCopysetRequest { object, ..Default::default() }).unwrap();

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 
 use crate::{
-    cluster::{self, Cluster, Context, Forecast, Millis, PoolDraft, Settings},
+    cluster::{self, Cluster, Context, Forecast, Millis, Order, Settings},
     proto::*,
 };
 
@@ -20,6 +20,7 @@ const IDLE_MS: Millis = 60_000;
 const MOST_PAUSES: u32 = 200;
 const MOST_ROUNDS: u32 = 1_000_000;
 const PAGE: u32 = 10_000;
+const FORECAST: ChangeOptions = ChangeOptions { dry_run: false, if_layout_version: 0, forecast: true };
 
 pub type Outcome<T> = Result<T, cluster::Error>;
 
@@ -52,8 +53,7 @@ impl Fleet {
     pub fn new(nodes: Vec<NodeSpec>, pool: &PoolSpec, seed: u64) -> Outcome<Self> {
         let cluster = Cluster::found(Settings::default(), "study", seed, 0);
         let mut fleet = Self { cluster, now: 0, dead: BTreeSet::new(), rebuilds: BTreeMap::new() };
-        let plan = fleet.cluster.draft_update(pool, ChangeOptions::default()).and_then(PoolDraft::plan)?;
-        fleet.cluster.adopt_plan(plan, fleet.context())?;
+        fleet.order(Order::UpdatePool(UpdatePoolRequest { pool: Some(pool.clone()), ..Default::default() }))?;
         fleet.add(nodes)?;
         Ok(fleet)
     }
@@ -63,8 +63,8 @@ impl Fleet {
         Self { cluster: self.cluster.duplicate(seed, self.now), now: self.now, dead, rebuilds }
     }
 
-    fn context(&self) -> Context<'static> {
-        Context::daemon(self.now)
+    fn order(&mut self, order: Order) -> Outcome<Forecast> {
+        Ok(self.cluster.carry_out(&order, Context::daemon(self.now))?.1)
     }
 
     pub fn fill(&mut self, objects: u64) -> Outcome<()> {
@@ -76,11 +76,11 @@ impl Fleet {
     }
 
     pub fn add(&mut self, nodes: Vec<NodeSpec>) -> Outcome<Forecast> {
-        self.cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, self.context())
+        self.order(Order::Add(AddNodesRequest { nodes, options: Some(FORECAST), ..Default::default() }))
     }
 
     pub fn drain(&mut self, ids: &[String]) -> Outcome<Forecast> {
-        self.cluster.set_draining(ids, true, ChangeOptions::default(), self.context())
+        self.order(Order::Drain(DrainNodesRequest { node_ids: ids.to_vec(), options: Some(FORECAST) }))
     }
 
     /// The node sends one heartbeat and no more, and is marked out once it is down.
@@ -88,13 +88,12 @@ impl Fleet {
         self.cluster.heartbeat(&HeartbeatRequest { node_id: id.into(), ..Default::default() }, self.now)?;
         (0..=Settings::default().down_after.as_secs() + 1).for_each(|_| self.pass(1_000));
         self.dead.insert(id.into());
-        let request = MarkOutRequest { node_ids: vec![id.into()], options: None };
-        Ok(self.cluster.mark_out(&request, self.context())?.1)
+        self.order(Order::MarkOut(MarkOutRequest { node_ids: vec![id.into()], options: Some(FORECAST) }))
     }
 
     fn pass(&mut self, time: Millis) {
         self.now += time;
-        while self.cluster.tick(self.now) {}
+        self.cluster.catch_up(self.now);
         self.cluster.take_commit();
     }
 

@@ -9,7 +9,7 @@ use tonic::Code;
 
 use crate::support::*;
 
-const DRY_RUN: Option<ChangeOptions> = Some(ChangeOptions { dry_run: true, if_layout_version: 0 });
+const DRY_RUN: Option<ChangeOptions> = Some(ChangeOptions { dry_run: true, if_layout_version: 0, forecast: false });
 
 async fn cluster(sizes: &[usize], objects: usize) -> Daemon {
     let daemon = Daemon::start();
@@ -105,7 +105,7 @@ async fn a_dry_run_changes_nothing_and_tells_what_the_change_then_does() {
     assert_eq!((daemon.status().await.revision, preview.layout_version), (before.revision, before.layout_version));
     assert!(preview.replicas_to_move >= daemon.node("a1").await.replicas);
 
-    let guarded = Some(ChangeOptions { dry_run: false, if_layout_version: preview.layout_version });
+    let guarded = Some(ChangeOptions { dry_run: false, if_layout_version: preview.layout_version, forecast: true });
     let done = daemon.call(DrainNodesRequest { options: guarded, ..drain(&["a1"]) }).await.impact.unwrap();
     assert_eq!(done, Impact { layout_version: preview.layout_version + 1, ..preview });
     daemon

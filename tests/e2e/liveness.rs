@@ -114,7 +114,7 @@ async fn an_administrator_overrides_the_guard_and_lost_objects_come_back_with_a_
     eventually("all three are held", async || {
         let held = daemon.call(MarkOutRequest {
             node_ids: vec![],
-            options: Some(ChangeOptions { dry_run: true, if_layout_version: 0 }),
+            options: Some(ChangeOptions { dry_run: true, if_layout_version: 0, forecast: false }),
         });
         (held.await.nodes == 3).then_some(())
     })

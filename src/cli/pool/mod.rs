@@ -131,7 +131,7 @@ fn try_update(args: &Update, globals: &Globals) -> anyhow::Result<UpdatePoolResp
     let _spinner = output::spinner("Planning");
     globals.call(UpdatePoolRequest {
         pool: Some(spec),
-        options: Some(ChangeOptions { dry_run: change.dry_run, if_layout_version }),
+        options: Some(ChangeOptions { dry_run: change.dry_run, if_layout_version, forecast: true }),
         accept_data_loss: args.accept_data_loss,
     })
 }

@@ -137,7 +137,7 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         inventory_every: args.inventory_every,
         full_at: f64::from(args.full_percent) / 100.0,
         max_objects: args.max_objects,
-        slice: Some(cluster::SLICE),
+        slice: cluster::SLICE,
         ..cluster::Settings::default()
     };
     let settings = server::Settings {

@@ -13,7 +13,6 @@ use crate::{
     cluster::{
         context::{Context, Settings},
         error::{Error, quote},
-        moves::recall_drops,
         planning::planners::Planners,
         spec,
         state::{
@@ -74,7 +73,7 @@ pub fn import(
         &UpdateSizesRequest { pool: request.pool.clone(), objects: outcome.sizes, per_node: false },
     )?;
     if imported > 0 {
-        recall_drops(machine);
+        machine.recall_drops();
         machine.audit(context, "pool import", &format!("{imported} objects into {}", quote(&name)));
     }
     let impact = Impact {

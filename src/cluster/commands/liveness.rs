@@ -3,27 +3,27 @@
 //! Silence is measured on a clock that runs only while the daemon does, so that
 //! its own restart or pause counts against no node. Only a change of state is stored.
 
-use itertools::Itertools;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::{
     disks,
-    guard::{self, Guard},
+    guard::{self, Failure, Guard},
     history,
-    reseat::Update,
+    proposal::Order,
+    rivals::Rivals,
     storage,
 };
 use crate::{
     cluster::{
         context::{Context, Millis, Settings, millis},
-        error::{Error, quote, some_names},
-        moves::recall_drops,
-        planning::planners::Planners,
+        error::Error,
         spec,
-        state::{Node, StateMachine},
+        state::{Budget, Node, Progress, State, StateMachine},
     },
     layout::{NodeIx, NodeMap},
-    proto::{DiskIdentity, HeartbeatRequest, HeartbeatResponse, Impact, MarkOutRequest, NodeState, Outage},
-    stored::{DropsExpired, NodeRecord, event::Kind},
+    proto::{DiskIdentity, HeartbeatRequest, HeartbeatResponse, NodeState, Outage},
+    shared::Shared,
+    stored::{DropsExpired, Held, NodeRecord, event::Kind},
 };
 
 const OUTAGES_KEPT: usize = 64;
@@ -31,12 +31,16 @@ const OUTAGES_KEPT: usize = 64;
 const FLAPS: usize = 3;
 /// How far below the threshold a nearly full node must fall to take data again.
 const FULL_HYSTERESIS: f64 = 0.05;
+/// Telling so many pools that a node has changed costs one unit of a budget.
+const POOLS_PER_UNIT: usize = 4;
 
 /// What a node's last heartbeat said.
 #[derive(Clone, Copy, Default)]
 pub struct LastHeartbeat {
     /// On the monitor's clock.
     at: Millis,
+    /// It has said something that the node's record does not show yet.
+    has_news: bool,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
 }
@@ -48,6 +52,13 @@ struct Deleting {
     revision: u64,
 }
 
+/// When the guard last held a node. The last nodes to return from a mass failure get a full `out_after` from then.
+#[derive(Clone, Copy, Default)]
+struct LastHeld {
+    for_any_pool: Millis,
+    for_all_pools: Millis,
+}
+
 /// Watches the nodes. None of this is stored.
 #[derive(Clone, Default)]
 pub struct Monitor {
@@ -56,17 +67,23 @@ pub struct Monitor {
     awake: Millis,
     last_tick: Millis,
     next_scan: Millis,
-    heartbeats: NodeMap<LastHeartbeat>,
-    deleting: NodeMap<Option<Deleting>>,
-    guard: Option<Guard>,
-    /// When the guard last held. The last nodes to return from a mass failure get a full `out_after` from then.
-    guarded_at: Millis,
+    heartbeats: Shared<NodeMap<LastHeartbeat>>,
+    /// When the first and the latest heartbeat of any node came.
+    heard: Option<(Millis, Millis)>,
+    deleting: Shared<BTreeMap<NodeIx, Deleting>>,
+    /// The nodes whose records may be out of date.
+    outdated: VecDeque<NodeIx>,
+    guard: Shared<Guard>,
+    last_held: Shared<NodeMap<LastHeld>>,
+    rivals: Rivals,
     /// When the nodes last waited for adoption. Their heartbeats are refused meanwhile, which counts against none.
     turned_away_at: Millis,
     /// The count of new and emptied disks at the last tick.
     emptied_disks: u64,
     /// When the disks may next be compared.
     next_weighing: Millis,
+    /// There has been a scan since [`Self::take_order`] last looked.
+    may_have_order: bool,
 }
 
 impl Monitor {
@@ -84,8 +101,23 @@ impl Monitor {
         self.next_scan = 0;
     }
 
-    pub fn guard(&self) -> Option<&Guard> {
-        self.guard.as_ref()
+    pub fn guard(&self) -> &Guard {
+        &self.guard
+    }
+
+    pub fn rivals(&self) -> &Rivals {
+        &self.rivals
+    }
+
+    /// Refuses a second machine that runs under a node's id.
+    pub fn check_rival(&mut self, state: &State, disk: &DiskIdentity) -> Result<(), Error> {
+        let Some(node) = state.nodes().find(&disk.node_id) else { return Ok(()) };
+        // Whoever is refused for another reason, or has to wait, changes no disk.
+        let is_anothers = state.nodes().owner_of_storage(&disk.storage_id).is_some_and(|owner| owner.id() != node.id());
+        if is_anothers || node.record.disk_switch.is_some() || spec::storage_id(&disk.storage_id).is_err() {
+            return Ok(());
+        }
+        self.rivals.check(node, &disk.storage_id, &self.settings, self.awake)
     }
 
     pub fn last_heartbeat(&self, node: &Node) -> LastHeartbeat {
@@ -100,7 +132,6 @@ impl Monitor {
     pub fn heartbeat(
         &mut self,
         machine: &mut StateMachine,
-        planners: &mut Planners,
         request: &HeartbeatRequest,
         now: Millis,
     ) -> Result<HeartbeatResponse, Error> {
@@ -113,24 +144,41 @@ impl Monitor {
         };
         history::notice_rollback(machine, &disk, now)?;
         machine.recognise(&disk.cluster_id, disk.seen)?;
+        self.check_rival(machine, &disk)?;
         let index = storage::introduce(machine, &disk, request.sends_inventories, now)?;
-        let (capacity_bytes, used_bytes) = (request.capacity_bytes, request.used_bytes);
-        self.heartbeats[index] = LastHeartbeat { at: self.awake, capacity_bytes, used_bytes };
+        self.note_heartbeat(machine, index, request, now);
         self.expire_drops(machine, index);
 
-        let node = machine.nodes().named(&request.node_id)?;
-        let threshold = self.settings.full_at - if node.record.nearly_full { FULL_HYSTERESIS } else { 0.0 };
-        let nearly_full = capacity_bytes > 0 && used_bytes as f64 >= capacity_bytes as f64 * threshold;
-        if node.record.down || !node.is_monitored() || nearly_full != node.record.nearly_full {
-            let updated = node.with(|record| {
-                record.nearly_full = nearly_full;
-                self.hear_from(record, now);
-            });
-            observe(machine, planners, vec![updated], now)?;
-        }
         let state = machine.nodes().get(index).map_or(NodeState::Unspecified, |node| machine.nodes().state(node));
         let interval_ms = (millis(self.settings.down_after) / 4).clamp(10, 60_000) as u32;
         Ok(HeartbeatResponse { state: state.into(), interval_ms, inventory_due: false })
+    }
+
+    fn note_heartbeat(&mut self, machine: &mut StateMachine, index: NodeIx, request: &HeartbeatRequest, now: Millis) {
+        let HeartbeatRequest { capacity_bytes, used_bytes, .. } = *request;
+        let mut heartbeat = LastHeartbeat { at: self.awake, has_news: false, capacity_bytes, used_bytes };
+        heartbeat.has_news = machine.nodes().get(index).is_some_and(|node| {
+            node.record.down || !node.is_monitored() || self.is_nearly_full(node, heartbeat) != node.record.nearly_full
+        });
+        self.heartbeats[index] = heartbeat;
+        self.heard = Some((self.heard.map_or(self.awake, |(first, _)| first), self.awake));
+        let free_bytes = (capacity_bytes > 0).then(|| capacity_bytes.saturating_sub(used_bytes));
+        machine.observe(index, |observed| observed.free_bytes = free_bytes);
+        if !heartbeat.has_news {
+            return;
+        }
+        let recorded = machine.within_allowance(|machine, budget| {
+            self.update_record(machine, index, now, budget);
+            Progress::Done
+        });
+        if recorded == Progress::Unfinished {
+            self.outdated.push_back(index);
+        }
+    }
+
+    fn is_nearly_full(&self, node: &Node, heartbeat: LastHeartbeat) -> bool {
+        let threshold = self.settings.full_at - if node.record.nearly_full { FULL_HYSTERESIS } else { 0.0 };
+        heartbeat.capacity_bytes > 0 && heartbeat.used_bytes as f64 >= heartbeat.capacity_bytes as f64 * threshold
     }
 
     /// Takes a node to have carried out its orders to delete once it has been up for `out_after` since it got them.
@@ -138,14 +186,16 @@ impl Monitor {
     fn expire_drops(&mut self, machine: &mut StateMachine, index: NodeIx) {
         let could_delete = |node: &Node| node.is_live() && node.record.former_storages.is_empty();
         if !machine.pending_drops().has(index) || !machine.nodes().get(index).is_some_and(could_delete) {
-            self.deleting[index] = None;
+            if self.deleting.contains_key(&index) {
+                self.deleting.remove(&index);
+            }
             return;
         }
         let Deleting { since, revision } =
-            *self.deleting[index].get_or_insert(Deleting { since: self.awake, revision: machine.revision() });
+            *self.deleting.entry(index).or_insert(Deleting { since: self.awake, revision: machine.revision() });
         if self.awake - since >= millis(self.settings.out_after) {
             machine.emit(Kind::DropsExpired(DropsExpired { node: index.0, revision }));
-            self.deleting[index] = None;
+            self.deleting.remove(&index);
         }
     }
 
@@ -153,12 +203,13 @@ impl Monitor {
         if record.monitored_since_unix_ms == 0 {
             (record.monitored_since_unix_ms, record.history_since_unix_ms) = (now.max(1), now.max(1));
         }
+        record.not_started_since_unix_ms = 0;
+        record.held = None;
         if std::mem::take(&mut record.down) {
             if let Some(outage) = record.outages.last_mut() {
                 outage.end_unix_ms = now.max(outage.start_unix_ms).max(1);
             }
             record.damped = record.maintenance.is_none() && self.probation(record, now) > 0;
-            record.out &= record.damped;
             record.maintenance.take_if(|grant| grant.until_back);
         }
     }
@@ -173,7 +224,7 @@ impl Monitor {
     }
 
     /// Does what the passing of time calls for.
-    pub fn tick(&mut self, machine: &mut StateMachine, planners: &mut Planners, now: Millis) {
+    pub fn tick(&mut self, machine: &mut StateMachine, now: Millis) -> Progress {
         let down_after = millis(self.settings.down_after);
         let gap = now.saturating_sub(std::mem::replace(&mut self.last_tick, now));
         self.awake += gap.min((down_after / 4).max(100));
@@ -185,30 +236,79 @@ impl Monitor {
         if std::mem::replace(&mut self.emptied_disks, emptied_disks) != emptied_disks {
             self.scan_soon();
         }
-        if self.awake < self.next_scan {
-            return;
+        if self.awake >= self.next_scan {
+            self.next_scan = self.awake + (down_after / 20).min(1_000);
+            self.scan(machine, now);
         }
-        self.next_scan = self.awake + (down_after / 20).min(1_000);
-        let watching = !machine.awaits_adoption();
-        let changed: Vec<_> = machine.nodes().iter().filter_map(|node| self.aged(node, now, watching)).collect();
-        let any_down = changed.iter().any(|node| node.record.down);
-        // A change that has to wait for its jobs comes up again in the next scan.
-        _ = observe(machine, planners, changed, now);
-        if any_down {
-            recall_drops(machine);
+        let mut budget = machine.slice();
+        while !budget.is_spent()
+            && let Some(node) = self.outdated.pop_front()
+        {
+            self.update_record(machine, node, now, &mut budget);
         }
-        let due = machine.nodes().iter().filter(|node| storage::needs_review(machine, node, now)).map(Node::index);
-        due.collect::<Vec<_>>().into_iter().for_each(|node| storage::review(machine, node, now));
+        Progress::done_if(self.outdated.is_empty())
+    }
 
-        self.update_guard(machine, now);
-        if watching && self.guard.is_none() {
-            let (calm, out_after) = (self.awake - self.guarded_at, millis(self.settings.out_after));
-            let overdue =
-                guard::silent_nodes(machine).into_iter().filter(|node| self.silence(node).min(calm) >= out_after);
-            let out = overdue.map(|node| node.with(|record| record.out = true)).collect();
-            _ = observe(machine, planners, out, now);
-            self.weigh_disks(machine, planners, now);
+    /// Looks at every node.
+    fn scan(&mut self, machine: &mut StateMachine, now: Millis) {
+        let due = machine.nodes().iter().filter(|node| storage::needs_review(machine, node, now)).map(Node::index);
+        let mut budget = machine.slice();
+        for node in due.collect::<Vec<_>>() {
+            if !budget.is_spent() {
+                storage::review(machine, node, now, &mut budget);
+                budget.spend(Budget::OBJECT);
+            }
         }
+        self.rivals.forget_old(machine, &self.settings, self.awake);
+        self.update_guard(machine, now);
+        let outdated = machine.nodes().iter().filter(|node| self.observed(machine, node, now).is_some());
+        self.outdated = outdated.map(Node::index).collect();
+        self.may_have_order = true;
+    }
+
+    fn update_record(&mut self, machine: &mut StateMachine, index: NodeIx, now: Millis, budget: &mut Budget) {
+        let old = machine.nodes().get(index).filter(|node| !node.record.removed);
+        let new = old.and_then(|node| self.observed(machine, node, now));
+        self.heartbeats[index].has_news = false;
+        let Some((old, new)) = old.zip(new) else { return };
+        let falls = new.record.down && !old.record.down;
+        let pools_told = if old.differs_for_pools(&new) { machine.pools().len() } else { 0 };
+        budget.spend(Budget::OBJECT + pools_told / POOLS_PER_UNIT);
+        self.may_have_order |= new.record.out && new.is_live();
+        machine.put_node(&new);
+        if falls {
+            machine.recall_drops();
+        }
+    }
+
+    /// The change of seats that the nodes' health or their disks call for. It is found again until it has been made.
+    pub fn take_order(&mut self, state: &State) -> Option<Order> {
+        if !std::mem::take(&mut self.may_have_order) {
+            return None;
+        }
+        let is_back = |node: &&Node| node.record.out && node.is_live() && !node.record.damped;
+        let back: Vec<_> = state.nodes().iter().filter(is_back).map(Node::index).collect();
+        if !back.is_empty() {
+            return Some(Order::BringBack(back));
+        }
+        if state.awaits_adoption() {
+            return None;
+        }
+        let is_overdue = |node: &&Node| {
+            let is_unheld = node.record.held.is_none() && self.guard.pools_holding(node.index()).is_none();
+            node.record.down && is_unheld && self.has_been_away(state, node, self.last_held[node.index()].for_any_pool)
+        };
+        let overdue: Vec<_> = state.nodes().iter().filter(is_overdue).map(Node::index).collect();
+        if !overdue.is_empty() {
+            return Some(Order::TakeOut(overdue));
+        }
+        self.weigh_disks(state)
+    }
+
+    /// Whether a node has been silent for `out_after` with no grant, and that long has passed since it was last held.
+    fn has_been_away(&self, state: &State, node: &Node, last_held: Millis) -> bool {
+        let away = self.silence(node).min(self.awake - last_held);
+        away >= millis(self.settings.out_after) && node.record.maintenance.is_none() && guard::counts(state, node)
     }
 
     /// The used bytes and the capacity of a node that has reported them.
@@ -217,120 +317,111 @@ impl Monitor {
         (last.capacity_bytes > 0).then_some((last.used_bytes, last.capacity_bytes))
     }
 
-    fn weigh_disks(&mut self, machine: &mut StateMachine, planners: &mut Planners, now: Millis) {
+    fn weigh_disks(&mut self, state: &State) -> Option<Order> {
+        let pause = millis(self.settings.down_after) / 2;
         // While data moves, and until every node has sent a heartbeat since, the disks do not show where it will be.
-        if machine.pools().any(|pool| pool.moves_under_way() > 0) {
-            self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
+        if state.pools().any(|pool| pool.moves_under_way() > 0) {
+            self.next_weighing = self.awake + pause;
         }
-        if self.awake < self.next_weighing {
-            return;
+        if self.awake < self.next_weighing || !self.guard.holds.is_empty() {
+            return None;
         }
-        let factors = disks::weight_factors(machine, |node| self.disk(node));
-        let scaled = factors.iter().filter_map(|(&node, &factor)| {
-            Some(machine.nodes().get(node)?.with(|record| record.weight_factor = factor))
-        });
-        let update = Update { forced: true, ..Update::setting(scaled.collect()) };
-        if !update.set.is_empty() {
-            let detail = update
-                .set
-                .iter()
-                .take(20)
-                .map(|node| format!("{} by {:.3}", quote(node.id()), node.weight_factor()))
-                .join(", ");
-            if update.apply(machine, planners, Context::daemon(now), ("weights scaled to disks", &detail)).is_ok() {
-                self.next_weighing = self.awake + millis(self.settings.down_after) / 2;
-            }
+        let factors = disks::weight_factors(state, |node| self.disk(node));
+        if factors.is_empty() {
+            return None;
         }
+        self.next_weighing = self.awake + pause;
+        Some(Order::ScaleWeights(factors))
     }
 
     fn update_guard(&mut self, machine: &mut StateMachine, now: Millis) {
-        let guard = guard::assess(machine);
-        match (&self.guard, &guard) {
-            (None, Some(guard)) => machine.audit(Context::daemon(now), "mass failure", &guard.to_string()),
+        let silent = machine.nodes().iter().filter_map(|node| Some((node.index(), self.failure(machine, node, now)?)));
+        let guard = Guard::assess(machine, silent.collect());
+        match (self.guard.holds.first(), guard.holds.first()) {
+            (None, Some(hold)) => machine.audit(Context::daemon(now), "mass failure", &hold.to_string()),
             (Some(_), None) => machine.audit(Context::daemon(now), "mass failure over", "nodes may go out again"),
             _ => {}
         }
-        if guard.is_some() {
-            self.guarded_at = self.awake;
+        for node in guard.nodes() {
+            let last_held = &mut self.last_held[node];
+            last_held.for_any_pool = self.awake;
+            if guard.pools_holding(node) == Some(&[]) {
+                last_held.for_all_pools = self.awake;
+            }
         }
-        self.guard = guard;
+        self.guard = Shared::new(guard);
     }
 
-    /// The node as time has changed it, if it has: down, off probation, or at the end of its grant.
-    fn aged(&self, node: &Node, now: Millis, watching: bool) -> Option<Node> {
+    /// How far a node is on its way out, if it is.
+    fn failure(&self, state: &State, node: &Node, now: Millis) -> Option<Failure> {
+        let down_after = millis(self.settings.down_after);
+        let failure = match self.silence(node) {
+            _ if !node.is_monitored() || self.heartbeats[node.index()].has_news => return None,
+            silence if node.record.down || silence >= down_after => Failure::Silent,
+            silence if silence >= down_after / 2 => Failure::Late,
+            _ => return None,
+        };
+        let has_grant = node.record.maintenance.is_some_and(|grant| grant.until_unix_ms > now);
+        (!has_grant && guard::counts(state, node)).then_some(failure)
+    }
+
+    /// The node as its last heartbeat and the time since have changed it, if they have.
+    fn observed(&self, state: &State, node: &Node, now: Millis) -> Option<Node> {
+        let heartbeat = self.heartbeats[node.index()];
+        if heartbeat.has_news {
+            return Some(node.with(|record| {
+                record.nearly_full = self.is_nearly_full(node, heartbeat);
+                self.hear_from(record, now);
+            }));
+        }
         let (record, silence) = (&node.record, self.silence(node));
-        let falls = watching && node.is_monitored() && !record.down && silence >= millis(self.settings.down_after);
+        let falls = node.is_monitored() && !record.down && silence >= millis(self.settings.down_after);
         let back_since = || record.outages.last().map_or(0, |outage| outage.end_unix_ms);
         let has_stayed_up = || now.saturating_sub(back_since()) >= self.probation(record, back_since());
         let steady = record.damped && !record.down && !falls && has_stayed_up();
         let expired = record.maintenance.is_some_and(|grant| grant.until_unix_ms <= now);
-        (falls || steady || expired).then(|| {
-            node.with(|record| {
-                record.maintenance.take_if(|_| expired);
-                if steady {
-                    (record.damped, record.out) = (false, false);
-                }
-                if falls {
-                    record.down = true;
-                    let start_unix_ms = now.saturating_sub(silence).max(back_since());
-                    record.outages.push(Outage { start_unix_ms, end_unix_ms: 0 });
-                    if record.outages.len() > OUTAGES_KEPT {
-                        record.history_since_unix_ms = record.outages.remove(0).end_unix_ms;
-                    }
-                }
-            })
-        })
-    }
-
-    /// With no ids, overrides the guard: its silent nodes go out, and its new disks are accepted as such.
-    pub fn mark_out(
-        &mut self,
-        machine: &mut StateMachine,
-        planners: &mut Planners,
-        request: &MarkOutRequest,
-        context: Context<'_>,
-    ) -> Result<(u32, Impact), Error> {
-        machine.check_version(request.options.unwrap_or_default())?;
-        let (nodes, replaced) = match (request.node_ids.is_empty(), &self.guard) {
-            (false, _) => (machine.nodes().all_named(&request.node_ids)?, Vec::new()),
-            (true, Some(_)) => (guard::silent_nodes(machine), guard::replaced_nodes(machine)),
-            (true, None) => Default::default(),
-        };
-        if let Some(node) = nodes.iter().find(|node| !node.record.down && !node.record.out) {
-            return Err(Error::NodeNotDown(quote(node.id())));
+        let held = if record.down || falls { self.held(state, node) } else { None };
+        let has_started = self.has_started(state, node);
+        if !(falls || steady || expired) && held == record.held && has_started == node.has_started() {
+            return None;
         }
-        let accepted = replaced.iter().filter(|node| nodes.iter().all(|silent| silent.index() != node.index()));
-        let accepted: Vec<_> = accepted.map(|node| node.with(|record| record.storage_replaced = false)).collect();
-        let take_out = |node: &&Node| {
-            node.with(|record| (record.out, record.maintenance, record.storage_replaced) = (true, None, false))
-        };
-        let set: Vec<_> = nodes.iter().filter(|node| !node.record.out).map(take_out).collect();
-        let (count, detail) = (set.len() as u32, some_names(set.iter().map(Node::id)));
-        let update = Update { forced: true, ..Update::setting(set) };
-        let impact = update.apply(machine, planners, context, ("node out", &detail))?;
-        if !accepted.is_empty() {
-            for node in &accepted {
-                machine.put_node(node);
+        Some(node.with(|record| {
+            record.held = held;
+            if has_started != node.has_started() {
+                record.not_started_since_unix_ms = if has_started { 0 } else { now.max(1) };
             }
-            machine.audit(context, "new disks accepted", &some_names(accepted.iter().map(Node::id)));
-        }
-        self.next_scan = 0;
-        Ok((count, impact))
+            if expired {
+                record.maintenance = None;
+            }
+            if steady {
+                record.damped = false;
+            }
+            if falls {
+                record.down = true;
+                let start_unix_ms = now.saturating_sub(silence).max(back_since());
+                record.outages.push(Outage { start_unix_ms, end_unix_ms: 0 });
+                if record.outages.len() > OUTAGES_KEPT {
+                    record.history_since_unix_ms = record.outages.remove(0).end_unix_ms;
+                }
+            }
+        }))
     }
-}
 
-/// Records what the daemon has observed of some nodes, and reseats those that go out or come back.
-fn observe(machine: &mut StateMachine, planners: &mut Planners, nodes: Vec<Node>, now: Millis) -> Result<(), Error> {
-    let was_out = |node: &Node| machine.nodes().get(node.index()).is_some_and(|old| old.record.out);
-    let (reseated, others): (Vec<_>, Vec<_>) = nodes.into_iter().partition(|node| node.record.out != was_out(node));
-    for node in &others {
-        machine.put_node(node);
+    fn held(&self, state: &State, node: &Node) -> Option<Held> {
+        let only_pools = self.guard.pools_holding(node.index())?.to_vec();
+        // Silence is counted afresh after a restart, which is no reason to call off the other pools' repairs.
+        let was_overdue = node.record.held.as_ref().is_some_and(|held| held.overdue);
+        let is_overdue = was_overdue || self.has_been_away(state, node, self.last_held[node.index()].for_all_pools);
+        Some(Held { overdue: is_overdue && !only_pools.is_empty(), only_pools })
     }
-    let (out, back): (Vec<_>, Vec<_>) = reseated.into_iter().partition(|node| node.record.out);
-    for (set, action) in [(back, "node back"), (out, "node out")].into_iter().filter(|(set, _)| !set.is_empty()) {
-        let detail = some_names(set.iter().map(Node::id));
-        let update = Update { set, forced: true, ..Update::default() };
-        update.apply(machine, planners, Context::daemon(now), (action, &detail))?;
+
+    /// A node that has never sent a heartbeat is trusted to run, unless others have been sending them for as long as it
+    /// takes a silent node to be down. It is trusted again once no node sends any.
+    fn has_started(&self, state: &State, node: &Node) -> bool {
+        if node.is_monitored() || !state.nodes().have_heartbeats() {
+            return true;
+        }
+        let others_send = self.heard.is_some_and(|(first, last)| last - first >= millis(self.settings.down_after));
+        node.has_started() && !others_send
     }
-    Ok(())
 }

@@ -1,13 +1,12 @@
-//! Adding, draining and removing nodes.
+//! Adding, draining and removing nodes, and taking them out and back.
 
 use hashbrown::HashSet;
 
-use super::reseat::Update;
+use super::reseat::{Cause, NodePlan, Update};
 use crate::{
     cluster::{
-        context::Context,
+        context::{Context, Millis},
         error::{Error, quote, some_names},
-        moves::{expect_unknown_replicas, recall_drops},
         planning::{
             labels::{LabelCheck, Spellings},
             planners::Planners,
@@ -16,36 +15,86 @@ use crate::{
         state::{Node, Standing, State, StateMachine},
     },
     layout::NodeIx,
-    proto::{AddNodesRequest, ChangeOptions, Impact, RemoveNodesRequest},
+    proto::{AddNodesRequest, Impact, RemoveNodesRequest},
     stored::NodeRecord,
 };
 
-pub fn add(
-    machine: &mut StateMachine,
-    planners: &mut Planners,
-    request: &AddNodesRequest,
-    context: Context<'_>,
-) -> Result<(Option<LabelCheck>, Impact), Error> {
-    machine.check_version(request.options.unwrap_or_default())?;
+pub fn add(state: &State, request: &AddNodesRequest) -> Result<Update, Error> {
     // No placement may have one id for two nodes.
     let is_declared = |node: &Node| request.nodes.iter().any(|declared| declared.id == node.id());
-    while machine.nodes().at(machine.nodes().removed().iter().copied()).any(is_declared) {
-        planners.catch_up(machine, false);
+    if state.nodes().at(state.nodes().removed().iter().copied()).any(is_declared) {
+        return Err(Error::NotYet);
     }
-    let mut update = Update::setting(declared_nodes(machine, request)?);
-    let mut detail = some_names(update.set.iter().map(Node::id));
+    let mut update = Update::setting(Cause::Add, declared_nodes(state, request)?);
     if !request.replace_node_id.is_empty() {
-        replace(machine, request, &mut update)?;
-        detail = format!("{detail} in place of {}", quote(&request.replace_node_id));
+        replace(state, request, &mut update)?;
+        update.detail = format!("{} in place of {}", update.detail, quote(&request.replace_node_id));
     }
+    Ok(update)
+}
+
+/// Stores a planned change of nodes, unless what heartbeats or assignments have done since then forbids it. Also gives
+/// the check of labels that the change calls for.
+pub fn store(
+    machine: &mut StateMachine,
+    planners: &mut Planners,
+    mut plan: NodePlan,
+    context: Context<'_>,
+) -> Result<(Impact, Option<LabelCheck>), Error> {
+    check_health(machine, &plan.update)?;
+    let loss = check_removal(machine, &plan.update)?;
+    let cause = plan.update.cause.clone();
+    let checks_labels =
+        cause == Cause::Add && plan.update.set.iter().any(|node| LabelCheck::is_called_for(machine, node));
     let is_rejoining = |node: &&Node| machine.nodes().get(node.index()).is_none() && was_removed(machine, node.id());
-    let rejoining: Vec<_> = update.set.iter().filter(is_rejoining).map(Node::index).collect();
-    let checks_labels = update.set.iter().any(|node| LabelCheck::is_called_for(machine, node));
-    let impact = update.apply(machine, planners, context, ("node add", &detail))?;
-    if !rejoining.is_empty() {
-        expect_unknown_replicas(machine, &rejoining);
+    let rejoining: Vec<_> = plan.update.set.iter().filter(is_rejoining).map(Node::index).collect();
+    await_first_heartbeats(machine, &mut plan.update, context.now);
+
+    let mut impact = plan.store(machine, planners, context);
+    for node in rejoining {
+        machine.expect_unknown_replicas(node);
     }
-    Ok((checks_labels.then(|| LabelCheck::of(machine)), impact))
+    if let Some(warning) = loss {
+        machine.recall_drops();
+        impact.warnings.push(warning);
+    }
+    if let Cause::MarkOut { new_disks } = cause
+        && !new_disks.is_empty()
+    {
+        for &node in &new_disks {
+            machine.edit_node(node, |record| record.storage_replaced = false);
+        }
+        let names = some_names(machine.nodes().at(new_disks).map(Node::id));
+        machine.audit(context, "new disks accepted", &names);
+    }
+    Ok((impact, checks_labels.then(|| LabelCheck::of(machine))))
+}
+
+/// Refuses to take out a node that has been heard from since the change was planned, or to bring back a silent one.
+fn check_health(state: &State, update: &Update) -> Result<(), Error> {
+    for node in state.nodes().at(update.set.iter().map(Node::index)) {
+        let is_as_planned = match update.cause {
+            Cause::MarkOut { .. } | Cause::Silence if node.is_live() => false,
+            Cause::Silence => node.record.maintenance.is_none() && node.record.held.is_none(),
+            Cause::Return => node.is_live() && !node.record.damped,
+            _ => true,
+        };
+        if !is_as_planned {
+            return Err(Error::NotYet);
+        }
+    }
+    Ok(())
+}
+
+/// Where other nodes send heartbeats, a new one gets no data before its first.
+fn await_first_heartbeats(state: &State, update: &mut Update, now: Millis) {
+    let is_new = |node: &&mut Node| state.nodes().get(node.index()).is_none();
+    let mut newcomers = update.set.iter_mut().filter(is_new).peekable();
+    if newcomers.peek().is_some() && state.nodes().have_heartbeats() {
+        for node in newcomers {
+            node.record.not_started_since_unix_ms = now.max(1);
+        }
+    }
 }
 
 fn was_removed(state: &State, id: &str) -> bool {
@@ -101,56 +150,42 @@ fn replace(state: &State, request: &AddNodesRequest, update: &mut Update) -> Res
 }
 
 /// Starts or cancels drains.
-pub fn set_draining(
-    machine: &mut StateMachine,
-    planners: &mut Planners,
-    ids: &[String],
-    draining: bool,
-    options: ChangeOptions,
-    context: Context<'_>,
-) -> Result<Impact, Error> {
-    machine.check_version(options)?;
-    let nodes = machine.nodes().all_named(ids)?.into_iter().filter(|node| node.record.draining != draining);
-    let update = Update::setting(nodes.map(|node| node.with(|record| record.draining = draining)).collect());
-    let detail = some_names(update.set.iter().map(Node::id));
-    update.apply(machine, planners, context, (if draining { "node drain" } else { "node undrain" }, &detail))
+pub fn set_draining(state: &State, ids: &[String], draining: bool) -> Result<Update, Error> {
+    let nodes = state.nodes().all_named(ids)?.into_iter().filter(|node| node.record.draining != draining);
+    let cause = if draining { Cause::Drain } else { Cause::CancelDrain };
+    Ok(Update::setting(cause, nodes.map(|node| node.with(|record| record.draining = draining)).collect()))
 }
 
-pub fn remove(
-    machine: &mut StateMachine,
-    planners: &mut Planners,
-    request: &RemoveNodesRequest,
-    context: Context<'_>,
-) -> Result<Impact, Error> {
-    machine.check_version(request.options.unwrap_or_default())?;
-    let is_repeat = |id: &String| machine.nodes().find(id).is_none() && was_removed(machine, id);
+pub fn remove(state: &State, request: &RemoveNodesRequest) -> Result<Update, Error> {
+    let is_repeat = |id: &String| state.nodes().find(id).is_none() && was_removed(state, id);
     let ids: Vec<_> = request.node_ids.iter().filter(|id| !is_repeat(id)).cloned().collect();
     let nodes =
-        if ids.is_empty() && !request.node_ids.is_empty() { Vec::new() } else { machine.nodes().all_named(&ids)? };
-    let remove: Vec<_> = nodes.iter().map(|node| node.index()).collect();
+        if ids.is_empty() && !request.node_ids.is_empty() { Vec::new() } else { state.nodes().all_named(&ids)? };
+    let update = Update {
+        cause: Cause::Remove { force: request.force, accept_data_loss: request.accept_data_loss },
+        set: Vec::new(),
+        remove: nodes.iter().map(|node| node.index()).collect(),
+        successor: None,
+        detail: some_names(nodes.iter().map(|node| node.id())),
+    };
+    check_removal(state, &update)?;
+    Ok(update)
+}
 
-    if let Some(node) = nodes.iter().find(|node| !request.force && !machine.nodes().holds_nothing(node.index())) {
-        let tally = machine.nodes().tally(node.index());
+/// Refuses a removal that would lose what the caller has not agreed to lose. Gives a warning of what it has.
+fn check_removal(state: &State, update: &Update) -> Result<Option<String>, Error> {
+    let Cause::Remove { force, accept_data_loss } = update.cause else { return Ok(None) };
+    let mut nodes = state.nodes().at(update.remove.iter().copied());
+    if let Some(node) = nodes.find(|node| !force && !state.nodes().holds_nothing(node.index())) {
+        let tally = state.nodes().tally(node.index());
         let replicas = tally.replicas + tally.missing.max(tally.incoming);
         return Err(Error::NodeNotEmpty { node: quote(node.id()), replicas });
     }
-    let endangered = left_without_live_holder(machine, &remove);
-    if let Some((objects, example)) = endangered.clone().filter(|_| !request.accept_data_loss) {
+    let Some((objects, example)) = left_without_live_holder(state, &update.remove) else { return Ok(None) };
+    if !accept_data_loss {
         return Err(Error::WouldLoseData { objects, example });
     }
-    let action = if request.force { "node remove --force" } else { "node remove" };
-    let detail = some_names(nodes.iter().map(|node| node.id()));
-    let update = Update { remove, forced: request.force, ..Update::default() };
-    let mut impact = update.apply(machine, planners, context, (action, &detail))?;
-    if endangered.is_some() {
-        recall_drops(machine);
-    }
-    Planners::forget_slice(machine);
-    let warning = |(objects, example)| {
-        format!("{objects} objects lose their last live replica, or a shard that they need, such as {example}")
-    };
-    impact.warnings.extend(endangered.map(warning));
-    Ok(impact)
+    Ok(Some(format!("{objects} objects lose their last live replica, or a shard that they need, such as {example}")))
 }
 
 /// How many of the objects that name these nodes cannot be read without them, and one of those objects.

@@ -2,6 +2,8 @@
 
 pub mod adoption;
 pub mod assign;
+pub mod backlog;
+mod disk_switch;
 mod disks;
 pub mod first_write;
 pub mod guard;
@@ -13,8 +15,12 @@ pub mod maintenance;
 pub mod membership;
 pub mod move_settings;
 pub mod pools;
+pub mod proposal;
+mod recall;
+pub mod rehearsal;
 pub mod release;
 mod reseat;
+pub mod rivals;
 pub mod sizes;
 pub mod storage;
 mod transaction;

@@ -1,4 +1,4 @@
-//! Applies a change of nodes to every pool's layout.
+//! A change of nodes, and how every pool's layout follows it.
 
 use std::collections::BTreeMap;
 
@@ -7,25 +7,70 @@ use itertools::Itertools;
 use crate::{
     cluster::{
         context::Context,
-        error::Error,
-        planning::{domains, impact, jobs::Question, planners::Planners},
-        state::{Node, Pool, State, StateMachine},
+        error::{Error, some_names},
+        planning::{
+            domains, impact,
+            planners::{NextLayout, Planners},
+        },
+        state::{Budget, Node, Pool, State, StateMachine},
     },
     layout::{Change, CopysetId, NodeSets},
     model::{Member, NodeIx},
     proto::Impact,
 };
 
+/// Why nodes change.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Cause {
+    Add,
+    Drain,
+    CancelDrain,
+    Remove {
+        force: bool,
+        accept_data_loss: bool,
+    },
+    /// An administrator takes nodes out, and accepts the new disks of some others as such.
+    MarkOut {
+        new_disks: Vec<NodeIx>,
+    },
+    /// The rest are the daemon's own decisions.
+    Silence,
+    Return,
+    UnevenDisks,
+}
+
+impl Cause {
+    /// For the audit trail.
+    fn action(&self) -> &'static str {
+        match self {
+            Self::Add => "node add",
+            Self::Drain => "node drain",
+            Self::CancelDrain => "node undrain",
+            Self::Remove { force: false, .. } => "node remove",
+            Self::Remove { force: true, .. } => "node remove --force",
+            Self::MarkOut { .. } | Self::Silence => "node out",
+            Self::Return => "node back",
+            Self::UnevenDisks => "weights scaled to disks",
+        }
+    }
+
+    /// Whether the nodes go even if a pool cannot do without them.
+    fn is_forced(&self) -> bool {
+        !matches!(self, Self::Add | Self::Drain | Self::CancelDrain | Self::Remove { force: false, .. })
+    }
+}
+
 /// A change to some nodes that applies as one.
-#[derive(Default)]
 pub struct Update {
+    pub cause: Cause,
+    /// Of a node that exists, only what decides its seats is taken from here. Heartbeats may have changed the rest.
     pub set: Vec<Node>,
     /// In order.
     pub remove: Vec<NodeIx>,
     /// A node that leaves, and the one that takes over its seats.
     pub successor: Option<(NodeIx, NodeIx)>,
-    /// The nodes go whether the pools can do without them or not.
-    pub forced: bool,
+    /// For the audit trail.
+    pub detail: String,
 }
 
 /// What an update means for one pool.
@@ -36,9 +81,21 @@ struct Reseating {
     domains: Vec<(NodeIx, u32)>,
 }
 
+/// An update with all the planning that would take too long under the lock.
+pub struct NodePlan {
+    pub update: Update,
+    /// By pool.
+    domains: Vec<(u32, Vec<(NodeIx, u32)>)>,
+    /// The changes that a pool's planner can follow at once, or in slices.
+    quick_changes: Vec<(u32, Change)>,
+    layouts: Vec<NextLayout>,
+    impact: Impact,
+}
+
 impl Update {
-    pub fn setting(set: Vec<Node>) -> Self {
-        Self { set, ..Self::default() }
+    pub fn setting(cause: Cause, set: Vec<Node>) -> Self {
+        let detail = some_names(set.iter().map(Node::id));
+        Self { cause, set, remove: Vec::new(), successor: None, detail }
     }
 
     fn reseating(&self, state: &State, pool: &Pool) -> Reseating {
@@ -60,23 +117,15 @@ impl Update {
         Reseating { members, domains: changed }
     }
 
-    /// Applies it to the nodes and to every layout. If it fails, nothing has changed. A forced update fails only with
-    /// [`Error::NeedsJobs`].
-    pub fn apply(
-        &self,
-        machine: &mut StateMachine,
-        planners: &mut Planners,
-        context: Context<'_>,
-        (action, detail): (&str, &str),
-    ) -> Result<Impact, Error> {
-        planners.store_plans(machine, None);
-        let (mut impact, mut questions, mut new_domains) = (Impact::default(), Vec::new(), Vec::new());
-        let sliced_pools = machine.pools().filter(|pool| pool.policy().node_sets() != NodeSets::Pattern).count();
-        let limit = Planners::copysets_per_slice(machine, sliced_pools);
+    /// Works out what it does to every pool. It fails if a pool cannot do without the nodes, unless it is forced.
+    pub fn plan(self, machine: &StateMachine, planners: &Planners) -> Result<NodePlan, Error> {
+        let mut impact = Impact::default();
+        let mut domains = Vec::new();
+        let mut changes = Vec::new();
         for pool in machine.pools() {
             let reseating = self.reseating(machine, pool);
-            impact.warnings.extend(check_domains(pool, &reseating, self.forced)?);
-            let change = Change { limit, ..self.change_of(pool, &reseating) };
+            impact.warnings.extend(check_domains(pool, &reseating, self.cause.is_forced())?);
+            let change = self.change_of(pool, &reseating);
             for &(node, _) in &change.left {
                 let replicas = pool.load().of(node).replicas;
                 impact.replicas_to_move += replicas;
@@ -85,25 +134,12 @@ impl Update {
                     impact.replicas_to_delete += replicas;
                 }
             }
-            questions.push((pool.index(), Question::Reseat(reseating.members, change)));
-            new_domains.push(reseating.domains);
+            domains.push((pool.index(), reseating.domains));
+            changes.push((pool.index(), change));
         }
-        planners.prepare(machine, &questions)?;
-        self.set.iter().for_each(|node| machine.put_node(node));
-        self.remove.iter().for_each(|&node| machine.remove_node(node));
-        for ((index, question), domains) in questions.iter().zip(new_domains) {
-            machine.set_domains(*index, &domains);
-            let edits = planners.answer(machine, *index, question);
-            machine.pool(*index).into_iter().for_each(|pool| impact::count_copysets(pool.table(), &edits, &mut impact));
-            impact.copysets_changed += planners.get(*index).map_or(0, |planner| planner.backlog() as u64);
-            machine.edit_layout(*index, edits);
-        }
-        planners.record_backlogs(machine);
-        if !(self.set.is_empty() && self.remove.is_empty()) {
-            machine.bump_layout_version();
-            machine.audit(context, action, detail);
-        }
-        Ok(Impact { layout_version: machine.layout_version(), ..impact })
+        let mut plan = NodePlan { update: self, domains, quick_changes: changes, layouts: Vec::new(), impact };
+        plan.work_out_slow_layouts(machine, planners);
+        Ok(plan)
     }
 
     fn change_of(&self, pool: &Pool, reseating: &Reseating) -> Change {
@@ -134,6 +170,75 @@ impl Update {
             change.returning.extend((!copysets.is_empty()).then_some((node, copysets)));
         }
         change
+    }
+}
+
+impl NodePlan {
+    /// If the layouts with seats would take longer than a slice together, follows the change for them on a copy.
+    fn work_out_slow_layouts(&mut self, machine: &StateMachine, planners: &Planners) {
+        let micros = |(index, change): &(u32, Change)| {
+            let changed = change.joined.len() + change.left.len() + change.altered.len();
+            let found = machine.pool(*index).zip(planners.get(*index)).filter(|_| changed > 0);
+            found.map_or(0, |(pool, planner)| planner.reseat_micros(pool.view(), changed))
+        };
+        if self.quick_changes.iter().map(micros).sum::<usize>() <= machine.slice().left() {
+            return;
+        }
+        let slow: Vec<_> = self.quick_changes.extract_if(.., |entry| micros(entry) > 0).collect();
+        let mut machine = machine.fork();
+        let mut planners = planners.fork();
+        self.store_nodes(&mut machine);
+        for (index, change) in slow {
+            let Some((pool, layout)) = machine.pool(index).zip(planners.next_layout(&machine, index, change)) else {
+                continue;
+            };
+            impact::count_copysets(pool.table(), &layout.edits, &mut self.impact);
+            self.layouts.push(layout);
+        }
+    }
+
+    fn store_nodes(&self, machine: &mut StateMachine) {
+        for proposed in &self.update.set {
+            let mut record = machine.nodes().get(proposed.index()).unwrap_or(proposed).record.clone();
+            record.draining = proposed.record.draining;
+            record.out = proposed.record.out;
+            record.weight_factor = proposed.record.weight_factor;
+            if matches!(self.update.cause, Cause::MarkOut { .. }) {
+                record.maintenance = None;
+                record.storage_replaced = false;
+                record.held = None;
+            }
+            machine.put_node(&Node::new(proposed.spec.clone(), record));
+        }
+        for &node in &self.update.remove {
+            machine.remove_node(node);
+        }
+        for (index, domains) in &self.domains {
+            machine.set_domains(*index, domains);
+        }
+    }
+
+    /// The layout version is the one that it was planned on.
+    pub fn store(self, machine: &mut StateMachine, planners: &mut Planners, context: Context<'_>) -> Impact {
+        self.store_nodes(machine);
+        let Self { update, quick_changes, layouts, mut impact, .. } = self;
+        let is_sliced = |pool: &&Pool| pool.policy().node_sets() != NodeSets::Pattern;
+        let sliced_pools = machine.pools().filter(is_sliced).count().max(1);
+        let limit = Some(machine.slice().allows(Budget::COPYSET * sliced_pools));
+        for (index, change) in quick_changes {
+            let edits = planners.reseat(machine, index, &Change { limit, ..change });
+            if let Some(pool) = machine.pool(index) {
+                impact::count_copysets(pool.table(), &edits, &mut impact);
+            }
+            impact.copysets_changed += planners.backlog(index) as u64;
+            machine.edit_layout(index, edits);
+        }
+        planners.accept_layouts(machine, layouts);
+        if !(update.set.is_empty() && update.remove.is_empty()) {
+            machine.bump_layout_version();
+            machine.audit(context, update.cause.action(), &update.detail);
+        }
+        Impact { layout_version: machine.layout_version(), ..impact }
     }
 }
 

@@ -4,17 +4,19 @@
 //! so the replicas on the old storage stop counting and are not forgotten. Their objects go on naming the node, which
 //! therefore deletes none of them if the old storage returns.
 
+use super::disk_switch;
 use crate::{
     cluster::{
         context::{Context, Millis},
         error::{Error, quote},
-        moves::{expect_unknown_replicas, recall_drops},
         spec,
-        state::{Absence, Claim, Holder, Holders, Lineage, Node, NodeChange, Standing, State, StateMachine},
+        state::{
+            Absence, Budget, Holder, Lineage, Node, NodeChange, ObjectId, PlacementState, Standing, State, StateMachine,
+        },
     },
     layout::NodeIx,
     proto::DiskIdentity,
-    stored::{FormerStorage, NodeRecord},
+    stored::{DiskSwitch, FormerStorage, NodeRecord},
 };
 
 /// The former storages that are remembered for one node.
@@ -51,12 +53,17 @@ pub fn check_follower(state: &State, disk: &DiskIdentity) -> Result<(), Error> {
     if state.awaits_adoption() {
         return Err(state.not_adopted());
     }
-    let has_disk = state.nodes().find(&disk.node_id).is_some_and(|node| node.record.storage_id == disk.storage_id);
+    let has_disk = state
+        .nodes()
+        .find(&disk.node_id)
+        .is_some_and(|node| node.record.storage_id == disk.storage_id && node.record.disk_switch.is_none());
     if has_disk && lineage == Lineage::Own { Ok(()) } else { Err(Error::NotFollowing(quote(&disk.node_id))) }
 }
 
 /// Takes in which disk a node has, once its cluster id has been checked. A caller that names no storage, such as a
 /// sidecar, says nothing of the node's disk or of its inventories.
+///
+/// It fails with [`Error::NotYet`] while the node's objects are being told of another disk, which it may have begun.
 pub fn introduce(
     machine: &mut StateMachine,
     disk: &DiskIdentity,
@@ -70,6 +77,9 @@ pub fn introduce(
     if disk.storage_id.is_empty() {
         return Ok(index);
     }
+    if node.record.disk_switch.is_some() {
+        return Err(Error::NotYet);
+    }
     if node.record.sends_inventories != sends_inventories {
         let node = node.with(|record| {
             record.sends_inventories = sends_inventories;
@@ -78,9 +88,9 @@ pub fn introduce(
         machine.put_node(&node);
     }
     if identify(machine, index, disk, now) {
-        recall_drops(machine);
+        _ = machine.within_allowance(disk_switch::advance);
     }
-    Ok(index)
+    if machine.nodes().changing_disks().contains(&index) { Err(Error::NotYet) } else { Ok(index) }
 }
 
 /// Returns whether the storage has changed.
@@ -103,7 +113,7 @@ fn identify(machine: &mut StateMachine, index: NodeIx, request: &DiskIdentity, n
         let contents_unknown = has_followed && node.record.storage_id.is_empty() && !will_be_adopted;
         machine.put_node(&new);
         if contents_unknown {
-            expect_unknown_replicas(machine, &[index]);
+            machine.expect_unknown_replicas(index);
         }
         return false;
     }
@@ -124,28 +134,21 @@ fn identify(machine: &mut StateMachine, index: NodeIx, request: &DiskIdentity, n
         review_unix_ms: now.saturating_add(REVIEW_AFTER_MS),
     }));
     new.record.storage_replaced = !carried_over && returning.is_none();
+    new.record.disk_switch = Some(DiskSwitch {
+        leaving: leaving.map_or(0, u32::from),
+        returning: returning.map_or(0, u32::from),
+        evicted: evicted.map_or(0, u32::from),
+        carried_over,
+        ..DiskSwitch::default()
+    });
     machine.put_node(&new);
 
     // A used disk may hold anything if the cluster has no record of it, or only a backup's word that it is empty.
     let is_empty = |number: u8| replicas_on(machine, index, number) == 0;
     let contents_unknown =
         has_followed && !carried_over && returning.is_none_or(|number| from_former_cluster && is_empty(number));
-    let returned = machine.nodes().standing_of_claim(index, Claim::Record);
-    let switch = Switch { node: index, leaving, returning, returned, evicted, carried_over };
-    for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
-        if machine.object(object).is_some_and(|(_, object)| object.placement.provisional) {
-            // Its write may have gone to either storage, so the writer has to start again.
-            machine.release_object(object);
-            continue;
-        }
-        machine.edit_object(object, |edit| {
-            edit.holders = switch.apply(&edit.holders);
-            // A report that is still on its way would be about the other storage.
-            edit.withdraw(index);
-        });
-    }
     if contents_unknown {
-        expect_unknown_replicas(machine, &[index]);
+        machine.expect_unknown_replicas(index);
     }
     let (change, action, what) = match (carried_over, returning) {
         (true, _) => (NodeChange::DiskAdopted, "node disk adopted", "another storage id than in the backup"),
@@ -155,52 +158,6 @@ fn identify(machine: &mut StateMachine, index: NodeIx, request: &DiskIdentity, n
     machine.log_node(index, change);
     machine.audit(Context::daemon(now), action, &format!("{} has {what}", quote(new.id())));
     true
-}
-
-/// What a change of storage does to the holders on one node. The numbers are those of former storages.
-struct Switch {
-    node: NodeIx,
-    /// What the storage that it had until now is remembered as, if it is.
-    leaving: Option<u8>,
-    returning: Option<u8>,
-    /// The standing of a replica on the storage that has returned.
-    returned: Standing,
-    evicted: Option<u8>,
-    /// The new storage has all that the old one was said to have.
-    carried_over: bool,
-}
-
-impl Switch {
-    fn apply(&self, holders: &[Holder]) -> Holders {
-        let mut switched = Holders::new();
-        for &holder in holders {
-            if holder.node != self.node {
-                switched.push(holder);
-                continue;
-            }
-            if self.carried_over && holder.standing.is_stored() {
-                switched.push(holder);
-            }
-            switched.push(Holder { standing: self.next_standing(holder.standing), ..holder });
-        }
-        switched
-    }
-
-    fn next_standing(&self, standing: Standing) -> Standing {
-        match standing {
-            Standing::InSync | Standing::Claimed(_) => {
-                Standing::Missing(self.leaving.map_or(Absence::Unknown, Absence::FormerStorage))
-            }
-            // It would be no less out of date if its storage returned.
-            Standing::Behind => Standing::Missing(Absence::Damaged),
-            Standing::Missing(Absence::FormerStorage(number)) if Some(number) == self.returning => self.returned,
-            Standing::Missing(Absence::FormerStorage(number)) if Some(number) == self.evicted => {
-                Standing::Missing(Absence::Unknown)
-            }
-            Standing::Missing(Absence::NotFound) => Standing::Missing(Absence::Unknown),
-            Standing::Missing(_) => standing,
-        }
-    }
 }
 
 /// How many objects have a replica on one of a node's former storages.
@@ -223,11 +180,13 @@ fn make_room(state: &State, node: NodeIx, formers: &mut Vec<FormerStorage>) -> O
 /// Whether [`review`] has something to do for a node.
 pub fn needs_review(state: &State, node: &Node, now: Millis) -> bool {
     let rebuilt = node.record.storage_replaced && state.nodes().tally(node.index()).missing == 0;
-    rebuilt || node.record.former_storages.iter().any(|former| former.review_unix_ms <= now)
+    let is_due = node.record.former_storages.iter().any(|former| former.review_unix_ms <= now);
+    (rebuilt || is_due) && node.record.disk_switch.is_none()
 }
 
-/// Notes that a replaced disk has been rebuilt, and forgets the former storages that no object has a use for.
-pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
+/// Notes that a replaced disk has been rebuilt, and forgets the former storages that no object has a use for. A
+/// storage stays due if the budget runs out.
+pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis, budget: &mut Budget) {
     let Some(mut node) = machine.nodes().get(index).map(|node| node.with(|_| ())) else { return };
     let NodeRecord { former_storages, storage_replaced, .. } = &mut node.record;
     *storage_replaced &= machine.nodes().tally(index).missing > 0;
@@ -235,15 +194,31 @@ pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis) {
         if former.review_unix_ms > now {
             return true;
         }
-        let old = (index, Standing::Missing(Absence::FormerStorage(former.number as u8)));
-        for object in machine.objects_referring_to(index).collect::<Vec<_>>() {
-            machine.edit_object(object, |edit| {
-                let recopied = edit.holders.iter().any(|holder| holder.node == index && holder.standing.is_known());
-                edit.holders.retain(|holder| !recopied || (holder.node, holder.standing) != old);
-            });
+        let old = Standing::Missing(Absence::FormerStorage(former.number as u8));
+        let count = budget.allows(Budget::OBJECT);
+        let recopied: Vec<_> = recopied_objects(machine, index, old).take(count).collect();
+        budget.spend(recopied.len() * Budget::OBJECT);
+        for &id in &recopied {
+            machine
+                .edit_object(id, |edit| edit.holders.retain(|holder| (holder.node, holder.standing) != (index, old)));
+        }
+        if recopied.len() == count {
+            return true;
         }
         former.review_unix_ms = now.saturating_add(REVIEW_AFTER_MS);
         replicas_on(machine, index, former.number as u8) > 0
     });
-    machine.put_node(&node);
+    machine.edit_node(index, |record| *record = node.record);
+}
+
+/// The objects that a node has reported, and also has in an `old` standing.
+fn recopied_objects(state: &State, node: NodeIx, old: Standing) -> impl Iterator<Item = ObjectId> {
+    let is_recopied = move |placement: &PlacementState| {
+        let has = |standing| placement.holders.iter().any(|holder| holder.node == node && holder.standing == standing);
+        has(Standing::InSync) && has(old)
+    };
+    state.pools().flat_map(move |pool| {
+        let groups = pool.groups(pool.cohorts().of_node(node)).filter(move |(placement, _)| is_recopied(placement));
+        groups.flat_map(|(_, slots)| slots).map(|&slot| pool.id_of(slot))
+    })
 }

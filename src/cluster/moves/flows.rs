@@ -1,156 +1,235 @@
-//! Carries out a plan of the balancer's, as fast as the targets have room.
+//! Carries out a plan of the balancer's. The plan was made on a copy of the cluster, so each move is checked as it starts.
 
-use std::collections::VecDeque;
-
-use super::{executor::Executor, need, repair::room};
+use super::{
+    executor::{Executor, finish},
+    need::{self, Urgency},
+    queue::{Queue, Ticket, Wait},
+};
 use crate::{
     balance::{Flow, Survey},
-    cluster::state::{Node, ObjectId, ObjectView, Pool, State, same_nodes},
-    layout::NodeSets,
+    cluster::state::{
+        Budget, Claimant, ObjectEdit, ObjectId, ObjectView, Pool, Progress, Purpose, Refusal, State, same_nodes,
+    },
+    layout::{CopysetId, NodeSets},
     model::{NodeIx, NodeMap},
-    proto::{Affinity, MoveReason},
+    proto::Affinity,
 };
 
-/// Flows that one call tries.
-const TRIED: usize = 4_096;
 /// The objects of a cohort that are compared for their affinity groups, and for their sizes.
 const COMPARED: usize = 32;
 const COMPARED_SIZES: usize = 1_024;
 /// An object stands for the size that was planned if it is within this factor of it.
 const SIZE_FACTOR: f64 = 1.5;
 
-/// Why a flow does not start now.
-#[derive(PartialEq)]
+/// Why the next object of a flow does not start.
 enum Hindrance {
     /// It never will: things are not as the plan took them to be.
     Stale,
-    /// A target has all the copies that it may, or still has replicas that it is to lose.
-    Busy,
-    /// A target would pass its share, until other flows have taken replicas from it.
-    Full,
+    Wait(Wait),
+}
+
+impl From<Wait> for Hindrance {
+    /// A flow waits only for what ends by itself. For the rest, the next plan finds another way.
+    fn from(wait: Wait) -> Self {
+        match wait {
+            Wait::Target(_, Refusal::Busy) | Wait::Source(..) | Wait::Departures(_) => Self::Wait(wait),
+            _ => Self::Stale,
+        }
+    }
 }
 
 pub struct Flows {
-    flows: VecDeque<Flow>,
+    /// Each counts the objects that it has still to start.
+    flows: Vec<Flow>,
+    /// How many of them have been put in the queue.
+    queued: usize,
     /// The size that a weight of one stands for.
     unit: Option<f64>,
     /// What each node may still take before it passes its band, or the load that the plan leaves it with.
     headroom: NodeMap<f64>,
-    /// Flows in a row that could not start only because their targets would pass their shares.
-    full: usize,
+    /// The next move starts whether its target has lost its replicas or not.
+    may_overfill: bool,
+    /// The copies that are still to start, and their weight.
+    copies_left: u64,
+    weight_left: f64,
+    /// The flows that have to move whatever the load, and have objects left.
+    forced_left: usize,
     pub started: u64,
-    /// Whether any of those had to move, whatever the load.
-    pub has_forced: bool,
+    /// Whether any of those that started had to move, and whether any that had to was given up.
+    pub has_started_forced: bool,
+    has_lost_forced: bool,
 }
 
 impl Flows {
     /// Without a survey, no flow waits for another to make room.
-    pub fn new(mut flows: Vec<Flow>, survey: Option<&Survey>) -> Self {
-        flows.sort_by_key(|flow| !flow.forced);
+    pub fn new(flows: Vec<Flow>, survey: Option<&Survey>) -> Self {
         let mut gains = NodeMap::<f64>::default();
+        let mut copies_left = 0;
+        let mut weight_left = 0.0;
         for flow in &flows {
             let weight = flow.batch.weight * f64::from(flow.batch.objects);
-            flow.from.iter().for_each(|&node| gains[node] -= weight);
-            flow.to.iter().for_each(|&node| gains[node] += weight);
+            for &node in &flow.from {
+                gains[node] -= weight;
+            }
+            for &node in &flow.to {
+                gains[node] += weight;
+            }
+            copies_left += flow.arrivals().count() as u64 * u64::from(flow.batch.objects);
+            weight_left += flow.arrivals().count() as f64 * weight;
         }
         let mut headroom = NodeMap::default();
         for (node, &gain) in gains.iter() {
             headroom[node] = survey.map_or(f64::MAX, |survey| gain.max(survey.limit(node) - survey.load(node)) + 1e-6);
         }
-        let unit = survey.and_then(|survey| survey.unit);
-        Self { flows: flows.into(), unit, headroom, full: 0, started: 0, has_forced: false }
+        Self {
+            forced_left: flows.iter().filter(|flow| flow.forced).count(),
+            flows,
+            queued: 0,
+            unit: survey.and_then(|survey| survey.unit),
+            headroom,
+            may_overfill: false,
+            copies_left,
+            weight_left,
+            started: 0,
+            has_started_forced: false,
+            has_lost_forced: false,
+        }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.flows.is_empty()
+    /// Whether every flow has ended. If a drain's flow had to be given up, it need not wait for those that only even
+    /// the load: the next plan takes all of them on.
+    pub fn have_ended(&self, queue: &Queue) -> bool {
+        self.queued == self.flows.len() && (queue.is_empty() || (self.has_lost_forced && self.forced_left == 0))
     }
 
     /// The copies that are still to start, and their bytes.
     pub fn remaining(&self) -> (u64, f64) {
-        let copies = |flow: &Flow| flow.arrivals().count() as u64 * u64::from(flow.batch.objects);
-        let bytes = self.flows.iter().map(|flow| copies(flow) as f64 * flow.batch.weight * self.unit.unwrap_or(0.0));
-        (self.flows.iter().map(copies).sum(), bytes.sum())
+        (self.copies_left, self.weight_left.max(0.0) * self.unit.unwrap_or(0.0))
     }
 
-    /// Takes the flows in turn, so that all nodes approach their shares together.
-    pub fn run(&mut self, executor: &mut Executor<'_>, steps: &mut usize) {
-        let mut waiting = 0;
-        while *steps > 0
-            && waiting < self.flows.len().min(TRIED)
-            && executor.may_start(MoveReason::Rebalance)
-            && let Some(mut flow) = self.flows.pop_front()
+    /// Puts the flows in the queue.
+    pub fn enqueue(&mut self, state: &State, queue: &mut Queue, budget: &mut Budget) -> Progress {
+        while !budget.is_spent()
+            && let Some(flow) = self.flows.get(self.queued)
         {
-            // If every flow waits for another, one has to go first.
-            let outcome = self
-                .check(executor.machine, &flow, self.full > self.flows.len())
-                .and_then(|()| self.start(executor, &flow));
-            self.full = if outcome == Err(Hindrance::Full) { self.full + 1 } else { 0 };
-            match outcome {
-                Ok(()) => {
-                    *steps = steps.saturating_sub(executor.machine.pool(flow.pool).map_or(1, Pool::unit_cost));
-                    (flow.batch.objects, waiting) = (flow.batch.objects - 1, 0);
-                }
-                Err(Hindrance::Stale) => flow.batch.objects = 0,
-                Err(Hindrance::Busy | Hindrance::Full) => waiting += 1,
+            queue.set(Ticket { pool: flow.pool, item: self.queued as u32 }, Some(urgency(state, flow)));
+            self.queued += 1;
+            budget.spend(1);
+        }
+        Progress::done_if(self.queued == self.flows.len())
+    }
+
+    /// Gives another look to the flows whose targets have lost replicas. If every flow waits for another, one has to
+    /// go first.
+    pub fn follow_departures(&mut self, state: &State, queue: &mut Queue) {
+        let are_all_waiting = queue.ready_urgencies().next().is_none()
+            && queue.waits().all(|(wait, _)| matches!(wait, Wait::Departures(_)));
+        // Only first tries have places on sources, and those end within one timeout.
+        let is_copying = || state.nodes().outgoing().iter().any(|(_, places)| places.has_planned());
+        self.may_overfill = are_all_waiting && !is_copying();
+        queue.wake_one(|wait, item| match wait {
+            Wait::Departures(node) => self.has_room(state, node, &self.flows[item as usize]),
+            _ => false,
+        });
+    }
+
+    /// A replica that is leaving a node takes space there until its copy has been made elsewhere.
+    fn has_room(&self, state: &State, node: NodeIx, flow: &Flow) -> bool {
+        let tally = state.nodes().tally(node);
+        let leaving = (tally.replicas + tally.incoming).saturating_sub(state.load().of(node).replicas);
+        self.may_overfill || self.headroom[node] - leaving as f64 >= flow.batch.weight
+    }
+
+    /// Starts the next object of a flow. The flow then goes to the back of the queue, so that all nodes approach their
+    /// shares together.
+    pub fn step(
+        &mut self,
+        executor: &mut Executor<'_>,
+        queue: &mut Queue,
+        ticket: Ticket,
+        urgency: Urgency,
+    ) -> Result<(), Wait> {
+        let mut flow = self.flows[ticket.item as usize].clone();
+        let ended = match self.start(executor, &flow, urgency) {
+            Ok(()) => {
+                self.note_start(&flow);
+                1
             }
-            self.flows.extend((flow.batch.objects > 0).then_some(flow));
+            Err(Hindrance::Stale) => {
+                self.has_lost_forced |= flow.forced;
+                flow.batch.objects
+            }
+            Err(Hindrance::Wait(wait)) => return Err(wait),
+        };
+        let copies = flow.arrivals().count() as u64 * u64::from(ended);
+        self.copies_left -= copies;
+        self.weight_left -= copies as f64 * flow.batch.weight;
+        flow.batch.objects -= ended;
+        if flow.batch.objects > 0 {
+            queue.set(ticket, Some(urgency));
+        } else {
+            queue.set(ticket, None);
+            self.forced_left -= usize::from(flow.forced);
+        }
+        self.flows[ticket.item as usize] = flow;
+        Ok(())
+    }
+
+    fn note_start(&mut self, flow: &Flow) {
+        for &node in &flow.from {
+            self.headroom[node] += flow.batch.weight;
+        }
+        for &node in &flow.to {
+            self.headroom[node] -= flow.batch.weight;
+        }
+        self.started += 1;
+        self.has_started_forced |= flow.forced;
+        if flow.arrivals().next().is_some() {
+            self.may_overfill = false;
         }
     }
 
-    fn check(&self, state: &State, flow: &Flow, overfills: bool) -> Result<(), Hindrance> {
+    fn start(&self, executor: &mut Executor<'_>, flow: &Flow, urgency: Urgency) -> Result<(), Hindrance> {
+        let state: &State = executor.machine;
         let pool = state.pool(flow.pool).ok_or(Hindrance::Stale)?;
-        let is_healthy = |node| pool.roster().accepts(node) && state.nodes().get(node).is_some_and(Node::can_receive);
-        if !flow.arrivals().all(is_healthy) {
-            return Err(Hindrance::Stale);
+        let purpose = Purpose::Move(Claimant { is_repair: false, pool: flow.pool });
+        let refusals =
+            flow.arrivals().filter_map(|node| Some(Wait::Target(node, state.admit(node, 0, purpose).err()?)));
+        if let Some(wait) = refusals.min_by_key(|wait| matches!(wait, Wait::Target(_, Refusal::Busy))) {
+            return Err(wait.into());
         }
-        if !overfills && flow.arrivals().any(|node| self.headroom[node] < flow.batch.weight) {
-            return Err(Hindrance::Full);
+        if let Some(node) = flow.arrivals().find(|&node| !self.has_room(state, node, flow)) {
+            return Err(Wait::Departures(node).into());
         }
-        // A replica that is leaving a node takes space there until its copy has been made elsewhere.
-        let is_crowded = |node: NodeIx| {
-            let tally = state.nodes().tally(node);
-            let leaving = (tally.replicas + tally.incoming).saturating_sub(state.load().of(node).replicas);
-            !overfills && pool.moves_under_way() > 0 && self.headroom[node] - (leaving as f64) < flow.batch.weight
-        };
-        if flow.arrivals().any(|node| room(state, node) == 0 || is_crowded(node)) {
-            Err(Hindrance::Busy)
-        } else {
-            Ok(())
-        }
-    }
+        let object = self.pick(pool, flow).filter(|&object| is_as_planned(state, pool, object, flow));
+        let object = object.ok_or(Hindrance::Stale)?;
+        let (id, rules): (ObjectId, _) = (pool.id_of(object.slot), pool.rules(state.nodes()));
+        let reason = if rules.must_move(object.placement) { urgency } else { Urgency::Rebalance }.reason();
+        let offered = offered_copyset(pool, object, flow);
+        let may_stay_home = !rules.follows_layout(object.placement);
 
-    fn start(&mut self, executor: &mut Executor<'_>, flow: &Flow) -> Result<(), Hindrance> {
-        let pool = executor.machine.pool(flow.pool).ok_or(Hindrance::Stale)?;
-        let (rules, object) = (pool.rules(executor.machine.nodes()), self.pick(pool, flow).ok_or(Hindrance::Stale)?);
-        let (id, placement): (ObjectId, _) = (pool.id_of(object.slot), object.placement);
-        let is_as_planned = placement.destination().is_empty()
-            && !placement.is_copying()
-            && !placement.provisional
-            && rules.is_readable(placement)
-            && same_nodes(&rules.remaining(placement), &flow.from)
-            && flow.arrivals().all(|node| need::is_startable(placement, node));
-        let is_exclusive = pool.policy().node_sets() == NodeSets::Packing;
-        let is_offered = |id: &_| same_nodes(pool.table().nodes(*id), &flow.to);
-        let offered = match flow.copyset {
-            Some(_) if is_exclusive && is_offered(&placement.copyset) => Some(placement.copyset),
-            Some(_) if is_exclusive => pool.table().vacant_copyset(&flow.to),
-            other => other.filter(is_offered),
-        };
-        if !is_as_planned {
-            return Err(Hindrance::Stale);
+        let mut edit = ObjectEdit::from(object);
+        edit.set_destination(&flow.to);
+        if let Some(record) = &mut edit.record {
+            record.reason = reason;
         }
-        let reason = if flow.forced && rules.must_move(placement) {
-            need::priority(rules, placement).reason()
-        } else {
-            MoveReason::Rebalance
-        };
-        let (home, needs_consent) = (placement.copyset, rules.follows_layout(placement));
-        let copyset = offered.or_else(|| executor.planners.adopt(executor.machine, id, &flow.to));
-        let copyset = copyset.or((!needs_consent).then_some(home)).ok_or(Hindrance::Stale)?;
-        executor.send(id, copyset, &flow.to, if reason == MoveReason::Repair { MoveReason::Drain } else { reason });
-        flow.from.iter().for_each(|&node| self.headroom[node] += flow.batch.weight);
-        flow.to.iter().for_each(|&node| self.headroom[node] -= flow.batch.weight);
-        (self.started, self.has_forced) = (self.started + 1, self.has_forced || flow.forced);
+        // Copies that find no source now follow by themselves, once the move has its destination.
+        let refused: Vec<_> =
+            flow.arrivals().filter_map(|node| executor.issue(id, &mut edit, node, reason).err()).collect();
+        if let Some(&wait) = refused.first().filter(|_| refused.len() == flow.arrivals().count()) {
+            return Err(wait.into());
+        }
+        match offered.or_else(|| executor.planners.adopt(executor.machine, id, &flow.to)) {
+            Some(copyset) => edit.copyset = copyset,
+            None if may_stay_home => {}
+            None => return Err(Hindrance::Stale),
+        }
+        if flow.arrivals().next().is_none()
+            && let Some(pool) = executor.machine.pool(flow.pool)
+        {
+            finish(pool.rules(executor.machine.nodes()), &mut edit, None);
+        }
+        executor.put(id, edit);
         Ok(())
     }
 
@@ -179,5 +258,36 @@ impl Flows {
             .take(if are_alike { 1 } else { compared })
             .min_by(|a, b| misfit(a).total_cmp(&misfit(b)).then_with(|| regret(a).cmp(&regret(b))));
         best.filter(|object| flow.forced || misfit(object) <= SIZE_FACTOR.ln())
+    }
+}
+
+fn urgency(state: &State, flow: &Flow) -> Urgency {
+    let Some(pool) =
+        state.pool(flow.pool).filter(|pool| flow.forced && pool.cohorts().health(flow.batch.cohort).must_move)
+    else {
+        return Urgency::Rebalance;
+    };
+    let has_leaver = flow.from.iter().any(|&node| pool.roster().get(node).is_none());
+    if has_leaver { Urgency::Drain } else { Urgency::Evacuation }
+}
+
+fn is_as_planned(state: &State, pool: &Pool, object: ObjectView<'_>, flow: &Flow) -> bool {
+    let (rules, placement) = (pool.rules(state.nodes()), object.placement);
+    placement.destination().is_empty()
+        && !placement.is_copying()
+        && !placement.provisional
+        && rules.is_readable(placement)
+        && same_nodes(&rules.remaining(placement), &flow.from)
+        && flow.arrivals().all(|node| pool.roster().get(node).is_some() && need::is_startable(placement, node))
+}
+
+/// The layout's copyset that has the flow's nodes and is open to the object, if there is one.
+fn offered_copyset(pool: &Pool, object: ObjectView<'_>, flow: &Flow) -> Option<CopysetId> {
+    let is_exclusive = pool.policy().node_sets() == NodeSets::Packing;
+    let is_offered = |id: &CopysetId| same_nodes(pool.table().nodes(*id), &flow.to);
+    match flow.copyset {
+        Some(_) if is_exclusive && is_offered(&object.placement.copyset) => Some(object.placement.copyset),
+        Some(_) if is_exclusive => pool.table().vacant_copyset(&flow.to),
+        other => other.filter(is_offered),
     }
 }

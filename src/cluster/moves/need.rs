@@ -1,7 +1,9 @@
 //! What an object needs next, from its placement state alone. Nothing here changes anything.
 
 use crate::{
-    cluster::state::{Claim, CopyStage, CopyStatus, Node, PlacementState, Rules, Standing, same_nodes},
+    cluster::state::{
+        Claim, CopyStage, CopyStatus, Holder, Node, PlacementState, Purpose, Rules, Standing, same_nodes,
+    },
     model::{NodeIx, Nodes},
     proto::MoveReason,
 };
@@ -16,7 +18,10 @@ pub enum Urgency {
         spare: u8,
     },
     Drain,
+    /// Its pool has been given more replicas.
+    AddReplica,
     Evacuation,
+    Rebalance,
 }
 
 impl Urgency {
@@ -24,8 +29,25 @@ impl Urgency {
         match self {
             Self::Repair { .. } => MoveReason::Repair,
             Self::Drain => MoveReason::Drain,
+            Self::AddReplica => MoveReason::AddReplica,
             Self::Cleanup | Self::Evacuation => MoveReason::Evacuation,
+            Self::Rebalance => MoveReason::Rebalance,
         }
+    }
+
+    /// That of a move which has begun for this reason.
+    pub fn of(reason: MoveReason) -> Self {
+        match reason {
+            MoveReason::Repair => Self::Repair { spare: 0 },
+            MoveReason::Drain => Self::Drain,
+            MoveReason::AddReplica => Self::AddReplica,
+            MoveReason::Evacuation | MoveReason::Unspecified => Self::Evacuation,
+            MoveReason::Rebalance | MoveReason::Trial => Self::Rebalance,
+        }
+    }
+
+    pub fn is_repair(self) -> bool {
+        matches!(self, Self::Repair { .. })
     }
 }
 
@@ -34,6 +56,9 @@ pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> 
     let needs_copyset =
         rules.follows_layout(placement) && rules.is_retired(placement.copyset) && !placement.is_copying();
     if !rules.is_readable(placement) {
+        if shard_to_hand_over(rules, placement).is_some() || !droppable(rules, placement).is_empty() {
+            return Some(Urgency::Drain);
+        }
         // There is no source, and an unreported copy may be the last one. The object
         // still leaves a retired copyset, on paper, so that the copyset can be forgotten.
         return needs_copyset.then(|| priority(rules, placement));
@@ -52,13 +77,37 @@ pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> 
 
 /// How pressing the object's next step is.
 pub fn priority(rules: Rules<'_>, placement: &PlacementState) -> Urgency {
-    if rules.is_short(placement) {
+    let is_short = rules.is_short(placement);
+    if is_short && !rules.only_lacks_added_replicas(placement) {
         Urgency::Repair { spare: rules.live(placement).saturating_sub(rules.redundancy.needed()) as u8 }
     } else if has_leaver(rules, placement) {
         Urgency::Drain
+    } else if is_short {
+        Urgency::AddReplica
+    } else if placement.moving.as_ref().is_some_and(|moving| moving.reason == MoveReason::Rebalance) {
+        Urgency::Rebalance
     } else {
         Urgency::Evacuation
     }
+}
+
+/// In a stripe that cannot be read, a shard on a draining node that is to be copied as it is. It cannot be rebuilt, and
+/// the stripe may yet need it if other holders return.
+pub fn shard_to_hand_over(rules: Rules<'_>, placement: &PlacementState) -> Option<Holder> {
+    let is_busy = placement.copies().iter().any(|copy| copy.stage != CopyStage::Ready);
+    if !rules.redundancy.has_positions() || is_busy || placement.provisional {
+        return None;
+    }
+    let is_leaving =
+        |holder: &&Holder| rules.nodes.get(holder.node).is_some_and(|node| node.record.draining && node.is_live());
+    placement.readable_holders().filter(is_leaving).find(|holder| !rules.has_handed_over(placement, holder)).copied()
+}
+
+/// Whether a move that was planned for another reason now makes up for a lost replica. Nothing may then displace it.
+pub fn has_become_repair(rules: Rules<'_>, placement: &PlacementState) -> bool {
+    let is_planned = placement.moving.as_ref().is_some_and(|moving| moving.reason != MoveReason::Repair);
+    let is_copying = placement.copies().iter().any(|copy| copy.stage.is_issued() && !copy.stage.is_trial());
+    is_planned && is_copying && priority(rules, placement).is_repair()
 }
 
 fn has_leaver(rules: Rules<'_>, placement: &PlacementState) -> bool {
@@ -107,11 +156,25 @@ fn without_replaced_holders(rules: Rules<'_>, placement: &PlacementState, mut no
     let targets: Nodes =
         nodes.iter().copied().filter(|node| rules.redundancy.has_positions() && is_open(node)).collect();
     for target in targets {
-        let leavers = nodes.iter().copied().filter(|node| placement.is_held_by(*node) && !destination.contains(node));
-        let replaced = leavers.min_by_key(|&leaver| rules.topology.admits(&[leaver], target));
+        let replaced = replaced_leaver(rules, placement, &nodes, target);
         nodes.retain(|node| Some(*node) != replaced);
     }
     nodes
+}
+
+/// Of some holders of a stripe, the one whose shard a target takes. It is one that the move leaves out, and whose shard
+/// no other target has. Best is one that the topology would not allow beside the target.
+pub fn replaced_leaver(
+    rules: Rules<'_>,
+    placement: &PlacementState,
+    holders: &[NodeIx],
+    target: NodeIx,
+) -> Option<NodeIx> {
+    let destination = placement.destination();
+    let is_taken = |position| destination.iter().any(|&node| placement.position_of(node) == position);
+    let leavers =
+        holders.iter().copied().filter(|&node| placement.is_held_by(node) && !is_taken(placement.position_of(node)));
+    leavers.min_by_key(|&leaver| (rules.topology.admits(&[leaver], target), placement.position_of(leaver)))
 }
 
 /// A target that a repair has given up on is not, even while it is being tried again.
@@ -120,7 +183,7 @@ fn is_reliable(rules: Rules<'_>, placement: &PlacementState, target: NodeIx) -> 
         CopyStage::Ready | CopyStage::Issued { .. } | CopyStage::Failed { .. } => !copy.is_given_up(),
         CopyStage::AwaitingNewId | CopyStage::Done => false,
     });
-    will_come && rules.roster.get(target).is_some() && rules.nodes.get(target).is_some_and(Node::can_receive)
+    will_come && rules.roster.get(target).is_some() && rules.nodes.get(target).is_some_and(Node::takes_copies)
 }
 
 /// Whether the destination of a move that is no repair should be given up. Such a move waits for a target that is
@@ -144,7 +207,9 @@ fn is_pointless(rules: Rules<'_>, placement: &PlacementState) -> bool {
     }
     let targets = || rules.nodes.at(destination.iter().copied().filter(|&node| !placement.is_held_by(node)));
     let is_cancelled = match moving.reason {
-        MoveReason::Repair => rules.settled_holders(placement).len() == rules.wanted(placement.copyset),
+        MoveReason::Repair | MoveReason::AddReplica => {
+            rules.settled_holders(placement).len() == rules.wanted(placement.copyset)
+        }
         MoveReason::Drain => !has_leaver(rules, placement),
         _ => false,
     };
@@ -178,7 +243,7 @@ pub fn unwanted_copies(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
     // Nothing counts on these two kinds, and they may work all the same.
     let is_extra = |copy: &CopyStatus| copy.stage.is_trial() || (copy.is_given_up() && rules.is_short(placement));
     let is_wanted = |target: &Node| match placement.copy_to(target.index()).is_some_and(is_extra) {
-        true => target.can_store() && rules.roster.get(target.index()).is_some(),
+        true => target.admit(Purpose::Trial).is_ok() && rules.roster.get(target.index()).is_some(),
         false => planned.contains(&target.index()) && !target.record.nearly_full,
     };
     rules.nodes.at(placement.incoming()).filter(|target| !is_wanted(target)).map(Node::index).collect()
@@ -203,10 +268,15 @@ fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
         || !same_nodes(&destination_to_keep(rules, placement), &moving.destination)
         || !unwanted_copies(rules, placement).is_empty()
         || !obsolete_failures(rules, placement).is_empty()
+        || has_become_repair(rules, placement)
 }
 
 /// The holders that the object can do without now, and should: the spare ones, once enough others are known to exist.
 pub fn droppable(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
+    if !rules.is_readable(placement) {
+        let relieved = placement.stored_holders().filter(|holder| rules.has_handed_over(placement, holder));
+        return relieved.map(|holder| holder.node).collect();
+    }
     let spare = spare_holders(rules, placement);
     if unproven_keepers(rules, placement, &spare).is_empty() { spare } else { Nodes::new() }
 }
@@ -227,7 +297,7 @@ fn unproven_keepers(rules: Rules<'_>, placement: &PlacementState, going: &[NodeI
     if going.is_empty() {
         return Nodes::new();
     }
-    let is_gone = |node| rules.nodes.get(node).is_none_or(Node::is_gone);
+    let is_gone = |node| rules.nodes.get(node).is_none_or(|node| rules.is_written_off(placement, node));
     let staying = placement.stored_holders().filter(|holder| !going.contains(&holder.node) && !is_gone(holder.node));
     let known = staying.clone().filter(|holder| rules.nodes.standing(holder).is_known());
     let has_successors = if rules.redundancy.has_positions() {
@@ -269,7 +339,7 @@ fn droppable_shards(rules: Rules<'_>, placement: &PlacementState, planned: &[Nod
         let staying = placement.readable().filter(|other| *other != node.index() && remaining.contains(other));
         let mut other_holders = rules.nodes.at(staying.filter(|&other| placement.position_of(other) == Some(position)));
         let has_other_holder = other_holders.any(|other| other.is_live() && (other.is_serving() || !node.is_serving()));
-        let is_repeat = !node.is_gone() && (has_no_plan || planned.contains(&node.index()));
+        let is_repeat = !rules.is_written_off(placement, node) && (has_no_plan || planned.contains(&node.index()));
         has_other_holder && (is_repeat || surplus.contains(&node.index()))
     };
     rules.nodes.at(placement.named()).filter(can_go).map(Node::index).collect()
@@ -287,7 +357,10 @@ fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> 
     if planned.is_empty() || !is_decided || !planned.iter().all(|&node| placement.is_held_by(node)) {
         // If it is whole all the same, those who are no use to it need not wait.
         let whole = rules.live(placement) >= rules.wanted(placement.copyset);
-        let is_of_use = |node| placement.is_held_by(node) && !rules.nodes.get(node).is_some_and(Node::is_gone);
+        let is_of_use = |node| {
+            placement.is_held_by(node)
+                && !rules.nodes.get(node).is_some_and(|node| rules.is_written_off(placement, node))
+        };
         return others.filter(|&node| whole && !is_of_use(node)).collect();
     }
     let kept = rules.keepers(placement, planned);
@@ -295,7 +368,9 @@ fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> 
     let serving = |test: &dyn Fn(&Node) -> bool| rules.count_held(placement, |node| node.is_serving() && test(node));
     let least_serving = rules.quorum(placement.copyset).min(serving(&|_| true));
     let kept_live = rules.count_held(placement, |node| node.is_live() && is_kept(node));
-    let safe = serving(&is_kept) >= least_serving && kept_live > 0;
+    // A live holder does not give way to one that is down if that would leave the object on its last copy.
+    let least_live = rules.live(placement).min(rules.redundancy.needed() + 1).min(kept.len());
+    let safe = serving(&is_kept) >= least_serving && kept_live >= least_live.max(1);
     let whole = kept_live == kept.len();
     others.filter(|&node| safe && !kept.contains(&node) && (whole || placement.is_held_by(node))).collect()
 }

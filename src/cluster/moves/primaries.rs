@@ -3,16 +3,16 @@
 //! Changing a primary copies nothing, but it costs the store a handover. So those that only even out load are rate
 //! limited.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use itertools::Itertools;
 
-use super::throttle::RateLimiter;
+use super::gates::RateLimiter;
 use crate::{
     balance,
     cluster::{
         context::Millis,
-        state::{CohortIx, Node, ObjectId, State, StateMachine},
+        state::{Budget, CohortIx, Node, ObjectId, Pool, Progress, State, StateMachine},
     },
     model::{NodeIx, NodeMap},
 };
@@ -25,6 +25,8 @@ const HANDOVERS_PER_SECOND: f64 = 500.0;
 /// The cohorts of one node, and the objects of one cohort, that are looked through for one handover.
 const COHORTS: usize = 256;
 const OBJECTS: usize = 256;
+/// Looking at so many objects or pools costs one unit of a budget.
+const LOOKS_PER_UNIT: usize = 16;
 /// The nodes that may be surveyed for each millisecond that passes.
 const SURVEYED_PER_MS: usize = 200;
 
@@ -59,47 +61,62 @@ impl Primaries {
         self.quiet_at == Some(state.revision())
     }
 
-    /// Takes up to `limit` primaries from nodes that are down, draining or under maintenance. True if more are left.
-    pub fn relieve_unfit(&mut self, machine: &mut StateMachine, limit: usize) -> bool {
+    /// Takes primaries from nodes that are down, draining or under maintenance. Not even a pause holds that back.
+    pub fn relieve_unfit(&mut self, machine: &mut StateMachine, budget: &mut Budget) -> Progress {
         if self.epoch.replace(machine.epoch()) != Some(machine.epoch()) {
             let has_primaries = |node: &&Node| !node.is_fit_primary() && machine.load().of(node.index()).primaries > 0;
             self.unfit_nodes = machine.nodes().iter().filter(has_primaries).map(|node| (node.index(), 0, 0)).collect();
+            // Those that are down come last, and so are taken first.
+            self.unfit_nodes.sort_by_key(|&(node, ..)| !machine.nodes().get(node).is_some_and(Node::is_live));
             self.unfit.clear();
         }
-        self.find_unfit(machine, limit);
-        for id in self.unfit.split_off(self.unfit.len().saturating_sub(limit)) {
-            // Every change of an object gives it a fit primary, if it has a fit holder.
-            machine.edit_object(id, |_| ());
+        while !budget.is_spent() {
+            if let Some(id) = self.unfit.pop() {
+                // Every change of an object gives it a fit primary, if it has a fit holder.
+                machine.edit_object(id, |_| ());
+                budget.spend(Budget::OBJECT * machine.pool(id.pool).map_or(1, Pool::unit_cost));
+            } else if self.unfit_nodes.is_empty() {
+                return Progress::Done;
+            } else {
+                self.find_unfit(machine, budget);
+            }
         }
-        !self.unfit.is_empty() || !self.unfit_nodes.is_empty()
+        Progress::Unfinished
     }
 
-    /// Looks for objects that an unfit node leads and that have a fit holder, until it has `wanted` or has looked long.
-    fn find_unfit(&mut self, state: &State, wanted: usize) {
-        let mut looks = 8 * wanted;
-        while let Some((node, first_pool, first_cohort)) = self.unfit_nodes.pop() {
-            for pool in state.pools().filter(|pool| pool.index() >= first_pool) {
-                let first = if pool.index() == first_pool { first_cohort } else { 0 };
-                for cohort in pool.cohorts().of_node_from(node, first) {
-                    if looks == 0 || self.unfit.len() >= wanted {
-                        self.unfit_nodes.push((node, pool.index(), cohort));
-                        return;
-                    }
-                    looks -= 1;
-                    let with_fit_holder = pool.groups([cohort].into_iter()).filter(|(placement, _)| {
-                        state.nodes().at(placement.eligible_primaries()).any(Node::is_fit_primary)
-                    });
-                    let objects =
-                        with_fit_holder.flat_map(|(_, slots)| slots).filter_map(|&slot| pool.records().get(slot));
+    /// Looks on for objects that the next unfit node leads and that have a fitter holder, until it has found some.
+    fn find_unfit(&mut self, state: &State, budget: &mut Budget) {
+        let Some((node, first_pool, first_cohort)) = self.unfit_nodes.pop() else { return };
+        let is_down = !state.nodes().get(node).is_some_and(Node::is_live);
+        let is_fitter = |other: &Node| if is_down { other.is_live() } else { other.is_fit_primary() };
+        for pool in state.pools_from(first_pool).filter(|pool| pool.load().of(node).primaries > 0) {
+            let first = if pool.index() == first_pool { first_cohort } else { 0 };
+            for cohort in pool.cohorts().of_node_from(node, first) {
+                if budget.is_spent() || !self.unfit.is_empty() {
+                    self.unfit_nodes.push((node, pool.index(), cohort));
+                    return;
+                }
+                let slots = pool.cohorts().slots(cohort);
+                budget.spend(1 + slots.len() / LOOKS_PER_UNIT);
+                let holders = pool.placement(cohort).into_iter().flat_map(|placement| placement.eligible_primaries());
+                if state.nodes().at(holders).any(is_fitter) {
+                    let objects = slots.iter().filter_map(|&slot| pool.records().get(slot));
                     let led = objects.filter(|object| object.primary_node() == Some(node));
                     self.unfit.extend(led.map(|object| pool.id_of(object.slot)));
                 }
             }
         }
+        budget.spend(state.pools().len() / LOOKS_PER_UNIT);
     }
 
-    /// Evens the primaries out, as far as the rate limiter allows. No data is waiting to move.
-    pub fn even_out(&mut self, machine: &mut StateMachine, now: Millis) {
+    /// Evens the primaries out, as far as the rate limiter allows. It leaves the `guarded` pools alone.
+    pub fn even_out(
+        &mut self,
+        machine: &mut StateMachine,
+        guarded: &BTreeSet<u32>,
+        budget: &mut Budget,
+        now: Millis,
+    ) -> Progress {
         self.exact |= std::mem::replace(&mut self.layout_version, machine.layout_version()) != machine.layout_version();
         if self.round.is_empty() && !self.is_settled(machine) && now >= self.next_survey {
             self.next_survey = now + (machine.nodes().len() / SURVEYED_PER_MS) as Millis;
@@ -107,16 +124,22 @@ impl Primaries {
         }
         let limit = machine.move_settings().per_second;
         let per_second = if limit == 0 { HANDOVERS_PER_SECOND } else { HANDOVERS_PER_SECOND.min(limit.into()) };
-        for _ in 0..HANDOVERS_PER_SECOND as usize {
-            if self.rate_limiter.available(now, per_second / 1_000.0, per_second) < 1.0 {
-                return;
+        while self.rate_limiter.available(now, per_second / 1_000.0, per_second) >= 1.0 {
+            if budget.is_spent() {
+                return Progress::Unfinished;
             }
-            let Some((node, is_neighbour)) = self.round.pop_front() else { return };
-            self.serve(machine, node, is_neighbour);
+            let Some((node, is_neighbour)) = self.round.pop_front() else { break };
+            self.serve(machine, guarded, node, is_neighbour, budget);
             if self.round.is_empty() && !std::mem::take(&mut self.progressed) {
-                (self.quiet_at, self.exact) = (Some(machine.revision()), false);
+                self.quiet_at = Some(machine.revision());
             }
         }
+        Progress::Done
+    }
+
+    /// The data is where it is to be, and the primaries are even. From here only larger differences are worth a handover.
+    pub fn note_settled(&mut self) {
+        self.exact = false;
     }
 
     fn survey(&mut self, state: &State) {
@@ -131,7 +154,7 @@ impl Primaries {
         let is_far = |node: &NodeIx| self.surplus(state, *node).abs() > (self.shares[*node] * TOLERANCE).max(least);
         self.round = fit().filter(is_far).map(|node| (node, false)).collect();
         if self.round.is_empty() {
-            (self.quiet_at, self.exact) = (Some(state.revision()), false);
+            self.quiet_at = Some(state.revision());
         }
     }
 
@@ -141,11 +164,19 @@ impl Primaries {
 
     /// An outlier is served until it is well within its band. If no handover helps it, its neighbours get a turn, and
     /// may make room for it.
-    fn serve(&mut self, machine: &mut StateMachine, node: NodeIx, is_neighbour: bool) {
+    fn serve(
+        &mut self,
+        machine: &mut StateMachine,
+        guarded: &BTreeSet<u32>,
+        node: NodeIx,
+        is_neighbour: bool,
+        budget: &mut Budget,
+    ) {
         if !is_neighbour && self.surplus(machine, node).abs() <= (self.shares[node] * TOLERANCE / 2.0).max(0.5) {
             return;
         }
-        let (handover, partners) = self.best_handover(machine, node);
+        let (handover, partners) = self.best_handover(machine, guarded, node);
+        budget.spend(Budget::OBJECT + partners.len() + machine.pools().len() / LOOKS_PER_UNIT);
         match handover {
             Some((id, taker)) => {
                 machine.edit_object(id, |edit| edit.primary = Some(taker));
@@ -159,10 +190,16 @@ impl Primaries {
     }
 
     /// The handover to or from a node that evens primaries out most, and the nodes that it shares objects with.
-    fn best_handover(&mut self, state: &State, node: NodeIx) -> (Option<(ObjectId, NodeIx)>, Vec<NodeIx>) {
+    fn best_handover(
+        &mut self,
+        state: &State,
+        guarded: &BTreeSet<u32>,
+        node: NodeIx,
+    ) -> (Option<(ObjectId, NodeIx)>, Vec<NodeIx>) {
         self.cursor = self.cursor.wrapping_add(0x9e37_79b9);
         let cohorts = state
             .pools()
+            .filter(|pool| !pool.spec().mirror_only && !guarded.contains(&pool.index()))
             .flat_map(|pool| pool.cohorts().of_node_rotated(node, self.cursor).map(move |cohort| (pool, cohort)));
         // What one more primary, or one less, adds to the sum of squared surpluses over shares.
         let cost = |node: NodeIx, change: f64| (2.0 * self.surplus(state, node) * change + 1.0) / self.shares[node];

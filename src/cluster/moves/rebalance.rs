@@ -1,22 +1,42 @@
-//! Runs the balancer beside the daemon's other work: survey, read, search, and carry the plan out.
+//! Decides when the balancer searches, and keeps the plan that it finds until that has been carried out.
 
-use std::sync::Arc;
-
-use super::{executor::Executor, flows::Flows, node_sets::Reader};
-use crate::{
-    balance::{Backlog, Flow, Plan, Search, Survey, Trigger},
-    cluster::{
-        context::Millis,
-        state::{Node, Pool, State},
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
     },
-    layout::NodeSets,
 };
 
-/// The node sets that one call reads, and that it looks at in a search: about two milliseconds' worth of each.
-const READ_BUDGET: usize = 4_000;
-const SEARCH_BUDGET: usize = 30_000;
-/// The nodes that may be surveyed for each millisecond that passes.
-const SURVEYED_PER_MS: usize = 200;
+use xxhash_rust::xxh64::Xxh64;
+
+use super::{
+    executor::Executor,
+    flows::Flows,
+    need::Urgency,
+    queue::{Queue, Wait, Waiter},
+};
+use crate::{
+    balance::{Backlog, Flow, Stuck, Survey, Trigger},
+    cluster::{
+        context::{Millis, Settings, millis},
+        planning::{
+            planners::Planners,
+            search::{Brief, Finding, backlog},
+        },
+        state::{Budget, Node, Pool, Progress, Purpose, Refusal, State, StateMachine},
+    },
+    model::NodeIx,
+    stored::Stalemate,
+};
+
+/// A survey needs a copy of the cluster, which makes the next writes slower. So while only objects come and go, the
+/// time between two is this, and a millisecond for so many nodes of a pool, and for so many objects.
+const LEAST_SURVEY_GAP_MS: Millis = 50;
+const NODES_PER_MS: u64 = 20;
+const OBJECTS_PER_MS: u64 = 2_000;
+/// How long a search waits for all pools to catch up with a change, before it goes on without those that have not.
+const LONGEST_LAG_MS: Millis = 5_000;
 /// A plan is made afresh once one object in this many has come or gone.
 const DRIFT: u64 = 50;
 /// The pause after a search that found nothing, and before one that only
@@ -25,25 +45,17 @@ const FIRST_PAUSE_MS: Millis = 1_000;
 const LONGEST_RETRY_MS: Millis = 60_000;
 const LONGEST_SIZE_PAUSE_MS: Millis = 3_600_000;
 
-/// What the balancer may do now.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Scope {
-    Everything,
-    /// Repairs are waiting for room, so the load is not yet known. Only a drain is reason for a search.
-    WhileRepairing,
-    /// The mass-failure guard holds, so only what must move does.
-    Forced,
+/// A search that is to be run on a copy of the cluster as it is now.
+#[derive(Clone)]
+pub struct Errand {
+    pub brief: Brief,
+    is_called_off: Arc<AtomicBool>,
 }
 
-#[derive(Default)]
-enum Stage {
-    #[default]
-    Idle,
-    Reading(Box<(Reader, Arc<Survey>)>),
-    Searching(Box<Search>),
-    /// The plan is made, and waits until the jobs have shown whether a better layout makes it needless.
-    Mending(Box<(Plan, Arc<Survey>)>),
-    Moving(Box<(Flows, Option<Arc<Survey>>)>),
+impl Errand {
+    pub fn is_wanted(&self) -> bool {
+        !self.is_called_off.load(Ordering::Relaxed)
+    }
 }
 
 /// A wait that doubles each time, and starts small again after a calm spell.
@@ -61,218 +73,352 @@ impl Pause {
     }
 }
 
-/// The counters of a state that the balancer compares with later ones.
+/// How things stood when a search began.
 #[derive(Clone, Copy, Default)]
-struct Seen {
-    layout_version: u64,
-    epoch: u64,
-    objects: u64,
+pub struct Outset {
+    revision: u64,
+    pub layout_version: u64,
+    pub epoch: u64,
+    pub objects: u64,
     resizes: u64,
+    conditions: u64,
+    /// Only changing sizes call for the search.
+    is_for_sizes: bool,
+    had_moves: bool,
+    /// Some pools or objects were left out for the time being.
+    is_partial: bool,
+}
+
+/// The nodes, as far as a search depends on them.
+#[derive(Clone, Copy, Default)]
+struct NodeSummary {
+    /// Of which nodes give and take data.
+    digest: u64,
+    not_started: usize,
+    /// The node that has been awaited for the shortest time, and since when.
+    newest_awaited: Option<(Millis, NodeIx)>,
+}
+
+impl NodeSummary {
+    fn of(state: &State) -> Self {
+        let mut summary = Self::default();
+        let mut digest = Xxh64::new(state.layout_version());
+        let takes_all = |node: &Node| node.takes_copies() && node.admit(Purpose::NewObject).is_ok();
+        for node in state.nodes().iter().filter(|node| !takes_all(node)) {
+            digest.update(&(u64::from(node.index().0) << 1 | u64::from(node.is_serving())).to_le_bytes());
+            if !node.has_started() {
+                summary.not_started += 1;
+                let awaited = Some((node.record.not_started_since_unix_ms, node.index()));
+                summary.newest_awaited = summary.newest_awaited.max(awaited);
+            }
+        }
+        Self { digest: digest.digest(), ..summary }
+    }
+}
+
+/// A plan that is being carried out.
+pub struct Plan {
+    pub flows: Flows,
+    pub queue: Queue,
+    /// `None` for flows that were planned for another reason than load.
+    survey: Option<Arc<Survey>>,
 }
 
 #[derive(Default)]
 pub struct Rebalancer {
-    stage: Stage,
+    settings: Settings,
     trigger: Trigger,
-    seen: Seen,
+    pub plan: Option<Box<Plan>>,
+    /// The search that is due or under way. The flag says whether it has been handed out.
+    search: Option<(Errand, bool)>,
+    /// That of the latest search.
+    outset: Outset,
+    /// The layout version and the epoch that `nodes` is of.
+    seen: (u64, u64),
+    nodes: NodeSummary,
+    /// A digest of `nodes`, of the stalled nodes and of the guard. If it changes, a search may do better than the last.
+    conditions: u64,
+    /// The count of resizes at the last search that went beyond its survey.
+    resizes_searched: u64,
+    searches: usize,
+    began_amid_moves: bool,
     /// The revision at which there was last nothing to do.
     quiet_at: Option<u64>,
     next_survey: Millis,
-    /// Set if the last search found nothing while objects were moving, which it could not count on.
+    lagging_since: Option<Millis>,
+    /// Set if the last search found nothing while it could not count on all objects.
     retry_due: bool,
-    /// Whether objects were moving when the last search began.
-    began_amid_moves: bool,
     retry: Pause,
     size_pause: Pause,
-    pub searches: usize,
-}
-
-pub fn backlog(state: &State) -> Backlog {
-    let beyond = |pool: &Pool| pool.cohorts().handoff_sets().saturating_sub(pool.slack()) as u64;
-    let objects = state.pools().map(|pool| pool.cohorts().totals().must_move).sum();
-    Backlog { objects, node_sets: state.pools().map(beyond).sum() }
+    /// Why a search that a change calls for has not begun.
+    put_off: Option<Wait>,
+    /// The pools whose rebalancing the guard has broken off.
+    interrupted: BTreeSet<u32>,
 }
 
 fn has_moves(state: &State) -> bool {
     state.pools().any(|pool| pool.records().moving_from(0).next().is_some())
 }
 
+fn conditions(nodes: NodeSummary, stalled: &BTreeSet<NodeIx>, guarded: &BTreeSet<u32>) -> u64 {
+    let mut digest = Xxh64::new(nodes.digest);
+    for number in stalled.iter().map(|node| node.0).chain([u32::MAX]).chain(guarded.iter().copied()) {
+        digest.update(&number.to_le_bytes());
+    }
+    digest.digest()
+}
+
 impl Rebalancer {
-    pub fn starting(state: &State) -> Self {
-        let seen = Seen { layout_version: state.layout_version(), resizes: state.resizes(), ..Seen::default() };
-        Self { seen, ..Self::default() }
+    pub fn starting(state: &State, settings: Settings) -> Self {
+        let nodes = NodeSummary::of(state);
+        let conditions = conditions(nodes, &BTreeSet::new(), &BTreeSet::new());
+        let stalemate = state.record().stalemate.filter(|stalemate| stalemate.conditions == conditions);
+        let stuck = stalemate.map(|Stalemate { excess_per_replica, replicas, objects, node_sets, .. }| Stuck {
+            excess_per_replica,
+            replicas,
+            backlog: Backlog { objects, node_sets },
+        });
+        Self {
+            settings,
+            trigger: Trigger::resuming(stuck),
+            seen: (state.layout_version(), state.epoch()),
+            nodes,
+            conditions,
+            resizes_searched: state.resizes(),
+            ..Self::default()
+        }
     }
 
     /// It has seen the state as it is, and found nothing to do.
     pub fn is_settled(&self, state: &State) -> bool {
-        matches!(self.stage, Stage::Idle) && self.quiet_at == Some(state.revision()) && !self.retry_due
+        self.quiet_since().is_some() && self.quiet_at == Some(state.revision())
     }
 
-    /// Whether it is working out a plan, and should be called again at once.
-    pub fn is_planning(&self) -> bool {
-        matches!(self.stage, Stage::Reading(_) | Stage::Searching(_))
+    /// If its latest survey found nothing to do: how things stood then.
+    pub fn quiet_since(&self) -> Option<Outset> {
+        (!self.is_busy() && self.quiet_at.is_some() && !self.retry_due).then_some(self.outset)
     }
 
-    pub fn is_idle(&self) -> bool {
-        matches!(self.stage, Stage::Idle)
+    pub fn has_given_up(&self) -> bool {
+        self.trigger.stuck().is_some()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.plan.is_some() || self.search.is_some()
     }
 
     /// The copies of its plan that are still to start, and their bytes.
     pub fn remaining(&self) -> (u64, f64) {
-        if let Stage::Moving(moving) = &self.stage { moving.0.remaining() } else { (0, 0.0) }
+        self.plan.as_ref().map_or((0, 0.0), |plan| plan.flows.remaining())
+    }
+
+    /// The rebalancing that waits without a plan.
+    pub fn waiters<'a>(&'a self, state: &'a State) -> impl Iterator<Item = Waiter> + 'a {
+        let is_searched = |pool: &&Pool| pool.table().objects() > 0 && !pool.spec().mirror_only;
+        state.pools().filter(is_searched).filter_map(|pool| {
+            let wait = if self.interrupted.contains(&pool.index()) { Wait::Guard } else { self.put_off? };
+            Some(Waiter { pool: pool.index(), urgency: Urgency::Rebalance, wait, cohort: None })
+        })
     }
 
     /// Takes on flows that were planned for another reason than load.
     pub fn carry_out(&mut self, state: &State, flows: Vec<Flow>) {
-        self.seen = Seen { layout_version: state.layout_version(), objects: state.object_count(), ..self.seen };
-        self.stage = Stage::Moving(Box::new((Flows::new(flows, None), None)));
+        self.nodes = NodeSummary::of(state);
+        self.seen = (state.layout_version(), state.epoch());
+        self.outset.objects = state.object_count();
+        self.quiet_at = None;
+        self.plan = Some(Box::new(Plan { flows: Flows::new(flows, None), queue: Queue::default(), survey: None }));
     }
 
-    pub fn run(&mut self, executor: &mut Executor<'_>, scope: Scope, steps: &mut usize) {
-        self.follow_changes(executor);
-        if self.is_idle() {
-            self.stage = self.survey(executor, scope);
-            // A survey of a large cluster is a slice's work by itself.
-            if executor.machine.slice().is_some() && self.next_survey > executor.now {
-                return;
-            }
+    /// Gives up a plan or a search that a change has made void, and puts the next slice of a plan in its queue.
+    pub fn follow_changes(&mut self, executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
+        let (state, guarded): (&State, _) = (executor.machine, &executor.gates.guarded);
+        let mut is_void = self.seen.0 != state.layout_version();
+        if self.seen != (state.layout_version(), state.epoch()) {
+            self.seen = (state.layout_version(), state.epoch());
+            let earlier = std::mem::replace(&mut self.nodes, NodeSummary::of(state));
+            // For the balancer, a node joins when it starts.
+            is_void |= self.nodes.not_started < earlier.not_started;
         }
-        if let Stage::Reading(reading) = &mut self.stage
-            && let Some(snapshots) = reading.0.advance(executor.machine, READ_BUDGET)
-        {
-            let search = Search::new(reading.1.clone(), snapshots, self.trigger.is_exact(), scope != Scope::Forced);
-            self.stage = Stage::Searching(Box::new(search));
-        }
-        if let Stage::Searching(search) = &mut self.stage {
-            let (state, planners): (&State, _) = (executor.machine, &*executor.planners);
-            let allowed = |pool, id, giver, taker| {
-                let found = planners.get(pool).zip(state.pool(pool));
-                found.is_some_and(|(planner, pool)| planner.may_substitute(pool.view(), id, giver, taker))
-            };
-            if let Some(plan) = search.advance(SEARCH_BUDGET, &allowed) {
-                let survey = search.survey().clone();
-                let next = self.adopt(executor, plan, survey);
-                self.replace_stage(next, executor);
-            }
-        }
-        if matches!(self.stage, Stage::Mending(_))
-            && !executor.planners.jobs.is_busy()
-            && let Stage::Mending(mending) = std::mem::take(&mut self.stage)
-        {
-            self.stage = self.adopt(executor, mending.0, mending.1);
-        }
-        if let Stage::Moving(moving) = &mut self.stage {
-            let (flows, survey) = &mut **moving;
-            flows.run(executor, steps);
-            if flows.is_empty() {
-                let state: &State = executor.machine;
-                match survey.take() {
-                    Some(survey) if flows.started == 0 => self.give_up(state, &survey, executor.now),
-                    Some(survey) if !flows.has_forced => {
-                        let replicas = state.load().total().replicas;
-                        self.trigger.note_optional_plan(&survey, backlog(state), replicas, state.resizes());
-                    }
-                    _ => self.trigger.note_progress(),
-                }
-                self.stage = Stage::Idle;
-            }
-        }
-    }
-
-    fn replace_stage(&mut self, next: Stage, executor: &mut Executor<'_>) {
-        let last = std::mem::replace(&mut self.stage, next);
-        if matches!(last, Stage::Reading(_) | Stage::Searching(_)) {
-            executor.planners.discard(executor.machine, last);
-        }
-    }
-
-    fn follow_changes(&mut self, executor: &mut Executor<'_>) {
-        let layout_version = executor.machine.layout_version();
-        if std::mem::replace(&mut self.seen.layout_version, layout_version) != layout_version {
+        if is_void {
             self.trigger.note_layout_change();
-            self.replace_stage(Stage::Idle, executor);
+        }
+        let conditions = conditions(self.nodes, executor.suspects.stalled_alone(), guarded);
+        let has_chance = std::mem::replace(&mut self.conditions, conditions) != conditions;
+        if is_void || has_chance || (self.retry_due && executor.now >= self.retry.until) {
+            self.trigger.note_chance();
+            self.quiet_at = None;
+            self.retry_due = false;
             self.next_survey = 0;
         }
-        let (state, now): (&State, _) = (executor.machine, executor.now);
-        let nodes_changed = std::mem::replace(&mut self.seen.epoch, state.epoch()) != state.epoch();
-        let may_retry = self.retry_due && now >= self.retry.until;
-        if nodes_changed || may_retry {
-            self.trigger.note_chance();
-            (self.quiet_at, self.retry_due) = (None, false);
+        if let Some((errand, _)) = self.search.as_ref().filter(|_| is_void) {
+            errand.is_called_off.store(true, Ordering::Relaxed);
         }
-        let has_drifted = state.object_count().abs_diff(self.seen.objects) > self.seen.objects / DRIFT;
-        if has_drifted && matches!(self.stage, Stage::Moving(_)) {
-            self.stage = Stage::Idle;
+
+        self.interrupted.retain(|pool| guarded.contains(pool));
+        let Some(plan) = &mut self.plan else { return Progress::Done };
+        if !guarded.is_empty() {
+            let waiters = plan.queue.waiters(|pool, urgency| executor.gates.check(state, pool, urgency));
+            let held: Vec<_> = waiters.filter(|waiter| waiter.wait == Wait::Guard).map(|waiter| waiter.pool).collect();
+            is_void |= !held.is_empty();
+            self.interrupted.extend(held);
         }
+        let has_drifted = state.object_count().abs_diff(self.outset.objects) > self.outset.objects / DRIFT;
+        if is_void || has_drifted {
+            executor.planners.discard(self.plan.take());
+            return Progress::Done;
+        }
+        plan.flows.enqueue(state, &mut plan.queue, budget)
     }
 
-    fn survey(&mut self, executor: &mut Executor<'_>, scope: Scope) -> Stage {
+    /// Ends a plan that has nothing left to start.
+    pub fn close_plan(&mut self, executor: &mut Executor<'_>) {
+        let Some(plan) = self.plan.take_if(|plan| plan.flows.have_ended(&plan.queue)) else { return };
+        let state: &State = executor.machine;
+        let replicas = state.load().total().replicas;
+        match &plan.survey {
+            Some(survey) if plan.flows.started == 0 => {
+                self.trigger.note_stuck(survey, backlog(state), replicas);
+                self.retry_due = self.outset.had_moves || self.outset.is_partial || has_moves(state);
+                self.retry.begin(executor.now, LONGEST_RETRY_MS);
+            }
+            Some(survey) if !plan.flows.has_started_forced => {
+                self.trigger.note_optional_plan(survey, backlog(state), replicas, state.resizes());
+            }
+            _ => self.trigger.note_progress(),
+        }
+        if self.outset.conditions != self.conditions {
+            self.trigger.note_chance();
+        }
+        self.next_survey = 0;
+        executor.planners.discard(plan);
+    }
+
+    /// Has a search run, if one is due. `are_repairs_due` says that repairs wait for places that will be free soon.
+    pub fn ask_for_search(&mut self, executor: &mut Executor<'_>, are_repairs_due: bool) {
         let now = executor.now;
-        if self.quiet_at == Some(executor.machine.revision()) || now < self.next_survey {
-            return Stage::Idle;
+        let lagging = &executor.gates.lagging;
+        self.lagging_since = if lagging.is_empty() { None } else { self.lagging_since.or(Some(now)) };
+        let is_lagging = self.lagging_since.is_some_and(|since| now < since + LONGEST_LAG_MS);
+        if self.is_busy() || is_lagging || self.quiet_at == Some(executor.machine.revision()) || now < self.next_survey
+        {
+            return;
+        }
+        let put_off = self.reason_to_wait(executor.machine, are_repairs_due, now);
+        self.put_off = put_off.filter(|_| self.trigger.is_exact());
+        if put_off.is_some() {
+            self.quiet_at = None;
+            return;
         }
         executor.planners.retire_crowded(executor.machine);
-        let (state, backlog): (&State, _) = (executor.machine, backlog(executor.machine));
-        if scope != Scope::Everything && backlog.objects == 0 {
-            return Stage::Idle;
+        let revision = executor.machine.revision();
+        if !executor.machine.pools().all(|pool| pool.is_judged() || lagging.contains(&pool.index())) {
+            return;
         }
-        let pools = state.loaded_pools();
-        let visits: usize = pools.iter().map(|pool| pool.roster.len().min(pool.load.total().replicas as usize)).sum();
-        self.next_survey = now + ((visits + state.nodes().len()) / SURVEYED_PER_MS) as Millis;
-        let survey = Survey::take(&pools, state.load(), &|node| state.nodes().get(node).is_some_and(Node::is_serving));
-        // A handoff cannot be emptied while it has copies under way, so only a search at rest has the last word.
-        let is_due_at_rest = self.began_amid_moves && backlog.node_sets > 0 && !has_moves(state);
-        if !self.trigger.calls_for_search(&survey, backlog, state.load().total().replicas) && !is_due_at_rest {
-            self.quiet_at = Some(state.revision());
-            return Stage::Idle;
-        }
-        if !self.trigger.is_exact() && now < self.retry.until {
-            return Stage::Idle;
-        }
+
+        let state: &State = executor.machine;
+        let (backlog, is_exact) = (backlog(state), self.trigger.is_exact());
+        self.outset = Outset {
+            revision,
+            layout_version: state.layout_version(),
+            epoch: state.epoch(),
+            objects: state.object_count(),
+            resizes: state.resizes(),
+            conditions: self.conditions,
+            is_for_sizes: backlog == Backlog::default() && !is_exact && self.resizes_searched != state.resizes(),
+            had_moves: has_moves(state),
+            is_partial: !lagging.is_empty(),
+        };
         // Following every change of sizes at once would copy the same data to and fro.
-        if backlog == Backlog::default() && !self.trigger.is_exact() && self.seen.resizes != state.resizes() {
-            if now < self.size_pause.until {
-                return Stage::Idle;
+        let is_pausing = now < self.retry.until || (self.outset.is_for_sizes && now < self.size_pause.until);
+        let mirrors = state.pools().filter(|pool| pool.spec().mirror_only).map(Pool::index);
+        let brief = Brief {
+            trigger: self.trigger.clone(),
+            // A handoff cannot be emptied while it has copies under way, so only a search at rest has the last word.
+            is_due: self.began_amid_moves && backlog.node_sets > 0 && !self.outset.had_moves,
+            may_search: is_exact || !is_pausing,
+            frozen_pools: mirrors.chain(lagging.iter().copied()).collect(),
+            guarded_pools: executor.gates.guarded.clone(),
+            stalled_nodes: executor.suspects.stalled_alone().iter().copied().collect(),
+            awaited_since: now.saturating_sub(millis(self.settings.out_after)),
+            round: self.searches,
+        };
+        self.search = Some((Errand { brief, is_called_off: Arc::default() }, false));
+        let visits: u64 = state.pools().map(|pool| pool.load().total().replicas.min(pool.roster().len() as u64)).sum();
+        let nodes = visits + state.nodes().len() as u64;
+        self.next_survey = now + LEAST_SURVEY_GAP_MS + nodes / NODES_PER_MS + state.object_count() / OBJECTS_PER_MS;
+    }
+
+    fn reason_to_wait(&self, state: &State, are_repairs_due: bool, now: Millis) -> Option<Wait> {
+        // Nodes that are added together start some seconds apart. A plan for the first alone would be a poor one.
+        if let Some((since, node)) = self.nodes.newest_awaited
+            && now < since.saturating_add(millis(self.settings.down_after))
+        {
+            return Some(Wait::Target(node, Refusal::NotStarted));
+        }
+        // Until the repairs have their targets, the load is not known. Only a drain is reason for a search meanwhile.
+        (are_repairs_due && backlog(state).objects == 0).then_some(Wait::Repairs)
+    }
+
+    /// The search that is due. [`Self::take_finding`] or [`Self::end_search`] has to follow.
+    pub fn take_errand(&mut self) -> Option<Errand> {
+        let (errand, is_handed_out) = self.search.as_mut()?;
+        (!std::mem::replace(is_handed_out, true)).then(|| errand.clone())
+    }
+
+    /// For a search whose finding has come too late to be of use.
+    pub fn end_search(&mut self) {
+        self.search = None;
+    }
+
+    pub fn take_finding(&mut self, machine: &mut StateMachine, planners: &mut Planners, finding: Finding, now: Millis) {
+        if !self.search.take().is_some_and(|(errand, _)| errand.is_wanted()) {
+            return planners.discard(finding);
+        }
+        self.quiet_at = None;
+        match finding {
+            Finding::Quiet if self.outset.conditions == self.conditions => self.note_quiet(machine),
+            Finding::Quiet | Finding::Postponed => {}
+            Finding::Layouts(layouts) => {
+                self.note_search(now);
+                if !planners.is_storing() {
+                    planners.accept_layouts(machine, layouts);
+                }
+                self.trigger.note_chance();
+                self.next_survey = 0;
             }
+            Finding::Moves { flows, survey, awaits_newcomer } => {
+                self.note_search(now);
+                self.outset.is_partial |= awaits_newcomer;
+                let flows = Flows::new(flows, Some(&survey));
+                self.plan = Some(Box::new(Plan { flows, queue: Queue::default(), survey: Some(survey) }));
+            }
+        }
+    }
+
+    fn note_search(&mut self, now: Millis) {
+        if self.outset.is_for_sizes {
             self.size_pause.begin(now, LONGEST_SIZE_PAUSE_MS);
         }
-        (self.seen.resizes, self.searches) = (state.resizes(), self.searches + 1);
-        self.began_amid_moves = has_moves(state);
-        let reader = Reader::new(pools.iter().map(|pool| pool.index), survey.unit, self.searches);
-        Stage::Reading(Box::new((reader, survey.into())))
+        self.resizes_searched = self.outset.resizes;
+        self.began_amid_moves = self.outset.had_moves;
+        self.searches += 1;
     }
 
-    fn adopt(&mut self, executor: &mut Executor<'_>, plan: Plan, survey: Arc<Survey>) -> Stage {
-        // Copysets that cannot be loaded evenly would have every new object placed badly, and then moved. So if
-        // assignment alone has called for handoffs, or they are not enough, the layout is mended before any data moves.
-        let from_assignment = !self.trigger.is_exact() && plan.flows.iter().all(|flow| !flow.forced);
-        let opens_handoff = |flow: &&Flow| from_assignment && flow.copyset.is_none();
-        let mut pools: Vec<_> = plan
-            .flows
-            .iter()
-            .filter(opens_handoff)
-            .map(|flow| flow.pool)
-            .chain(plan.uneven_pools.iter().copied())
-            .collect();
-        pools.sort_unstable();
-        pools.dedup();
-        pools.retain(|&index| {
-            executor.machine.pool(index).is_some_and(|pool| pool.policy().node_sets() == NodeSets::Pattern)
+    /// Stores where the balancer has given up, so that a restart does not move data for the same small gain.
+    fn note_quiet(&mut self, machine: &mut StateMachine) {
+        self.trigger.note_progress();
+        let is_current = self.outset.revision == machine.revision();
+        let stalemate = self.trigger.stuck().map(|Stuck { excess_per_replica, replicas, backlog }| Stalemate {
+            conditions: self.conditions,
+            excess_per_replica,
+            replicas,
+            objects: backlog.objects,
+            node_sets: backlog.node_sets,
         });
-        let Ok(has_mended) = executor.planners.mend(executor.machine, &pools) else {
-            return Stage::Mending(Box::new((plan, survey)));
-        };
-        if has_mended {
-            self.trigger.note_chance();
-            return Stage::Idle;
+        if !self.retry_due && stalemate != machine.record().stalemate {
+            machine.edit_record(|record| record.stalemate = stalemate);
         }
-        self.seen.objects = executor.machine.object_count();
-        Stage::Moving(Box::new((Flows::new(plan.flows, Some(&survey)), Some(survey))))
-    }
-
-    fn give_up(&mut self, state: &State, survey: &Survey, now: Millis) {
-        self.trigger.note_stuck(survey, backlog(state), state.load().total().replicas);
-        self.retry_due = self.began_amid_moves || has_moves(state);
-        self.retry.begin(now, LONGEST_RETRY_MS);
+        self.quiet_at = Some(if is_current { machine.revision() } else { self.outset.revision });
     }
 }

@@ -7,7 +7,7 @@ use super::{need, selection::Candidates};
 use crate::{
     cluster::{
         planning::gauges::Gauges,
-        state::{Node, ObjectView, Pool, State},
+        state::{Claimant, ObjectView, Pool, Purpose, Refusal, State},
     },
     model::{NodeIx, Nodes},
 };
@@ -17,18 +17,12 @@ const MAX_TARGETS: usize = 32;
 /// The cohorts of an object's copyset that are looked through for targets in use.
 const SIBLINGS: usize = 256;
 
-/// The further copies that a node may be given now.
-pub fn room(state: &State, node: NodeIx) -> usize {
-    let healthy = state.nodes().get(node).is_some_and(Node::can_receive);
-    let free = u64::from(state.move_settings().per_node).saturating_sub(state.nodes().tally(node).incoming);
-    if healthy { free as usize } else { 0 }
-}
-
 pub struct Repair<'a> {
     pub state: &'a State,
     pub pool: &'a Pool,
     pub object: ObjectView<'a>,
     pub gauges: Gauges<'a>,
+    pub claimant: Claimant,
 }
 
 impl Repair<'_> {
@@ -39,7 +33,7 @@ impl Repair<'_> {
             let is_member = self.pool.roster().get(node).is_some() && self.pool.topology().admits(planned, node);
             is_member
                 && will_do(node)
-                && nodes.get(node).is_some_and(Node::can_receive)
+                && matches!(self.admit(node), Ok(()) | Err(Refusal::Busy | Refusal::Stalled))
                 && need::is_startable(placement, node)
         };
         let is_untried = |node: NodeIx| suits(node) && placement.copy_to(node).is_none_or(|copy| !copy.is_given_up());
@@ -51,7 +45,7 @@ impl Repair<'_> {
         // Each target that has already failed once gets its second try, which keeps the backoff growing.
         let tried = || placement.copies().iter().map(|copy| copy.node);
         let is_ready = |node: NodeIx| {
-            is_untried(node) && self.gauges.fits(node, self.object.stored_size()) && room(self.state, node) > 0
+            is_untried(node) && self.gauges.fits(node, self.object.stored_size()) && self.admit(node).is_ok()
         };
         let mut members = self.pool.table().nodes(placement.copyset).iter().copied();
         if let Some(node) = tried().find(|&node| is_untried(node)).or_else(|| members.find(|&node| is_ready(node))) {
@@ -63,6 +57,10 @@ impl Repair<'_> {
         let may_retry = planned.len() + retries < self.pool.rules(nodes).wanted(placement.copyset);
         let least_failed = || tried().filter(|&node| may_retry && suits(node)).min_by_key(|&node| self.failures(node));
         self.target_in_use(planned, &is_untried, fresh).or(fresh).or_else(least_failed)
+    }
+
+    pub fn admit(&self, node: NodeIx) -> Result<(), Refusal> {
+        self.state.admit(node, self.object.stored_size().unwrap_or(0), Purpose::Move(self.claimant))
     }
 
     fn incoming(&self, node: NodeIx) -> u64 {
@@ -91,8 +89,7 @@ impl Repair<'_> {
         let is_local = 2 * self.pool.cohorts().totals().short < self.pool.table().objects();
         // Beyond the slack a further node set costs a second copy. Only an object that has lost a holder is worth that.
         let rules = self.pool.rules(self.state.nodes());
-        let has_lost_holder = !self.pool.has_widened()
-            || rules.remaining(self.object.placement).len() < self.object.placement.holders.len();
+        let has_lost_holder = !rules.only_lacks_added_replicas(self.object.placement);
         let may_spread = is_local && (has_lost_holder || self.pool.cohorts().handoff_sets() < self.pool.slack());
         let has_idle_source = copying.len() < rules.live(self.object.placement);
         let best = in_use.into_iter().min_by_key(|&node| (self.incoming(node), node))?;

@@ -1,13 +1,18 @@
 //! How copies end: by a node's report, or by the lack of one.
 
-use super::{drops::recall_drops, executor::finish, targets::Targets, timers::Timers};
+use super::{
+    executor::finish,
+    suspects::{EndedCopy, Suspects},
+    timers::Timers,
+};
 use crate::{
     cluster::{
         context::Millis,
         error::{Error, clip, quote},
         spec,
         state::{
-            Absence, CopyStage, Holder, LogEntry, MoveId, Node, ObjectEdit, ObjectId, Reliance, Standing, StateMachine,
+            Absence, CopyStage, Holder, LogEntry, MoveId, Node, ObjectEdit, ObjectId, PlacementState, Reliance, Rules,
+            Standing, StateMachine, TargetCopy,
         },
     },
     layout::NodeIx,
@@ -29,7 +34,7 @@ enum Failure<'a> {
 pub struct Recorder<'a> {
     pub machine: &'a mut StateMachine,
     pub timers: &'a mut Timers,
-    pub targets: &'a mut Targets,
+    pub suspects: &'a mut Suspects,
     pub now: Millis,
 }
 
@@ -86,11 +91,17 @@ impl Recorder<'_> {
         let (rules, mut edit) = (pool.rules(self.machine.nodes()), ObjectEdit::from(object));
         let Some(copy) = edit.copy_mut(node) else { return };
         let Some(position) = copy.stage.issued_position() else { return };
+        let ended = EndedCopy {
+            object: id,
+            target: node,
+            sources: copy.sources.clone(),
+            took: self.now.saturating_sub(copy.since),
+        };
         copy.stage = CopyStage::Done;
         edit.set_holder(Holder { node, standing: Standing::InSync, position });
         finish(rules, &mut edit, Some(node));
         self.machine.put_object(id, edit);
-        self.targets.note_success(self.machine, node);
+        self.suspects.note_success(self.machine, &ended, self.now);
     }
 
     /// Only this copy fails. The others of its move go on.
@@ -108,9 +119,11 @@ impl Recorder<'_> {
         let source_missing = matches!(failure, Failure::SourceMissing(_));
         // The object or its sources may be at fault. And silence says nothing of a node that is not known to be up.
         let fails_elsewhere = record.copies.iter().any(|copy| copy.node != node && copy.failures > 0);
-        let has_source = !source_missing && pool.rules(self.machine.nodes()).has_known_sources(object.placement);
+        let rules = pool.rules(self.machine.nodes());
+        let has_source = !source_missing && rules.has_known_sources(object.placement);
+        let had_choice = has_other_sources(rules, object.placement, node);
         let is_up = target.is_monitored() && target.is_live();
-        let blames_target = has_source && !fails_elsewhere && (is_up || !timed_out);
+        let blames_target = !fails_elsewhere && (is_up || !timed_out);
 
         record.source_missing = source_missing;
         record.failures = record.failures.saturating_add(1);
@@ -128,6 +141,12 @@ impl Recorder<'_> {
             error: error.clone(),
         };
         let Some(copy) = edit.copy_mut(node) else { return };
+        let ended = EndedCopy {
+            object: id,
+            target: node,
+            sources: copy.sources.clone(),
+            took: self.now.saturating_sub(copy.since),
+        };
         copy.stage = CopyStage::Failed { under: MoveId::Present };
         copy.since = self.now;
         copy.failures = copy.failures.saturating_add(1);
@@ -137,8 +156,8 @@ impl Recorder<'_> {
         }
         self.machine.put_object(id, edit);
         self.machine.log(entry);
-        if blames_target {
-            self.targets.note_failure(self.machine, node, id);
+        if has_source {
+            self.suspects.note_failure(self.machine, ended, blames_target, had_choice, self.now);
         }
     }
 
@@ -147,12 +166,21 @@ impl Recorder<'_> {
         let due = self.machine.object(id).and_then(|(pool, object)| {
             let record = object.record?;
             let is_due = |copy: &&_| self.timers.due(id, record, copy).is_some_and(|due| due <= self.now);
-            let due = record.copies.iter().filter(is_due).map(|copy| (copy.node, copy.stage));
-            Some((due.collect::<Vec<_>>(), pool.rules(self.machine.nodes()).is_readable(object.placement)))
+            let rules = pool.rules(self.machine.nodes());
+            // A shard of a stripe that cannot be read may still be copied as it is.
+            let has_source = |copy: &TargetCopy| {
+                let mut holders = object.placement.readable_holders();
+                rules.is_readable(object.placement)
+                    || holders.any(|holder| {
+                        Some(holder.position) == copy.stage.issued_position()
+                            && rules.nodes.get(holder.node).is_some_and(Node::is_live)
+                    })
+            };
+            let due = record.copies.iter().filter(is_due).map(|copy| (copy.node, copy.stage, has_source(copy)));
+            Some(due.collect::<Vec<_>>())
         });
-        let (due, has_source) = due.unwrap_or_default();
         let mut postponed = false;
-        for (node, stage) in due {
+        for (node, stage, has_source) in due.unwrap_or_default() {
             match stage {
                 CopyStage::Issued { .. } if has_source => self.fail(id, node, Failure::TimedOut),
                 // With no live holder, a copy that is made and not yet reported may be the last one. It stays, and
@@ -165,6 +193,15 @@ impl Recorder<'_> {
             }
         }
         if postponed { self.timers.postpone(id, self.now) } else { self.timers.arm(self.machine, id) }
+    }
+}
+
+/// Whether a target could have read from other nodes than those that it was given.
+fn has_other_sources(rules: Rules<'_>, placement: &PlacementState, target: NodeIx) -> bool {
+    let live = placement.readable_holders().filter(|holder| rules.nodes.get(holder.node).is_some_and(Node::is_live));
+    match live.clone().filter(|holder| Some(holder.position) == placement.position_of(target)).count() {
+        0 => live.count() > rules.redundancy.needed(),
+        holders => holders > 1,
     }
 }
 
@@ -208,6 +245,6 @@ pub fn report_lost(machine: &mut StateMachine, request: &ReportLostReplicasReque
         });
         machine.log(LogEntry::ReplicaLost { node: request.node_id.clone(), pool, object });
     }
-    recall_drops(machine);
+    machine.recall_drops();
     Ok(())
 }

@@ -1,44 +1,48 @@
-//! Starts the moves that objects need: the most urgent
-//! first, a bounded number to each node, and a bounded amount of work in one call.
+//! Starts the moves that objects need: the most urgent first, a bounded number on each node, and a bounded amount of
+//! work in one call.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use itertools::Itertools;
 
 use super::{
+    called_off::withdraw_called_off,
     estimates::{Estimates, Work},
     executor::Executor,
+    gates::Gates,
     need::{self, Urgency},
     primaries::Primaries,
-    queue::{Blocker, CohortId, Queue},
-    rebalance::{Rebalancer, Scope},
-    repair::room,
+    queue::{Queue, Ticket, Wait, Waiter},
+    rebalance::{Errand, Outset, Rebalancer},
     reports::Recorder,
-    sources::room_to_send,
-    stalls::Stalls,
-    targets::Targets,
-    throttle::Throttle,
+    suspects::Suspects,
     timers::Timers,
+    trials::Trials,
     tuning::Tuner,
 };
 use crate::{
     cluster::{
         context::{Millis, Settings, millis},
         error::Error,
-        planning::planners::Planners,
-        state::{Node, ObjectId, Pool, State, StateMachine},
+        planning::{planners::Planners, search::Finding},
+        state::{Budget, CohortIx, ObjectId, Pool, Progress, Refusal, State, StateMachine},
     },
-    model::{NodeIx, Nodes},
-    proto::{HeartbeatRequest, MoveReason, ReportMovesRequest, ReportMovesResponse},
+    model::NodeIx,
+    proto::{HeartbeatRequest, ReportMovesRequest, ReportMovesResponse},
 };
 
-/// The objects that one call looks at, at most.
-const STEPS: usize = 1_000;
-/// The least time between two looks at the cohorts that wait for a copyset, while only copysets change.
-const LAYOUT_LOOK_MS: Millis = 1_000;
+/// The time between two looks at what no event announces: stalled nodes, and new copysets for work that had none.
+const REVIEW_MS: Millis = 1_000;
+/// The same for disks that were too small for an object. They make room slowly.
+const DISK_REVIEW_MS: Millis = 30_000;
+/// Looking whether so many lines of the queue can go on costs one unit of a budget.
+const LINES_PER_UNIT: usize = 8;
 
 /// Which of its work the scheduler does.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
-    Normal,
-    /// The mass-failure guard holds, so nothing moves that need not.
-    Guarded,
+pub enum Mode<'a> {
+    /// With the pools that the mass-failure guard holds some node for.
+    Live { guarded: &'a BTreeSet<u32> },
     /// It works out the cost of a change, so only copies that follow from that are made.
     Forecast,
 }
@@ -46,65 +50,159 @@ pub enum Mode {
 /// None of this is stored: it is rebuilt from the state when a daemon takes charge.
 #[derive(Default)]
 pub struct Scheduler {
-    queue: Queue,
-    timers: Timers,
-    targets: Targets,
-    stalls: Stalls,
-    throttle: Throttle,
-    rebalancer: Rebalancer,
+    parts: Parts,
+    work: Workload,
+    trials: Trials,
     primaries: Primaries,
     tuner: Tuner,
     estimates: Estimates,
-    /// Whether the queue has been given every cohort. After that it gets those that change.
-    filled: bool,
-    /// The state's epoch when blocked cohorts last got another look.
+    /// How things stood when there was last nothing to do.
+    last_settled: Option<Outset>,
+}
+
+/// What an [`Executor`] borrows.
+#[derive(Default)]
+struct Parts {
+    timers: Timers,
+    gates: Gates,
+    suspects: Suspects,
+}
+
+/// All that waits to be started.
+#[derive(Default)]
+struct Workload {
+    /// The cohorts that need a step.
+    queue: Queue,
+    /// Whether that has been given every cohort. From then on it gets those that change.
+    is_filled: bool,
+    rebalancer: Rebalancer,
+    /// The epoch, and the sum of the tables' versions, when the work that waits last got another look.
     epoch: Option<u64>,
-    /// The sum of the tables' versions at that time, and the time.
-    layouts: (u64, Millis),
-    /// The layout version, the epoch and the number of objects when there was last nothing to do.
-    last_settled: Option<(u64, u64, u64)>,
+    table_versions: u64,
+    next_review: Millis,
+    next_disk_review: Millis,
+    /// The balancer waits for repairs until this time, which each step of a repair puts off.
+    repairs_active_until: Millis,
+    move_timeout: Millis,
 }
 
 impl Scheduler {
     pub fn starting(state: &State, settings: &Settings, now: Millis) -> Self {
-        let (rebalancer, primaries) = (Rebalancer::starting(state), Primaries::starting(state));
-        let (timers, stalls) = (Timers::starting(state, settings, now), Stalls::new(millis(settings.move_timeout)));
-        Self { timers, stalls, rebalancer, primaries, ..Self::default() }
+        let timers = Timers::starting(state, settings, now);
+        let rebalancer = Rebalancer::starting(state, *settings);
+        Self {
+            parts: Parts { timers, gates: Gates::default(), suspects: Suspects::new(*settings) },
+            work: Workload { rebalancer, move_timeout: millis(settings.move_timeout), ..Workload::default() },
+            primaries: Primaries::starting(state),
+            ..Self::default()
+        }
+    }
+
+    /// Does what is due. Each step has a budget of its own, so none can starve another.
+    pub fn run(
+        &mut self,
+        machine: &mut StateMachine,
+        planners: &mut Planners,
+        mode: Mode<'_>,
+        now: Millis,
+    ) -> Progress {
+        let slice = machine.slice();
+        let is_live = mode != Mode::Forecast;
+        let Parts { timers, gates, suspects } = &mut self.parts;
+        gates.follow(machine.move_settings(), now);
+        if let Mode::Live { guarded } = mode {
+            gates.guarded.clone_from(guarded);
+        }
+        let executor = &mut Executor { machine, planners, timers, gates, suspects, now };
+        let mut progress = Progress::Done;
+
+        if is_live {
+            progress = progress.and(self.primaries.relieve_unfit(executor.machine, &mut slice.clone()));
+        }
+        progress = progress.and(withdraw_called_off(executor.machine, &mut slice.clone()));
+        progress = progress.and(fire_timers(executor, &mut slice.clone()));
+        progress = progress.and(self.work.follow_cohorts(executor, &mut slice.clone()));
+        progress = progress.and(self.work.rebalancer.follow_changes(executor, &mut slice.clone()));
+        self.work.reconsider_waits(executor, &mut self.trials);
+        progress = progress.and(self.work.start_moves(executor, &mut slice.clone()));
+        self.work.rebalancer.close_plan(executor);
+        self.work.rebalancer.ask_for_search(executor, self.work.are_repairs_due(now));
+        if is_live {
+            self.trials.start(executor);
+            progress = progress.and(even_primaries(&mut self.primaries, executor, &mut slice.clone()));
+            tune_availability(&mut self.tuner, &mut self.work.rebalancer, executor);
+        }
+
+        self.estimates.sample(machine, now);
+        self.note_if_settled(machine);
+        progress
+    }
+
+    fn note_if_settled(&mut self, state: &State) {
+        if let Some(outset) = self.work.rebalancer.quiet_since()
+            && self.primaries.is_settled(state)
+            && is_in_place(state)
+        {
+            self.primaries.note_settled();
+            self.last_settled = Some(outset);
+        }
     }
 
     /// Nothing is misplaced, and the balancer has seen the cluster as it is and found nothing to do.
     pub fn has_moved_all(&self, state: &State) -> bool {
-        is_in_place(state) && self.rebalancer.is_settled(state)
+        is_in_place(state) && self.work.rebalancer.is_settled(state)
     }
 
     /// The same, and the primaries are even too. The few objects that come and go between two surveys of a busy
-    /// cluster do not unsettle it, and neither does a rebalancing that the guard holds back.
-    pub fn is_settled(&self, state: &State, is_guarded: bool) -> bool {
-        let was_just_settled = self.last_settled.is_some_and(|(layout_version, epoch, objects)| {
-            let drift = state.object_count().abs_diff(objects);
-            (layout_version, epoch) == (state.layout_version(), state.epoch()) && (1..=objects / 100).contains(&drift)
+    /// cluster do not unsettle it.
+    pub fn is_settled(&self, state: &State) -> bool {
+        let was_just_settled = self.last_settled.is_some_and(|then| {
+            let drift = state.object_count().abs_diff(then.objects);
+            let has_same_nodes = (then.layout_version, then.epoch) == (state.layout_version(), state.epoch());
+            has_same_nodes && (1..=then.objects / 100).contains(&drift)
         });
-        let is_idle = || self.rebalancer.is_idle() && is_in_place(state);
-        self.has_surveyed_all(state) || ((was_just_settled || is_guarded) && is_idle())
-    }
-
-    fn has_surveyed_all(&self, state: &State) -> bool {
-        self.primaries.is_settled(state) && self.has_moved_all(state)
+        let is_idle = || self.work.rebalancer.plan.is_none() && is_in_place(state);
+        (self.primaries.is_settled(state) && self.has_moved_all(state)) || (was_just_settled && is_idle())
     }
 
     /// Whether some holder cannot be dropped until this node has sent an inventory.
     pub fn awaits_inventory(&self, node: NodeIx) -> bool {
-        self.queue.has_waiters(Blocker::Inventory(node))
+        self.work.queue.has_waiters(Wait::Inventory(node))
     }
 
-    /// How many searches the balancer has begun.
-    pub fn searches(&self) -> usize {
-        self.rebalancer.searches
+    /// All work that cannot start, by what it waits for. The same may come more than once.
+    pub fn waiters<'a>(&'a self, state: &'a State) -> impl Iterator<Item = Waiter> + 'a {
+        let gate = move |pool, urgency| self.parts.gates.check(state, pool, urgency);
+        let flows = self.work.rebalancer.plan.iter().flat_map(move |plan| plan.queue.waiters(gate));
+        let cohorts = self.work.queue.waiters(gate).filter(|waiter| waiter.urgency != Urgency::Cleanup);
+        let planned = flows.map(|waiter| Waiter { cohort: None, ..waiter });
+        cohorts.chain(planned).chain(self.work.rebalancer.waiters(state))
+    }
+
+    /// What the objects of a cohort wait for, if they have a step to take and cannot.
+    pub fn wait_of(&self, state: &State, pool: u32, cohort: CohortIx) -> Option<Wait> {
+        let (urgency, wait) = self.work.queue.find(Ticket { pool, item: cohort })?;
+        self.parts.gates.check(state, pool, urgency).err().or(wait)
+    }
+
+    /// What holds back all of a pool's work of some urgency.
+    pub fn gate(&self, state: &State, pool: u32, urgency: Urgency) -> Result<(), Wait> {
+        self.parts.gates.check(state, pool, urgency)
+    }
+
+    /// Whether the balancer's last search has found no way on.
+    pub fn has_given_up(&self) -> bool {
+        self.work.rebalancer.has_given_up()
+    }
+
+    /// The nodes that copies have failed to read from.
+    pub fn blamed_sources(&self) -> impl Iterator<Item = NodeIx> {
+        self.parts.suspects.blamed_sources()
     }
 
     /// The copies that the balancer has planned and not yet started, and their bytes.
     pub fn planned_copies(&self) -> (u64, f64) {
-        self.rebalancer.remaining()
+        self.work.rebalancer.remaining()
     }
 
     pub fn seconds_left(&self, work: Work) -> u64 {
@@ -115,24 +213,33 @@ impl Scheduler {
         self.estimates.drains().map(|drain| self.seconds_left(drain)).max().unwrap_or(0)
     }
 
-    /// Takes primaries from the nodes that have just become unfit, as many as one call may.
-    pub fn relieve_primaries(&mut self, machine: &mut StateMachine) -> bool {
-        !machine.move_settings().paused && self.primaries.relieve_unfit(machine, STEPS)
+    /// For a command that has just made nodes unfit, so that its caller finds their primaries moved.
+    pub fn relieve_primaries(&mut self, machine: &mut StateMachine) {
+        _ = self.primaries.relieve_unfit(machine, &mut machine.slice());
+    }
+
+    /// The search that is due. [`Self::take_finding`] or [`Self::end_search`] has to follow.
+    pub fn take_errand(&mut self) -> Option<Errand> {
+        self.work.rebalancer.take_errand()
+    }
+
+    pub fn take_finding(&mut self, machine: &mut StateMachine, planners: &mut Planners, finding: Finding, now: Millis) {
+        self.work.rebalancer.take_finding(machine, planners, finding, now);
+    }
+
+    pub fn end_search(&mut self) {
+        self.work.rebalancer.end_search();
     }
 
     /// Has the timeouts start afresh for the copies that a heartbeat says have got further.
-    pub fn note_progress(&mut self, state: &State, request: &HeartbeatRequest, now: Millis) {
+    pub fn note_progress(&mut self, machine: &mut StateMachine, request: &HeartbeatRequest, now: Millis) {
+        let Some(node) = machine.nodes().find(&request.node_id).map(|node| node.index()) else { return };
         for progress in &request.progress {
-            let Some((pool, node)) = state.pool_named(&progress.pool).ok().zip(state.nodes().find(&request.node_id))
-            else {
-                continue;
-            };
+            let Ok(pool) = machine.pool_named(&progress.pool) else { continue };
             let object = pool.find(&progress.object).filter(|object| object.move_id() == progress.move_id);
-            if let Some(object) =
-                object.filter(|object| object.placement.incoming().any(|target| target == node.index()))
-            {
-                self.timers.note_progress(pool.id_of(object.slot), node.index(), progress.move_id, now);
-                self.stalls.note_success(node.index());
+            if let Some(object) = object.filter(|object| object.placement.incoming().contains(&node)) {
+                self.parts.timers.note_progress(pool.id_of(object.slot), node, progress.move_id, now);
+                self.parts.suspects.note_progress(machine, node, now);
             }
         }
     }
@@ -143,171 +250,199 @@ impl Scheduler {
         request: &ReportMovesRequest,
         now: Millis,
     ) -> Result<ReportMovesResponse, Error> {
-        if request.reports.iter().any(|report| report.error.is_empty()) {
-            self.stalls.note_success(machine.nodes().named(&request.node_id)?.index());
-        }
-        Recorder { machine, timers: &mut self.timers, targets: &mut self.targets, now }.report(request)
+        Recorder { machine, timers: &mut self.parts.timers, suspects: &mut self.parts.suspects, now }.report(request)
     }
+}
 
-    /// Does what is due. True if it stopped only because it had done enough for one call.
-    pub fn run(&mut self, machine: &mut StateMachine, planners: &mut Planners, mode: Mode, now: Millis) -> bool {
-        for pool in machine.pools().filter(|_| !self.filled) {
-            let cohorts = pool.records().placements().map(|(cohort, _)| CohortId { pool: pool.index(), cohort });
-            cohorts.for_each(|id| requeue(&mut self.queue, machine, id));
-        }
-        self.filled = true;
-        if !follow_cohorts(&mut self.queue, machine) || !machine.has_caught_up() {
-            return true;
-        }
-        let mut more = !self.fire_timers(machine, now);
-        self.follow_changes(machine, now);
-        self.leave_stalled_nodes(machine, now);
-        more |= mode != Mode::Forecast && self.relieve_primaries(machine);
-        self.estimates.sample(machine, now);
-
-        let (timers, throttle, stalls) = (&mut self.timers, &mut self.throttle, &self.stalls);
-        let mut executor = Executor { machine, planners, timers, throttle, stalls, now };
-        if mode != Mode::Forecast {
-            self.targets.start_trials(&mut executor);
-        }
-        let mut steps = STEPS;
-        if !serve(&mut self.queue, &mut executor, &mut steps) || executor.machine.move_settings().paused {
-            return more || steps == 0;
-        }
-        let has_room_soon = |blocker| match blocker {
-            Blocker::Node(node) => executor.machine.nodes().get(node).is_some_and(Node::can_receive),
-            Blocker::Source(..) => true,
-            Blocker::Inventory(_) | Blocker::Layout => false,
-        };
-        let scope = match (mode, self.queue.waits_for(has_room_soon)) {
-            (Mode::Guarded, _) => Scope::Forced,
-            (_, true) => Scope::WhileRepairing,
-            (_, false) => Scope::Everything,
-        };
-        self.rebalancer.run(&mut executor, scope, &mut steps);
-        if mode == Mode::Normal && scope == Scope::Everything && self.rebalancer.is_idle() {
-            self.primaries.even_out(executor.machine, now);
-            if is_in_place(executor.machine)
-                && self.rebalancer.is_settled(executor.machine)
-                && executor.may_start(MoveReason::Rebalance)
-            {
-                self.tuner
-                    .swap(&mut executor)
-                    .into_iter()
-                    .for_each(|flows| self.rebalancer.carry_out(executor.machine, flows));
+impl Workload {
+    /// Gives the cohorts that have changed their new places in the queue, and finds the pools that lag.
+    fn follow_cohorts(&mut self, executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
+        let machine = &mut *executor.machine;
+        if !std::mem::replace(&mut self.is_filled, true) {
+            for pool in machine.pools() {
+                let cohorts = pool.records().placements().map(|(cohort, _)| cohort);
+                for item in cohorts.filter(|&cohort| !pool.cohorts().health(cohort).is_at_rest()) {
+                    requeue(&mut self.queue, machine, Ticket { pool: pool.index(), item });
+                }
             }
         }
-        if self.has_surveyed_all(machine) {
-            self.last_settled = Some((machine.layout_version(), machine.epoch(), machine.object_count()));
+        let changed = machine.pools().filter(|pool| pool.cohorts().has_changed());
+        let changed: Vec<_> = changed.map(|pool| (pool.index(), pool.unit_cost())).collect();
+        for (nth, &(pool, cost)) in changed.iter().enumerate() {
+            // Twice its share, since a tick judges that many and the commands between two ticks as many again.
+            let share = 2 * budget.allows(cost * (changed.len() - nth));
+            budget.spend(cost * requeue_changed(&mut self.queue, machine, pool, share.max(1)) / 2);
         }
-        more || steps == 0 || self.rebalancer.is_planning()
+        let lags = |pool: &&Pool| pool.cohorts().has_changed() || machine.has_backlog(pool);
+        executor.gates.lagging = machine.pools().filter(lags).map(Pool::index).collect();
+        Progress::done_if(executor.gates.lagging.is_empty())
     }
 
-    /// True if none is left that has run out.
-    fn fire_timers(&mut self, machine: &mut StateMachine, now: Millis) -> bool {
-        let mut recorder = Recorder { machine, timers: &mut self.timers, targets: &mut self.targets, now };
-        for _ in 0..STEPS {
-            let Some(id) = recorder.timers.next_expired(now) else { return true };
-            let incoming = |state: &State| -> Nodes {
-                state.object(id).iter().flat_map(|(_, object)| object.placement.incoming()).collect()
-            };
-            let before = incoming(recorder.machine);
-            recorder.expire(id);
-            let after = incoming(recorder.machine);
-            before.into_iter().filter(|node| !after.contains(node)).for_each(|node| self.stalls.note_timeout(node));
+    /// Gives another look to the work that no free place would wake, since there may be another way for it now.
+    fn reconsider_waits(&mut self, executor: &mut Executor<'_>, trials: &mut Trials) {
+        let now = executor.now;
+        let mut has_other_sources = false;
+        if self.epoch != Some(executor.machine.epoch()) {
+            trials.follow(executor.machine, now);
+            self.epoch = Some(executor.machine.epoch());
+            self.queue.reconsider(|wait| !matches!(wait, Wait::Target(_, Refusal::Busy)));
+            has_other_sources = true;
         }
-        false
+        if now >= self.next_review {
+            self.next_review = now + REVIEW_MS;
+            has_other_sources |= executor.suspects.review(executor.machine, now);
+            let versions = executor.machine.pools().map(|pool| pool.table().version()).sum();
+            if std::mem::replace(&mut self.table_versions, versions) != versions {
+                let ends_soon = |wait| matches!(wait, Wait::Target(_, Refusal::Busy) | Wait::Source(..));
+                self.queue.reconsider(|wait| !ends_soon(wait));
+            }
+        }
+        if now >= self.next_disk_review {
+            self.next_disk_review = now + DISK_REVIEW_MS;
+            self.queue.reconsider(|wait| matches!(wait, Wait::Target(_, Refusal::TooSmall | Refusal::Stalled)));
+        }
+        if has_other_sources {
+            let plans = self.rebalancer.plan.iter_mut().map(|plan| &mut plan.queue);
+            for queue in plans.chain([&mut self.queue]) {
+                queue.reconsider(|wait| matches!(wait, Wait::Source(..)));
+            }
+        }
     }
 
-    /// Gives another look to the cohorts that wait for a node which has just become stalled.
-    fn leave_stalled_nodes(&mut self, state: &State, now: Millis) {
-        let stalled = self.stalls.update(state, self.queue.awaited_nodes(), now);
-        if !stalled.is_empty() {
-            self.queue.unblock(|blocker| matches!(blocker, Blocker::Node(node) if stalled.contains(&node)));
+    /// Serves the queues until all that is left waits for something. Whenever work of one urgency has got on, places
+    /// may be free again, and the most urgent has the first claim on them.
+    fn start_moves(&mut self, executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
+        loop {
+            let mut lines = self.queue.wake(executor.machine);
+            let mut urgencies = self.queue.ready_urgencies().collect::<BTreeSet<_>>();
+            if let Some(plan) = &mut self.rebalancer.plan {
+                plan.flows.follow_departures(executor.machine, &mut plan.queue);
+                lines += plan.queue.wake(executor.machine);
+                urgencies.extend(plan.queue.ready_urgencies());
+            }
+            let has_got_on = urgencies.into_iter().any(|urgency| self.serve(executor, urgency, budget));
+            if !has_got_on && !budget.is_spent() {
+                let has_changed = executor.machine.pools().any(|pool| pool.cohorts().has_changed());
+                return Progress::done_if(!has_changed && !self.queue.is_reconsidering());
+            }
+            budget.spend(lines / LINES_PER_UNIT);
+            if budget.is_spent() {
+                return Progress::Unfinished;
+            }
         }
     }
 
-    /// Gives another look to the cohorts that no room would ever wake, since there may be another way for them now.
-    fn follow_changes(&mut self, machine: &mut StateMachine, now: Millis) {
-        let nodes_changed = self.epoch != Some(machine.epoch());
-        if nodes_changed {
-            self.targets.follow(machine, now);
-            self.epoch = Some(machine.epoch());
+    /// Serves the cohorts of one urgency, and then the flows. Returns whether any got on.
+    fn serve(&mut self, executor: &mut Executor<'_>, urgency: Urgency, budget: &mut Budget) -> bool {
+        let revision = executor.machine.revision();
+        let cohorts = take_turns(&mut self.queue, executor, urgency, budget, |executor, queue, ticket| {
+            if let Some((object, _)) = next_object(executor.machine, ticket).filter(|&(_, now)| now == urgency) {
+                executor.step(object, urgency)?;
+            }
+            _ = executor.machine.judge(ticket.pool, &mut executor.machine.slice());
+            requeue_changed(queue, executor.machine, ticket.pool, usize::MAX);
+            requeue(queue, executor.machine, ticket);
+            Ok(())
+        });
+        if urgency.is_repair() && executor.machine.revision() != revision {
+            self.repairs_active_until = executor.now.saturating_add(self.move_timeout);
         }
-        let versions = machine.pools().map(|pool| pool.table().version()).sum();
-        if nodes_changed || (versions != self.layouts.0 && now >= self.layouts.1 + LAYOUT_LOOK_MS) {
-            self.layouts = (versions, now);
-            let will_have_room =
-                |node| machine.nodes().get(node).is_some_and(Node::can_receive) && !self.stalls.contains(node);
-            self.queue.unblock(|blocker| !matches!(blocker, Blocker::Node(node) if will_have_room(node)));
+        let Some(plan) = &mut self.rebalancer.plan else { return cohorts };
+        let flows = take_turns(&mut plan.queue, executor, urgency, budget, |executor, queue, ticket| {
+            plan.flows.step(executor, queue, ticket, urgency)
+        });
+        cohorts || flows
+    }
+
+    /// Whether repairs are getting on, and some wait for places that will be free soon.
+    fn are_repairs_due(&self, now: Millis) -> bool {
+        let ends_soon = |wait| matches!(wait, Wait::Target(_, Refusal::Busy) | Wait::Source(..));
+        let is_ready = self.queue.ready_urgencies().any(Urgency::is_repair);
+        now < self.repairs_active_until
+            && (is_ready || self.queue.waits().any(|(wait, urgency)| urgency.is_repair() && ends_soon(wait)))
+    }
+}
+
+/// Has the pools take turns with their ready work of one urgency, as far as the gates and the budget allow. `step` sets
+/// its ticket again, or says what that waits for. Returns whether any got on, or has a new reason to wait.
+fn take_turns(
+    queue: &mut Queue,
+    executor: &mut Executor<'_>,
+    urgency: Urgency,
+    budget: &mut Budget,
+    mut step: impl FnMut(&mut Executor<'_>, &mut Queue, Ticket) -> Result<(), Wait>,
+) -> bool {
+    let mut pools: VecDeque<_> = queue.ready_pools(urgency).collect();
+    let mut has_got_on = false;
+    while !budget.is_spent()
+        && let Some(pool) = pools.pop_front()
+    {
+        if executor.gates.check(executor.machine, pool, urgency).is_err() {
+            continue;
         }
+        let Some(ticket) = queue.take_turn(urgency, pool) else { continue };
+        budget.spend(Budget::OBJECT * executor.machine.pool(pool).map_or(1, Pool::unit_cost));
+        has_got_on |= match step(executor, queue, ticket) {
+            Ok(()) => true,
+            Err(wait) => queue.refuse(ticket, wait),
+        };
+        pools.push_back(pool);
+    }
+    has_got_on
+}
+
+/// Times out the copies that have gone unreported, and ends the backoffs that are over.
+fn fire_timers(executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
+    let Executor { machine, timers, suspects, now, .. } = executor;
+    let mut recorder = Recorder { machine, timers, suspects, now: *now };
+    while let Some(id) = recorder.timers.next_expired(*now) {
+        if budget.is_spent() {
+            return Progress::Unfinished;
+        }
+        recorder.expire(id);
+        budget.spend(Budget::OBJECT);
+    }
+    Progress::Done
+}
+
+/// This obeys a pause, and does not wait for copies.
+fn even_primaries(primaries: &mut Primaries, executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
+    if executor.machine.move_settings().paused {
+        return Progress::Done;
+    }
+    primaries.even_out(executor.machine, &executor.gates.guarded, budget, executor.now)
+}
+
+/// Swaps for availability come last of all, when the load is even and nothing else moves.
+fn tune_availability(tuner: &mut Tuner, rebalancer: &mut Rebalancer, executor: &mut Executor<'_>) {
+    if rebalancer.quiet_since().is_some()
+        && let Some(flows) = tuner.swap(executor)
+    {
+        rebalancer.carry_out(executor.machine, flows);
     }
 }
 
 fn is_in_place(state: &State) -> bool {
-    state.has_caught_up() && state.pools().all(|pool| pool.cohorts().totals().misplaced == 0)
+    let is_in_place = |pool: &Pool| pool.spec().mirror_only || pool.cohorts().totals().misplaced == 0;
+    state.nodes().removed().is_empty() && state.pools().all(|pool| !state.has_backlog(pool) && is_in_place(pool))
 }
 
 /// The next object of a cohort, and how urgently it needs a step.
-fn next_object(state: &State, id: CohortId) -> Option<(ObjectId, Urgency)> {
-    let pool = state.pool(id.pool).filter(|pool| !pool.cohorts().health(id.cohort).is_at_rest())?;
-    let urgency = need::urgency(pool.rules(state.nodes()), pool.placement(id.cohort)?)?;
-    Some((pool.id_of(*pool.cohorts().slots(id.cohort).last()?), urgency))
+fn next_object(state: &State, Ticket { pool, item: cohort }: Ticket) -> Option<(ObjectId, Urgency)> {
+    let pool = state.pool(pool).filter(|pool| !pool.cohorts().health(cohort).is_at_rest())?;
+    let urgency = need::urgency(pool.rules(state.nodes()), pool.placement(cohort)?)?;
+    Some((pool.id_of(*pool.cohorts().slots(cohort).last()?), urgency))
 }
 
-fn requeue(queue: &mut Queue, state: &State, id: CohortId) {
-    queue.set(id, next_object(state, id).map(|(_, urgency)| urgency));
+fn requeue(queue: &mut Queue, state: &State, ticket: Ticket) {
+    queue.set(ticket, next_object(state, ticket).map(|(_, urgency)| urgency));
 }
 
 /// Returns how many cohorts that was.
 fn requeue_changed(queue: &mut Queue, machine: &mut StateMachine, pool: u32, limit: usize) -> usize {
     let cohorts = machine.take_changed_cohorts(pool, limit);
-    for &cohort in &cohorts {
-        requeue(queue, machine, CohortId { pool, cohort });
+    for &item in &cohorts {
+        requeue(queue, machine, Ticket { pool, item });
     }
     cohorts.len()
-}
-
-/// Gives a slice of the cohorts that have changed their new places in the queue. True if that was all of them.
-fn follow_cohorts(queue: &mut Queue, machine: &mut StateMachine) -> bool {
-    // More than a tick judges, so that the queue keeps up.
-    let mut left = machine.slice().map_or(usize::MAX, |slice| 2 * slice);
-    let changed = machine.pools().filter(|pool| pool.cohorts().has_changed());
-    for (pool, cost) in changed.map(|pool| (pool.index(), pool.unit_cost())).collect::<Vec<_>>() {
-        left = left.saturating_sub(cost * requeue_changed(queue, machine, pool, left.div_ceil(cost)));
-    }
-    left > 0
-}
-
-/// Takes steps for the cohorts in the queue. True if every one that is left waits for a node or for the layout.
-fn serve(queue: &mut Queue, executor: &mut Executor<'_>, steps: &mut usize) -> bool {
-    follow_cohorts(queue, executor.machine);
-    let mut must_wake = true;
-    while *steps > 0 {
-        // A cohort that was woken may not use the room, and a withdrawn copy makes more.
-        if std::mem::take(&mut must_wake) || queue.next_urgency().is_none() {
-            queue.wake(|blocker| match blocker {
-                Blocker::Node(node) => room(executor.machine, node),
-                Blocker::Source(node, reads) => room_to_send(executor.machine, node, reads),
-                Blocker::Inventory(_) | Blocker::Layout => 0,
-            });
-        }
-        let Some(queued) = queue.next_urgency() else { return true };
-        if queued != Urgency::Cleanup && !executor.may_start(queued.reason()) {
-            return false;
-        }
-        let Some((id, _)) = queue.take_turn() else { return true };
-        *steps = steps.saturating_sub(executor.machine.pool(id.pool).map_or(1, Pool::unit_cost));
-        let outcome = match next_object(executor.machine, id) {
-            Some((object, urgency)) if urgency == queued => executor.step(object, urgency),
-            _ => Ok(()),
-        };
-        requeue_changed(queue, executor.machine, id.pool, usize::MAX);
-        match outcome {
-            Ok(()) => requeue(queue, executor.machine, id),
-            Err(blocker) => queue.block(id, blocker),
-        }
-        must_wake = queued == Urgency::Cleanup && queue.next_urgency() != Some(Urgency::Cleanup);
-    }
-    false
 }

@@ -5,8 +5,9 @@
 
 use itertools::Itertools;
 
+use super::{need, queue::Wait, suspects::Suspects};
 use crate::{
-    cluster::state::{Holder, Node, PlacementState, Rules, State},
+    cluster::state::{Claimant, Holder, Node, PlacementState, Rules, State},
     model::{NodeIx, Nodes},
 };
 
@@ -23,18 +24,17 @@ pub fn position_for(rules: Rules<'_>, placement: &PlacementState, target: NodeIx
         placement.holders.iter().any(|holder| is_it(holder) && holder.standing.is_emptied())
     };
     // Where the destination has no room for every shard, those that exist move before any that is missing is rebuilt.
-    let leavers = remaining.iter().copied().filter(|node| !destination.contains(node));
-    let successor_of = |position| {
-        let leaver = leavers.clone().find(|&node| placement.position_of(node) == Some(position))?;
-        (!is_extra && destination.len() < rules.redundancy.width()).then(|| rules.topology.admits(&[leaver], target))
+    let replaced = if !is_extra && destination.len() < rules.redundancy.width() {
+        need::replaced_leaver(rules, placement, &remaining, target)
+    } else {
+        None
     };
     let drawbacks = |&position: &u8| {
         (
             // A trial, or another try on a target that has been given up on, displaces no other copy.
             is_extra && is_under_way(position),
             is_at(destination, position),
-            // Best is the shard of a leaver that may not be beside the target.
-            successor_of(position).map_or(2, u8::from),
+            !is_at(replaced.as_slice(), position),
             is_at(&remaining, position),
             is_under_way(position),
             // If the node's former disk returns, it then has the shard that it is known to have.
@@ -45,34 +45,98 @@ pub fn position_for(rules: Rules<'_>, placement: &PlacementState, target: NodeIx
     (0..rules.redundancy.width() as u8).min_by_key(drawbacks).unwrap_or(0)
 }
 
-/// The least busy holders that a copy of a position can read from. `seed` varies the choice among equals.
-pub fn choose(rules: Rules<'_>, placement: &PlacementState, position: u8, seed: u32) -> Nodes {
-    let live = placement.readable_holders().filter_map(|holder| Some((holder, rules.nodes.get(holder.node)?)));
-    let live = live.filter(|(_, node)| node.is_live());
-    let busy = |(holder, node): &(&Holder, &Node)| {
-        let is_doubtful = !rules.nodes.standing(holder).counts_toward_quorum();
-        (is_doubtful, !node.is_serving(), rules.nodes.outgoing(node.index()).all, node.index().0 ^ seed)
-    };
-    if let Some((holder, _)) = live.clone().filter(|(holder, _)| holder.position == position).min_by_key(busy) {
-        return [holder.node].into_iter().collect();
-    }
-    let different = live.sorted_by_key(busy).unique_by(|(holder, _)| holder.position);
-    different.take(rules.redundancy.needed()).map(|(holder, _)| holder.node).collect()
+/// One copy's search for its sources.
+pub struct Sources<'a> {
+    pub state: &'a State,
+    pub suspects: &'a Suspects,
+    pub rules: Rules<'a>,
+    pub placement: &'a PlacementState,
+    pub target: &'a Node,
+    pub claimant: Claimant,
+    /// The sources of the copies that are being issued together with this one. They have no places yet.
+    pub promised: &'a [NodeIx],
+    /// Varies the choice among equals.
+    pub seed: u32,
 }
 
-/// The further rebuilds that may read from a node now, if each reads `reads` shards. A source sends as many shards at
-/// once as a target receives.
-pub fn room_to_send(state: &State, node: NodeIx, reads: usize) -> usize {
-    let limit = u64::from(state.move_settings().per_node) * reads as u64;
-    limit.saturating_sub(state.nodes().outgoing(node).for_rebuilds) as usize
+/// What speaks against a source so much that a copy would rather wait for a better one, the gravest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Tier {
+    /// Only a record says that it has the replica.
+    is_doubtful: bool,
+    /// How many copies from it have lately failed, as far as that is its fault or concerns this target.
+    failures: usize,
+    is_in_maintenance: bool,
+    /// A repair does not wait for a near source.
+    is_in_other_site: bool,
 }
 
-/// A source that keeps any rebuild of the object from starting, because too few others have room.
-pub fn bottleneck(state: &State, rules: Rules<'_>, placement: &PlacementState) -> Option<NodeIx> {
-    let needed = rules.redundancy.needed();
-    let has_room = |node: &Node| room_to_send(state, node.index(), needed) > 0;
-    if needed == 1 || rules.count_held(placement, |node| node.is_live() && has_room(node)) >= needed {
-        return None;
+impl Sources<'_> {
+    /// The holders that a copy of a position is to read from, or the one that it waits for.
+    pub fn choose(&self, position: u8) -> Result<Nodes, Wait> {
+        let holders =
+            self.placement.readable_holders().filter_map(|holder| Some((holder, self.state.nodes().get(holder.node)?)));
+        let ranked = holders.filter(|(_, node)| node.is_live()).sorted_by_cached_key(|&(holder, node)| {
+            let is_in_other_domain = self.rules.topology.admits(&[holder.node], self.target.index());
+            let nearness = (node.distance_to(self.target), is_in_other_domain);
+            (self.tier(holder, node), nearness, self.reads(holder.node), holder.node.0 ^ self.seed)
+        });
+        let (same, others): (Vec<_>, Vec<_>) = ranked.partition(|(holder, _)| holder.position == position);
+        if same.is_empty() { self.for_rebuild(&others) } else { self.for_copy(&same) }
     }
-    rules.nodes.at(placement.readable()).find(|node| node.is_live() && !has_room(node)).map(Node::index)
+
+    fn for_copy(&self, ranked: &[(&Holder, &Node)]) -> Result<Nodes, Wait> {
+        let has_same_tier = |a: &(&Holder, &Node), b: &(&Holder, &Node)| self.tier(a.0, a.1) == self.tier(b.0, b.1);
+        for tier in ranked.chunk_by(has_same_tier) {
+            let mut nodes = tier.iter().map(|(holder, _)| holder.node);
+            if let Some(source) = nodes.clone().find(|&node| self.has_place(node, 1)) {
+                return Ok([source].into_iter().collect());
+            }
+            if let Some(source) = nodes.find(|&node| self.will_have_place(node)) {
+                return Err(Wait::Source(source, 1));
+            }
+        }
+        Err(ranked.first().map_or(Wait::Nodes, |(holder, _)| Wait::Source(holder.node, 1)))
+    }
+
+    fn for_rebuild(&self, ranked: &[(&Holder, &Node)]) -> Result<Nodes, Wait> {
+        let needed = self.rules.redundancy.needed();
+        let (free, busy): (Vec<&Holder>, Vec<_>) =
+            ranked.iter().map(|&(holder, _)| holder).partition(|holder| self.has_place(holder.node, needed));
+        let different = free.into_iter().unique_by(|holder| holder.position);
+        let sources: Nodes = different.take(needed).map(|holder| holder.node).collect();
+        if sources.len() == needed {
+            return Ok(sources);
+        }
+        let awaited = busy.iter().min_by_key(|holder| !self.will_have_place(holder.node));
+        Err(awaited.map_or(Wait::Nodes, |holder| Wait::Source(holder.node, needed)))
+    }
+
+    fn tier(&self, holder: &Holder, node: &Node) -> Tier {
+        Tier {
+            is_doubtful: !self.state.nodes().standing(holder).counts_toward_quorum(),
+            failures: self.suspects.failures_between(holder.node, self.target.index()),
+            is_in_maintenance: !node.is_serving(),
+            is_in_other_site: !self.claimant.is_repair && node.is_in_other_site_than(self.target),
+        }
+    }
+
+    fn promised_reads(&self, node: NodeIx) -> usize {
+        self.promised.iter().filter(|&&source| source == node).count()
+    }
+
+    fn reads(&self, node: NodeIx) -> usize {
+        self.state.nodes().outgoing().of(node).taken() + self.promised_reads(node)
+    }
+
+    fn has_place(&self, node: NodeIx, sources: usize) -> bool {
+        let places = self.state.nodes().outgoing().of(node);
+        places.open_to(self.claimant, self.state.places_per_source(sources)) > self.promised_reads(node)
+    }
+
+    /// False if every place of a busy source is taken by a copy to a stalled target.
+    fn will_have_place(&self, node: NodeIx) -> bool {
+        let mut transfers = self.state.nodes().outgoing().of(node).iter();
+        self.promised_reads(node) > 0 || transfers.any(|(_, copy)| !self.state.nodes().observed(copy.target).is_stalled)
+    }
 }

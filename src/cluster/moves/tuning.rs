@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{executor::Executor, throttle::RateLimiter};
+use super::{executor::Executor, gates::RateLimiter, need::Urgency};
 use crate::{
     balance::{Batch, Flow},
     cluster::{
@@ -18,19 +18,21 @@ const PAUSE_MS: Millis = 1_000;
 
 /// By pool index.
 #[derive(Default)]
-pub struct Tuner(BTreeMap<u32, Budget>);
+pub struct Tuner(BTreeMap<u32, Allowance>);
 
 #[derive(Default)]
-struct Budget {
+struct Allowance {
     copies: RateLimiter,
     next_search: Millis,
 }
 
 impl Tuner {
-    /// Makes one swap in a healthy pool, and returns the flows by which its objects follow. The cluster is settled.
+    /// Makes one swap in a healthy pool, and returns the flows by which its objects follow. The load is even.
     pub fn swap(&mut self, executor: &mut Executor<'_>) -> Option<Vec<Flow>> {
         self.0.retain(|&index, _| executor.machine.pool(index).is_some());
-        let is_healthy = |pool: &&Pool| pool.cohorts().totals().degraded == 0;
+        let is_at_rest = |pool: &Pool| pool.cohorts().totals().degraded + pool.cohorts().totals().misplaced == 0;
+        let may_move = |pool: &Pool| executor.gates.check(executor.machine, pool.index(), Urgency::Rebalance).is_ok();
+        let is_healthy = |pool: &&Pool| pool.spec().tuning.is_some() && is_at_rest(pool) && may_move(pool);
         let tuned =
             executor.machine.pools().filter(is_healthy).filter_map(|pool| Some((pool.index(), pool.spec().tuning?)));
         tuned.collect::<Vec<_>>().into_iter().find_map(|(index, tuning)| self.swap_in(executor, index, tuning))
@@ -38,8 +40,8 @@ impl Tuner {
 
     fn swap_in(&mut self, executor: &mut Executor<'_>, index: u32, tuning: Tuning) -> Option<Vec<Flow>> {
         let (state, now): (&State, _) = (executor.machine, executor.now);
-        let (pool, (planner, rng)) = state.pool(index).zip(executor.planners.get_mut(index))?;
         let budget = Some(self.0.entry(index).or_default()).filter(|budget| now >= budget.next_search)?;
+        let (pool, (planner, rng)) = state.pool(index).zip(executor.planners.get_mut(index))?;
         let per_hour = f64::from(tuning.moves_per_hour);
         let goal = TuningGoal {
             algorithm: match tuning.algorithm() {

@@ -89,6 +89,7 @@ impl Forecast {
             bytes_to_move: (with.bytes - without.bytes).max(0.0) as u64,
             replicas_to_delete: with.deletions.replicas.saturating_sub(without.deletions.replicas) + self.leftovers,
             bytes_to_delete: (with.deletions.bytes - without.deletions.bytes).max(0.0) as u64,
+            forecast: true,
             ..self.impact
         };
         impact.warnings.extend(overfull_disks(after.state(), &held, &disks, settings.full_at));

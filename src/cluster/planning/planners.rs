@@ -4,18 +4,16 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use rand::SeedableRng;
 
-use super::{
-    gauges::Gauges,
-    jobs::{Job, Jobs, Question, seeded_rng},
-    transition::Transition,
-};
+use super::{gauges::Gauges, transition::Transition};
 use crate::{
     balance,
     cluster::{
         error::Error,
-        state::{ObjectId, Pool, State, StateMachine},
+        state::{Budget, ObjectId, Pool, Progress, State, StateMachine},
     },
-    layout::{self, BadPlannerState, Change, CopysetId, Edit, NodeIx, PlacementRequest, Planner, Refusal, Rng, View},
+    layout::{
+        self, BadPlannerState, Change, CopysetId, Edit, NodeIx, NodeSets, PlacementRequest, Planner, Refusal, Rng, View,
+    },
     model::{Fullness, Targets},
     proto::{self, Affinity, ComboLayer, ComboPlan, PoolSpec},
 };
@@ -23,18 +21,48 @@ use crate::{
 /// The nodes' parts of the cluster are worked out again once its load has changed by this fraction.
 const DRIFT: f64 = 1.0 / 32.0;
 
-/// Rewriting a copyset takes about as long as judging this many cohorts.
-const COHORTS_PER_COPYSET: usize = 8;
-/// The same for rewriting an object.
-const COHORTS_PER_OBJECT: usize = 4;
+/// A planner, shared with copies of the cluster until one side has it decide something.
+#[derive(Clone)]
+pub struct SharedPlanner(Arc<dyn Planner>);
+
+impl SharedPlanner {
+    fn make_mut(&mut self) -> &mut dyn Planner {
+        if Arc::strong_count(&self.0) > 1 {
+            self.0 = self.0.fork().into();
+        }
+        Arc::get_mut(&mut self.0).expect("a planner that has just been copied has one owner")
+    }
+}
+
+impl From<Box<dyn Planner>> for SharedPlanner {
+    fn from(planner: Box<dyn Planner>) -> Self {
+        Self(planner.into())
+    }
+}
+
+/// A pool's next layout, worked out on a copy of the cluster. Its edits are stored as one.
+#[derive(Clone)]
+pub struct NextLayout {
+    pub pool: u32,
+    /// The version of the table that the edits are for.
+    pub table_version: u64,
+    pub edits: Arc<Vec<Edit>>,
+    /// As it is once the edits are made.
+    pub planner: SharedPlanner,
+    /// The change of nodes that it follows. Empty for one that only evens the load.
+    pub change: Arc<Change>,
+}
 
 /// Empty while the cluster only follows a log.
 pub struct Planners {
-    by_pool: BTreeMap<u32, Box<dyn Planner>>,
+    by_pool: BTreeMap<u32, SharedPlanner>,
+    /// The layouts that have been accepted and wait for their turn to be stored.
+    next_layouts: BTreeMap<u32, NextLayout>,
     /// The pools whose planner is ahead of their stored table.
     transitions: BTreeMap<u32, Transition>,
     pub rng: Rng,
-    pub jobs: Jobs,
+    /// What takes long to free, and so is freed without the lock.
+    garbage: Vec<Box<dyn Send>>,
     /// Each node's part of the whole cluster, with the layout version and the load that it was worked out for.
     targets: Option<(Arc<Targets>, u64, f64)>,
 }
@@ -43,23 +71,29 @@ impl Default for Planners {
     fn default() -> Self {
         Self {
             by_pool: BTreeMap::new(),
+            next_layouts: BTreeMap::new(),
             transitions: BTreeMap::new(),
             rng: Rng::seed_from_u64(0),
-            jobs: Jobs::default(),
+            garbage: Vec::new(),
             targets: None,
         }
     }
 }
 
+/// Seeded alike for a preview and for the change itself.
+fn seeded_rng(layout_version: u64, pool: u32) -> Rng {
+    Rng::seed_from_u64(layout_version ^ u64::from(pool) << 32)
+}
+
 impl Planners {
     /// A copy to try something on.
     pub fn fork(&self) -> Self {
-        let by_pool = self.by_pool.iter().map(|(&pool, planner)| (pool, planner.fork())).collect();
         Self {
-            by_pool,
+            by_pool: self.by_pool.clone(),
+            next_layouts: self.next_layouts.clone(),
             transitions: self.transitions.clone(),
             rng: self.rng.clone(),
-            jobs: Jobs::default(),
+            garbage: Vec::new(),
             targets: self.targets.clone(),
         }
     }
@@ -68,69 +102,57 @@ impl Planners {
         self.rng = Rng::seed_from_u64(seed);
     }
 
-    /// A pool whose plan is only partly stored gets no planner.
-    pub fn restore(state: &State, seed: u64) -> Result<Self, BadPlannerState> {
-        for pool in state.pools().filter(|pool| !state.layout_lags(pool.index())) {
-            if state.nodes().removed().iter().any(|&node| !pool.table().copysets_of(node).is_empty()) {
+    /// Finishes the layouts that lagged behind their nodes. A pool whose plan is only partly stored gets no planner.
+    pub fn restore(machine: &mut StateMachine, seed: u64) -> Result<Self, BadPlannerState> {
+        let mut planners = Self { rng: Rng::seed_from_u64(seed), ..Self::default() };
+        let mut repairs = Vec::new();
+        for pool in machine.pools().filter(|pool| !machine.record().unfinished_plans.contains(&pool.index())) {
+            let is_lagging = machine.layout_lags(pool.index());
+            if !is_lagging && machine.nodes().removed().iter().any(|&node| !pool.table().copysets_of(node).is_empty()) {
                 return Err(BadPlannerState { key: 0, why: "a copyset has a node that was removed" });
             }
+            let (planner, edits) = if is_lagging {
+                resume(pool, &mut planners.rng)?
+            } else {
+                (pool.policy().restore(pool.view())?, Vec::new())
+            };
+            planners.by_pool.insert(pool.index(), planner.into());
+            repairs.push((pool.index(), edits));
         }
-        let planned = state.pools().filter(|pool| !state.record().unfinished_plans.contains(&pool.index()));
-        let planners = planned.map(|pool| Ok((pool.index(), pool.policy().restore(pool.view())?)));
-        Ok(Self { by_pool: planners.collect::<Result<_, _>>()?, rng: Rng::seed_from_u64(seed), ..Self::default() })
+        for (index, edits) in repairs {
+            machine.edit_layout(index, edits);
+        }
+        Ok(planners)
     }
 
     pub fn get(&self, pool: u32) -> Option<&dyn Planner> {
-        self.by_pool.get(&pool).map(Box::as_ref)
+        self.by_pool.get(&pool).map(|planner| planner.0.as_ref())
     }
 
     /// With the random source that it is to use.
     pub fn get_mut(&mut self, pool: u32) -> Option<(&mut dyn Planner, &mut Rng)> {
-        Some((self.by_pool.get_mut(&pool)?.as_mut(), &mut self.rng))
+        Some((self.by_pool.get_mut(&pool)?.make_mut(), &mut self.rng))
     }
 
-    /// Gives a pool a new planner, and stores the first slice of the table that it has planned.
-    pub fn replace(
-        &mut self,
-        machine: &mut StateMachine,
-        pool: u32,
-        planner: Box<dyn Planner>,
-        transition: Transition,
-    ) {
-        let old = self.by_pool.insert(pool, planner);
-        self.discard(machine, old);
+    /// Gives a pool a new planner, with the table that it has planned.
+    pub fn replace(&mut self, pool: u32, planner: Box<dyn Planner>, transition: Transition) {
+        let old = self.by_pool.insert(pool, planner.into());
+        self.discard(old);
         self.transitions.insert(pool, transition);
-        self.store_plans(machine, Self::copysets_per_slice(machine, 1));
     }
 
-    /// Makes up to `limit` edits to each table that is behind its planner.
-    pub fn store_plans(&mut self, machine: &mut StateMachine, limit: Option<usize>) {
-        if self.transitions.is_empty() {
-            return;
-        }
-        for (index, mut transition) in std::mem::take(&mut self.transitions) {
-            let Some(pool) = machine.pool(index) else { continue };
-            let (edits, is_done) = transition.advance(pool.table(), limit);
-            machine.edit_layout(index, edits);
-            if is_done {
-                machine.outdate_layout(index, 0, transition.planned().version());
-                self.discard(machine, transition);
-            } else {
-                self.transitions.insert(index, transition);
-            }
-        }
-        self.record_backlogs(machine);
+    /// Has something large freed without the lock.
+    pub fn discard(&mut self, garbage: impl Send + 'static) {
+        self.garbage.push(Box::new(garbage));
     }
 
-    /// Has something large freed without the lock, if any caller could be waiting for that.
-    pub fn discard(&mut self, machine: &StateMachine, garbage: impl Send + 'static) {
-        if machine.slice().is_some() {
-            self.jobs.discard(garbage);
-        }
+    pub fn take_garbage(&mut self) -> Vec<Box<dyn Send>> {
+        std::mem::take(&mut self.garbage)
     }
 
     pub fn remove(&mut self, pool: u32) {
         self.by_pool.remove(&pool);
+        self.next_layouts.remove(&pool);
         self.transitions.remove(&pool);
     }
 
@@ -191,6 +213,7 @@ impl Planners {
         request: PlacementRequest<'_>,
         affinity: u32,
     ) -> Result<(CopysetId, Option<NodeIx>), Error> {
+        self.store_next_layout(machine, index);
         self.refresh_targets(machine, index);
         let pool = machine.pool(index).ok_or_else(|| Error::UnknownPool(index.to_string()))?;
         let refused = |refusal| Error::refused(pool.spec(), refusal);
@@ -198,7 +221,7 @@ impl Planners {
         if found < needed && request.replicas == 0 {
             return Err(refused(Refusal::TooFewDomains { needed, found }));
         }
-        let planner = self.by_pool.get_mut(&index).ok_or_else(|| refused(Refusal::NeedsPlan))?;
+        let planner = self.by_pool.get_mut(&index).ok_or_else(|| refused(Refusal::NeedsPlan))?.make_mut();
         let fullness = Some(fullness(machine, pool, self.targets.as_ref().map(|(targets, ..)| targets.as_ref())));
         let spread = pool.spec().affinity() == Affinity::Spread;
         let request = PlacementRequest { affinity_peers: pool.affinity_group(affinity), spread, fullness, ..request };
@@ -218,114 +241,118 @@ impl Planners {
     /// Has the planner make a copyset of these nodes for one object, if its strategy does that.
     pub fn adopt(&mut self, machine: &mut StateMachine, id: ObjectId, nodes: &[NodeIx]) -> Option<CopysetId> {
         let ((pool, object), planner) = machine.object(id).zip(self.by_pool.get_mut(&id.pool))?;
-        let (copyset, edits) = planner.adopt(pool.view(), object.placement.copyset, nodes)?;
+        let (copyset, edits) = planner.make_mut().adopt(pool.view(), object.placement.copyset, nodes)?;
         machine.edit_layout(id.pool, edits);
         Some(copyset)
     }
 
-    /// Fails with [`Error::NeedsJobs`] if answering these questions would hold the lock for longer than a slice.
-    pub fn prepare(&mut self, state: &StateMachine, questions: &[(u32, Question)]) -> Result<(), Error> {
-        let Some(slice) = state.slice().filter(|_| !self.jobs.has_tried_enough()) else { return Ok(()) };
-        let (layout_version, mut open, mut micros) = (state.layout_version(), Vec::new(), 0_usize);
-        for (index, question) in questions {
-            let Some((pool, planner)) = state.pool(*index).zip(self.get(*index)) else { continue };
-            let own = match question {
-                Question::Reseat(_, change) if change.is_empty() => 0,
-                Question::Reseat(members, _) => planner.reseat_micros(pool.view(), members.len()),
-                Question::Mend => usize::MAX,
-            };
-            if own > 0 && !self.jobs.has_answer(pool, layout_version, question) {
-                micros = micros.saturating_add(own);
-                open.push((*index, planner, question));
+    /// The edits by which a pool's layout follows a change of nodes. The pool's roster shows the change.
+    pub fn reseat(&mut self, state: &State, index: u32, change: &Change) -> Vec<Edit> {
+        let Some((pool, planner)) = state.pool(index).zip(self.by_pool.get_mut(&index)) else { return Vec::new() };
+        if change.is_empty() {
+            return Vec::new();
+        }
+        planner.make_mut().reseat(pool.view(), change, &mut seeded_rng(state.layout_version(), index))
+    }
+
+    /// On a copy of the cluster: the same, for the live one to store.
+    pub fn next_layout(&mut self, state: &State, index: u32, change: Change) -> Option<NextLayout> {
+        let edits = self.reseat(state, index, &change);
+        self.hand_out(state, index, edits, change)
+    }
+
+    /// On a copy of the cluster: a layout that can be loaded more evenly, if the planner finds one.
+    pub fn mended_layout(&mut self, state: &State, index: u32) -> Option<NextLayout> {
+        let (pool, planner) = state.pool(index).zip(self.by_pool.get_mut(&index))?;
+        let edits = planner.make_mut().mend(pool.view(), &mut seeded_rng(state.layout_version(), index));
+        if edits.is_empty() {
+            return None;
+        }
+        self.hand_out(state, index, edits, Change::default())
+    }
+
+    fn hand_out(&self, state: &State, pool: u32, edits: Vec<Edit>, change: Change) -> Option<NextLayout> {
+        let table_version = state.pool(pool)?.table().version();
+        let planner = self.by_pool.get(&pool)?.clone();
+        Some(NextLayout { pool, table_version, edits: Arc::new(edits), planner, change: Arc::new(change) })
+    }
+
+    /// Has layouts stored in the ticks to come, or when their pool next needs a copyset. No pool has one waiting.
+    pub fn accept_layouts(&mut self, machine: &mut StateMachine, layouts: Vec<NextLayout>) {
+        self.next_layouts.extend(layouts.into_iter().map(|layout| (layout.pool, layout)));
+        self.record_backlogs(machine);
+    }
+
+    /// Whether some layout or plan has been accepted and is not wholly stored. No other can be accepted meanwhile.
+    pub fn is_storing(&self) -> bool {
+        !self.next_layouts.is_empty() || !self.transitions.is_empty()
+    }
+
+    /// Returns how many edits that took.
+    fn store_next_layout(&mut self, machine: &mut StateMachine, index: u32) -> usize {
+        let Some(next) = self.next_layouts.remove(&index) else { return 0 };
+        let edits = if machine.pool(index).is_some_and(|pool| pool.table().version() == next.table_version) {
+            let old = self.by_pool.insert(index, next.planner);
+            self.discard(old);
+            Arc::unwrap_or_clone(next.edits)
+        } else {
+            // A partition pool makes copysets when an object first asks for fewer replicas.
+            self.reseat(machine, index, &next.change)
+        };
+        let count = edits.len();
+        machine.edit_layout(index, edits);
+        count
+    }
+
+    /// Brings a pool's stored layout up to what has been decided for it.
+    pub fn advance(&mut self, machine: &mut StateMachine, index: u32, budget: &mut Budget) -> Progress {
+        budget.spend(self.store_next_layout(machine, index) * Budget::COPYSET);
+        if !budget.is_spent()
+            && let Some((pool, transition)) = machine.pool(index).zip(self.transitions.get_mut(&index))
+        {
+            let (edits, progress) = transition.advance(pool.table(), budget);
+            let planned_version = transition.planned().version();
+            machine.edit_layout(index, edits);
+            if progress == Progress::Done {
+                machine.outdate_table(index, planned_version);
+                let finished = self.transitions.remove(&index);
+                self.discard(finished);
             }
         }
-        if micros <= slice {
-            return Ok(());
-        }
-        if !self.jobs.is_busy() {
-            let jobs = open.into_iter().filter_map(|(index, planner, question)| {
-                Some(Job {
-                    pool: state.shared_pool(index)?,
-                    planner: planner.fork(),
-                    question: question.clone(),
-                    layout_version,
-                })
-            });
-            self.jobs.leave(jobs.collect());
-        }
-        Err(Error::NeedsJobs)
-    }
-
-    /// The edits that answer a question: a job's, or else the planner's own. The pool's roster shows any change.
-    pub fn answer(&mut self, machine: &mut StateMachine, index: u32, question: &Question) -> Vec<Edit> {
-        let Some((pool, planner)) = machine.pool(index).zip(self.by_pool.get_mut(&index)) else { return Vec::new() };
-        if let Some(answer) = self.jobs.take_answer(pool, machine.layout_version(), question) {
-            self.jobs.discard(std::mem::replace(planner, answer.planner));
-            machine.outdate_layout(index, answer.roster_version, 0);
-            return answer.edits;
-        }
-        let rng = &mut seeded_rng(machine.layout_version(), index);
-        match question {
-            Question::Reseat(_, change) if change.is_empty() && planner.backlog() == 0 => Vec::new(),
-            Question::Reseat(_, change) => planner.reseat(pool.view(), change, rng),
-            Question::Mend => planner.mend(pool.view(), rng),
-        }
-    }
-
-    /// Has planners change their copysets so that they can be loaded evenly. True if any did.
-    pub fn mend(&mut self, machine: &mut StateMachine, pools: &[u32]) -> Result<bool, Error> {
-        let questions: Vec<_> = pools.iter().map(|&index| (index, Question::Mend)).collect();
-        self.prepare(machine, &questions)?;
-        let revision = machine.revision();
-        for (index, question) in &questions {
-            let edits = self.answer(machine, *index, question);
-            machine.edit_layout(*index, edits);
-        }
-        Ok(machine.revision() != revision)
-    }
-
-    /// The most copysets that so many pools may each look at in one slice.
-    pub fn copysets_per_slice(machine: &StateMachine, pools: usize) -> Option<usize> {
-        machine.slice().map(|slice| (slice / COHORTS_PER_COPYSET / pools.max(1)).max(1))
-    }
-
-    /// Works off a slice of what the last changes left undone. True if more is left.
-    ///
-    /// After a restart no planner knows its backlog, and `check_all` has each lagging layout read whole.
-    pub fn catch_up(&mut self, machine: &mut StateMachine, check_all: bool) -> bool {
-        let lagging = machine.record().lagging_layouts.clone();
-        let change = Change { check_all, limit: Self::copysets_per_slice(machine, lagging.len()), ..Change::default() };
-        for &index in &lagging {
+        let backlog = self.backlog(index);
+        if backlog > 0 && !budget.is_spent() {
+            let limit = budget.allows(Budget::COPYSET);
+            let change = Change { limit: Some(limit), ..Change::default() };
             let found = machine.pool(index).zip(self.get_mut(index));
             let edits = found.map(|(pool, (planner, rng))| planner.reseat(pool.view(), &change, rng));
             machine.edit_layout(index, edits.unwrap_or_default());
+            budget.spend(limit.min(backlog) * Budget::COPYSET);
         }
-        self.store_plans(machine, Self::copysets_per_slice(machine, self.transitions.len()));
-        if !machine.has_caught_up() {
-            self.record_backlogs(machine);
-        }
-        Self::forget_slice(machine);
-        machine.judge_slice();
-        !machine.has_caught_up()
+        Progress::done_if(self.backlog(index) == 0 && !self.transitions.contains_key(&index))
     }
 
-    /// Takes the removed nodes off a slice of their objects.
-    pub fn forget_slice(machine: &mut StateMachine) {
-        machine.forget_removed_nodes(machine.slice().map(|slice| slice.div_ceil(COHORTS_PER_OBJECT)));
+    /// The copysets of a random or Combo pool that have yet to follow a change of nodes.
+    pub fn backlog(&self, pool: u32) -> usize {
+        self.get(pool).map_or(0, Planner::backlog)
     }
 
     /// Stores which layouts lag, so that a restart and the checker know.
     pub fn record_backlogs(&self, machine: &mut StateMachine) {
-        let lagging = self.by_pool.iter().filter(|(_, planner)| planner.backlog() > 0).map(|(&index, _)| index);
-        let (lagging, unfinished): (Vec<_>, Vec<_>) = (lagging.collect(), self.transitions.keys().copied().collect());
-        if (&lagging, &unfinished) != (&machine.record().lagging_layouts, &machine.record().unfinished_plans) {
-            machine.edit_record(|record| (record.lagging_layouts, record.unfinished_plans) = (lagging, unfinished));
+        let lags = |index: &u32| self.next_layouts.contains_key(index) || self.backlog(*index) > 0;
+        let lagging: Vec<_> = self.by_pool.keys().copied().filter(lags).collect();
+        let unfinished: Vec<_> = self.transitions.keys().copied().collect();
+        if lagging != machine.record().lagging_layouts || unfinished != machine.record().unfinished_plans {
+            machine.edit_record(|record| {
+                record.lagging_layouts = lagging;
+                record.unfinished_plans = unfinished;
+            });
         }
     }
 
     pub fn retire_crowded(&mut self, machine: &mut StateMachine) {
         for (&index, planner) in &mut self.by_pool {
-            let edits = machine.pool(index).map(|pool| planner.retire_crowded(pool.view()));
+            let packing = machine.pool(index).filter(|pool| pool.policy().node_sets() == NodeSets::Packing);
+            let edits = packing.map(|pool| planner.make_mut().retire_crowded(pool.view()));
             machine.edit_layout(index, edits.unwrap_or_default());
         }
     }
@@ -349,6 +376,19 @@ impl Planners {
         };
         describe_layout(counts, pool.spec(), view(pool, &self.transitions), self.get(pool.index()))
     }
+}
+
+/// The planner for a layout that had yet to follow a change of nodes when its daemon stopped, and the edits by which it
+/// does. What that change was is not stored, so the whole layout is read.
+fn resume(pool: &Pool, rng: &mut Rng) -> Result<(Box<dyn Planner>, Vec<Edit>), BadPlannerState> {
+    if pool.policy().node_sets() == NodeSets::Pattern {
+        // A plan keeps every seat that is still valid.
+        let planned = pool.policy().plan(pool.view(), rng);
+        return planned.map_err(|_| BadPlannerState { key: 0, why: "its layout cannot follow its nodes" });
+    }
+    let mut planner = pool.policy().restore(pool.view())?;
+    let edits = planner.reseat(pool.view(), &Change { check_all: true, ..Change::default() }, rng);
+    Ok((planner, edits))
 }
 
 /// What a pool's planner works on.

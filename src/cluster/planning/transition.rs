@@ -5,10 +5,13 @@
 
 use itertools::Itertools;
 
-use crate::layout::{Choice, CopysetId, Edit, Policy, Table};
+use crate::{
+    cluster::state::{Budget, Progress},
+    layout::{Choice, CopysetId, Edit, Policy, Table},
+};
 
-/// Editing a copyset takes about as long as finding that so many are stored as planned.
-const LOOKS_PER_EDIT: usize = 64;
+/// Finding that so many entries are stored as planned takes one unit of a budget.
+const LOOKS_PER_UNIT: usize = 8;
 
 #[derive(Clone)]
 pub struct Transition {
@@ -45,19 +48,23 @@ impl Transition {
         &self.planned
     }
 
-    /// Up to `limit` further edits, and whether they are the last.
-    pub fn advance(&mut self, stored: &Table, limit: Option<usize>) -> (Vec<Edit>, bool) {
-        let (mut edits, mut looks_left) = (Vec::new(), limit.unwrap_or(usize::MAX).saturating_mul(LOOKS_PER_EDIT));
-        for entry in entries_from(stored, self.next).merge(entries_from(&self.planned, self.next)).dedup() {
-            if looks_left == 0 {
+    /// The next edits.
+    pub fn advance(&mut self, stored: &Table, budget: &mut Budget) -> (Vec<Edit>, Progress) {
+        let mut edits = Vec::new();
+        let entries = entries_from(stored, self.next).merge(entries_from(&self.planned, self.next)).dedup();
+        for (looks, entry) in (1..).zip(entries) {
+            if budget.is_spent() {
                 self.next = entry;
-                return (edits, false);
+                return (edits, Progress::Unfinished);
             }
-            let edit = self.edit_for(stored, entry);
-            looks_left = looks_left.saturating_sub(if edit.is_some() { LOOKS_PER_EDIT } else { 1 });
-            edits.extend(edit);
+            if let Some(edit) = self.edit_for(stored, entry) {
+                edits.push(edit);
+                budget.spend(Budget::COPYSET);
+            } else if looks % LOOKS_PER_UNIT == 0 {
+                budget.spend(1);
+            }
         }
-        (edits, true)
+        (edits, Progress::Done)
     }
 
     /// Takes in the planner's choice for an object, and gives the edits that the stored table needs for it.

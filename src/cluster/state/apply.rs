@@ -7,9 +7,10 @@ use itertools::Itertools;
 use super::{
     data::State,
     drops::PendingDrop,
+    members::{self, Members},
     nodes::Node,
     notice::{Notice, PlacementNotice, Route},
-    pool::{Pool, SharedPool},
+    pool::Pool,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure, known_node, object_state},
 };
@@ -17,6 +18,8 @@ use crate::{
     cluster::spec,
     layout::{CopysetId, Edit, NodeIx},
     model::MAX_WIDTH,
+    proto::PoolSpec,
+    shared::Shared,
     stored::{
         ClusterRecord, CopysetSet, DomainsSet, DropPending, MemoSet, NodeRecord, ObjectAdded, ObjectChanged,
         ObjectReleased, PoolRecord, SizesSet, event::Kind,
@@ -81,8 +84,8 @@ pub fn edit_event(pool: u32, edit: Edit) -> Kind {
     }
 }
 
-fn pool_at(pools: &mut BTreeMap<u32, SharedPool>, index: u32) -> Result<&mut Pool, Corrupt> {
-    pools.get_mut(&index).map(SharedPool::make_mut).ok_or(Corrupt("names an unknown pool"))
+fn pool_at(pools: &mut BTreeMap<u32, Shared<Pool>>, index: u32) -> Result<&mut Pool, Corrupt> {
+    pools.get_mut(&index).map(|pool| &mut **pool).ok_or(Corrupt("names an unknown pool"))
 }
 
 fn announce(notices: Notices<'_>, revision: u64, object: &str, route: impl FnOnce() -> Route) {
@@ -116,6 +119,9 @@ fn add_object(state: &mut State, added: &ObjectAdded, notices: Notices<'_>) -> R
     state.record.last_move_id = state.record.last_move_id.max(new.record.as_ref().map_or(0, |record| record.id));
     state.record.last_generation = state.record.last_generation.max(added.generation);
     pool.add_object(added, new, &mut state.nodes);
+    if !state.is_loading {
+        pool.names.enter(added.slot, &added.name);
+    }
     state.objects += 1;
     state.name_bytes += added.name.len();
     if notices.is_some()
@@ -144,7 +150,10 @@ fn change_object(state: &mut State, changed: &ObjectChanged, notices: Notices<'_
         // Only heartbeats can show that a node has had the time to delete, so where no node sends any, drops would
         // never expire. Among nodes that do, one that has sent none yet may still turn up with its replicas.
         let sends_heartbeats = |_: &&Node| state.nodes.at(route.concerns()).any(Node::is_monitored);
-        for node in state.nodes.at(route.dropped()).filter(sends_heartbeats) {
+        // An object that cannot be read drops a holder only when its shard has been copied as it is. To take that order
+        // back would undo the drain that it is part of.
+        let is_readable = pool.rules(&state.nodes).is_readable(object.placement);
+        for node in state.nodes.at(route.dropped()).filter(|node| is_readable && sends_heartbeats(node)) {
             state.drops.push(node.index(), PendingDrop { revision: state.revision, object: pool.id_of(object.slot) });
         }
         announce(notices, state.revision, object.name, || route);
@@ -180,7 +189,11 @@ fn set_domains(state: &mut State, set: &DomainsSet) -> Result<(), Corrupt> {
         "lacks a valid domain",
     )?;
     nodes.iter().zip(&set.domains).for_each(|(&node, &domain)| Arc::make_mut(&mut pool.domains)[node] = domain);
-    pool.follow_nodes(&nodes, &state.nodes);
+    let usable_domains = pool.usable_domains();
+    for &node in &nodes {
+        pool.members.follow(&pool.spec, &pool.domains, node, state.nodes.get(node));
+    }
+    pool.note_changed_nodes(&nodes, usable_domains);
     state.epoch += 1;
     Ok(())
 }
@@ -204,13 +217,13 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
     ensure(same, "gives a node another's index")?;
     ensure(!record.removed || (record.down && record.out && record.draining), "keeps a removed node in service")?;
     let node = Arc::new(Node::new(spec, NodeRecord { spec: None, ..record.clone() }));
-    let is_new = state.nodes.insert(node).is_none();
+    let old = state.nodes.insert(node.clone());
+    let is_new = old.is_none();
     if let Some(notices) = notices.filter(|_| is_new || record.removed) {
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
-    for pool in state.pools.values_mut().map(SharedPool::make_mut) {
-        pool.follow_nodes(&[index], &state.nodes);
-        pool.has_widened &= !record.removed;
+    if old.is_none_or(|old| old.differs_for_pools(&node)) {
+        members::follow_node(&mut state.pools, index, &state.nodes);
     }
     state.epoch += 1;
     Ok(())
@@ -224,8 +237,8 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     if let Some(notices) = notices {
         notices.push(Notice::Index { revision: state.revision, node });
     }
-    for pool in state.pools.values_mut().map(SharedPool::make_mut) {
-        pool.follow_nodes(&[node], &state.nodes);
+    members::follow_node(&mut state.pools, node, &state.nodes);
+    for pool in state.pools.values_mut() {
         if pool.domains[node] != 0 {
             Arc::make_mut(&mut pool.domains)[node] = 0;
         }
@@ -240,17 +253,29 @@ fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {
         checked.filter(|_| record.index < spec::MAX_POOLS).ok_or(Corrupt("describes no valid pool"))?;
     let same = state.pools_by_name.get(&spec.name).copied() == state.pool(record.index).map(Pool::index);
     ensure(same, "gives a pool another's index")?;
-    if let Some(pool) = state.pools.get_mut(&record.index).map(SharedPool::make_mut) {
+    ensure(record.widened_from < spec.replicas, "has fewer replicas than it was widened from")?;
+    let members = members_for(state, record.index, &spec);
+    if let Some(pool) = state.pools.get_mut(&record.index) {
         ensure(pool.spec.erasure == spec.erasure || pool.table.objects() == 0, "changes the code of stored objects")?;
-        pool.set_spec(spec, policy, &state.nodes);
+        if *pool.spec != spec {
+            pool.set_spec(spec, policy, members);
+        }
     } else {
         state.pools_by_name.insert(spec.name.clone(), record.index);
-        let mut pool = Pool::new(record.index, spec, policy, &state.nodes);
-        if state.is_loading {
-            pool.names.defer();
-        }
-        state.pools.insert(record.index, SharedPool::new(pool));
+        let pool = Pool::new(record.index, spec, policy, members);
+        state.pools.insert(record.index, Shared::new(pool));
     }
+    pool_at(&mut state.pools, record.index)?.widened_from = record.widened_from as usize;
     state.epoch += 1;
     Ok(())
+}
+
+/// Those that the pool has already or can share, if there are any. The domains of nested rules are a pool's own.
+fn members_for(state: &State, index: u32, spec: &PoolSpec) -> Shared<Members> {
+    let may_share = |pool: &&Pool| pool.index() == index || !spec::has_nested_rules(spec);
+    if let Some(pool) = state.pools().filter(may_share).find(|pool| members::have_same_members(pool.spec(), spec)) {
+        return pool.members.clone();
+    }
+    let domains = state.pool(index).map(|pool| pool.domains.clone()).unwrap_or_default();
+    Shared::new(Members::of(spec, &domains, &state.nodes))
 }

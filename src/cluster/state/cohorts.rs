@@ -165,22 +165,15 @@ impl Cohorts {
         self.lost.iter()
     }
 
-    /// Puts an object in the cohort of its placement state, and returns that and its position there.
-    pub(super) fn join(
-        &mut self,
-        placements: &mut Paged<PlacementState>,
-        placement: &PlacementState,
-        slot: Slot,
-        judge: impl FnOnce() -> Health,
-    ) -> (CohortIx, u32) {
-        let index = self.find(placements, placement).unwrap_or_else(|| self.open(placements, placement, judge()));
-        let Some(cohort) = self.all.get_mut(index) else { return (index, 0) };
+    /// Puts an object in a cohort, and returns its position there.
+    pub(super) fn join(&mut self, index: CohortIx, slot: Slot) -> u32 {
+        let Some(cohort) = self.all.get_mut(index) else { return 0 };
         cohort.push(slot);
         self.totals.add(Health::unpack(cohort.health), 1);
-        (index, cohort.slots().len() as u32 - 1)
+        cohort.slots().len() as u32 - 1
     }
 
-    fn find(&self, placements: &Paged<PlacementState>, placement: &PlacementState) -> Option<CohortIx> {
+    pub(super) fn find(&self, placements: &Paged<PlacementState>, placement: &PlacementState) -> Option<CohortIx> {
         let is_it = |cohort: &CohortIx| placements.get(*cohort) == Some(placement);
         self.first_of(placement.copyset).filter(is_it).or_else(|| {
             let hash = hash(placement);
@@ -201,7 +194,13 @@ impl Cohorts {
         moved
     }
 
-    fn open(&mut self, placements: &mut Paged<PlacementState>, placement: &PlacementState, health: Health) -> CohortIx {
+    /// Makes an empty cohort. An object has to join it next.
+    pub(super) fn open(
+        &mut self,
+        placements: &mut Paged<PlacementState>,
+        placement: &PlacementState,
+        health: Health,
+    ) -> CohortIx {
         let index = self.free.pop().unwrap_or_else(|| {
             let index = self.all.len() as CohortIx;
             self.all.insert(index, Cohort::default());

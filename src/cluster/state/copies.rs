@@ -19,7 +19,7 @@ pub enum CopyStage {
     /// It has been tried under the move's present id, and waits for the next.
     AwaitingNewId,
     /// The node has been told to make this shard, or with position 0 a replica.
-    Issued { position: u8, purpose: Purpose },
+    Issued { position: u8, role: CopyRole },
     /// It waits out a backoff.
     Failed { under: MoveId },
     /// The node has reported the replica. Other copies of the move are still under way.
@@ -27,7 +27,7 @@ pub enum CopyStage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Purpose {
+pub enum CopyRole {
     Move,
     /// To find out whether a node that has been failing its copies works again.
     Trial,
@@ -62,7 +62,7 @@ impl CopyStage {
     }
 
     pub fn is_trial(self) -> bool {
-        matches!(self, Self::Issued { purpose: Purpose::Trial, .. })
+        matches!(self, Self::Issued { role: CopyRole::Trial, .. })
     }
 
     /// As the API and the store name it.

@@ -1,6 +1,6 @@
 //! The stored state, and the questions that everyone asks of it.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::LazyLock};
 
 use super::{
     audit::AuditTrail,
@@ -8,7 +8,7 @@ use super::{
     history::History,
     nodes::Directory,
     objects::Slot,
-    pool::{Pool, SharedPool},
+    pool::Pool,
     records::{ObjectId, ObjectView},
 };
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
     },
     model::{Load, NodeIx},
     proto::{ChangeOptions, HistoryPoint, MoveSettings},
+    shared::Shared,
     stored::ClusterRecord,
 };
 
@@ -31,7 +32,7 @@ pub struct State {
     pub(super) record: ClusterRecord,
     pub(super) nodes: Directory,
     /// A copy of the state shares each pool until one side writes to it.
-    pub(super) pools: BTreeMap<u32, SharedPool>,
+    pub(super) pools: BTreeMap<u32, Shared<Pool>>,
     pub(super) pools_by_name: BTreeMap<String, u32>,
     pub(super) objects: u64,
     /// The length of all their names.
@@ -45,7 +46,7 @@ pub struct State {
     pub(super) epoch: u64,
     /// Counts the changes of sizes. Not stored.
     pub(super) resizes: u64,
-    /// A store is being loaded, so a new pool defers its index of names.
+    /// A store is being loaded. No object can be found by its name until that has ended.
     pub(super) is_loading: bool,
 }
 
@@ -86,8 +87,9 @@ impl State {
         self.record.layout_version
     }
 
-    pub fn move_settings(&self) -> MoveSettings {
-        self.record.moves.unwrap_or_default()
+    pub fn move_settings(&self) -> &MoveSettings {
+        static UNSET: LazyLock<MoveSettings> = LazyLock::new(MoveSettings::default);
+        self.record.moves.as_ref().unwrap_or_else(|| &UNSET)
     }
 
     /// Changes whenever a node or a pool's policy does.
@@ -144,8 +146,12 @@ impl State {
     }
 
     /// In order of index.
-    pub fn pools(&self) -> impl DoubleEndedIterator<Item = &Pool> {
-        self.pools.values().map(SharedPool::as_ref)
+    pub fn pools(&self) -> impl DoubleEndedIterator<Item = &Pool> + ExactSizeIterator {
+        self.pools.values().map(|pool| &**pool)
+    }
+
+    pub fn pools_from(&self, first: u32) -> impl Iterator<Item = &Pool> {
+        self.pools.range(first..).map(|(_, pool)| &**pool)
     }
 
     pub fn pools_by_name(&self) -> impl Iterator<Item = &Pool> {
@@ -153,33 +159,19 @@ impl State {
     }
 
     pub fn pool(&self, index: u32) -> Option<&Pool> {
-        self.pools.get(&index).map(SharedPool::as_ref)
+        self.pools.get(&index).map(|pool| &**pool)
     }
 
-    /// The pool as it is now, to be read without the lock.
-    pub fn shared_pool(&self, index: u32) -> Option<SharedPool> {
-        self.pools.get(&index).cloned()
-    }
-
-    /// Whether every object and every layout has caught up with the last change.
-    pub fn has_caught_up(&self) -> bool {
-        self.record.lagging_layouts.is_empty() && !self.is_finishing_change() && self.pools().all(Pool::is_judged)
-    }
-
-    /// Whether a removed node is still named somewhere, or a pool's new plan is only partly stored.
-    pub fn is_finishing_change(&self) -> bool {
-        !self.nodes.removed().is_empty() || !self.record.unfinished_plans.is_empty()
+    /// Whether a pool has yet to catch up with some change. None of its moves start meanwhile.
+    pub fn has_backlog(&self, pool: &Pool) -> bool {
+        let mut changing = self.nodes.removed().iter().chain(self.nodes.changing_disks());
+        !pool.is_judged() || self.layout_lags(pool.index()) || changing.any(|&node| pool.refers_to(node))
     }
 
     /// Whether some of a pool's copysets may not suit its nodes or its policy yet.
     pub fn layout_lags(&self, pool: u32) -> bool {
-        self.record.lagging_layouts.contains(&pool) || self.record.unfinished_plans.contains(&pool)
-    }
-
-    pub(super) fn judge(&mut self, budget: &mut usize) {
-        for pool in self.pools.values_mut().filter(|pool| !pool.is_judged()) {
-            SharedPool::make_mut(pool).judge(&self.nodes, budget);
-        }
+        let ClusterRecord { lagging_layouts, unfinished_plans, .. } = &self.record;
+        lagging_layouts.binary_search(&pool).is_ok() || unfinished_plans.contains(&pool)
     }
 
     /// An empty name means the default pool.
@@ -211,18 +203,9 @@ impl State {
         Ok(slots.into_iter().map(|slot| pool.id_of(slot)).collect())
     }
 
-    /// Every object that has the node as a holder, or as the target of a copy in any state.
-    pub fn objects_referring_to(&self, node: NodeIx) -> impl Iterator<Item = ObjectId> {
-        self.pools().flat_map(move |pool| {
-            let slots = pool.cohorts().of_node(node).flat_map(|cohort| pool.cohorts().slots(cohort));
-            slots.map(|&slot| pool.id_of(slot))
-        })
-    }
-
     /// Whether an object or a copyset has the node.
     pub fn uses(&self, node: NodeIx) -> bool {
-        self.objects_referring_to(node).next().is_some()
-            || self.pools().any(|pool| !pool.table().copysets_of(node).is_empty())
+        self.pools().any(|pool| pool.refers_to(node) || !pool.table().copysets_of(node).is_empty())
     }
 
     /// Refuses a change that was previewed on another layout version.

@@ -27,6 +27,20 @@ impl PendingDrop {
     pub const ANY_OBJECT: ObjectId = ObjectId { pool: u32::MAX, slot: 0 };
 }
 
+/// How far a look through all orders has got.
+#[derive(Clone, Copy, Debug)]
+pub struct RecallCursor {
+    /// The next order is this node's first from this revision on.
+    pub node: NodeIx,
+    pub revision: u64,
+    /// More objects may have become unreadable since the look began, so another has to follow.
+    pub must_repeat: bool,
+}
+
+impl RecallCursor {
+    pub const START: Self = Self { node: NodeIx(0), revision: 0, must_repeat: false };
+}
+
 /// By node, oldest first. A copy shares each list until one side writes to it.
 #[derive(Clone, Default)]
 pub struct PendingDrops(BTreeMap<NodeIx, Arc<VecDeque<PendingDrop>>>);
@@ -38,6 +52,13 @@ impl PendingDrops {
 
     pub fn iter(&self) -> impl Iterator<Item = (NodeIx, PendingDrop)> {
         self.0.iter().flat_map(|(&node, drops)| drops.iter().map(move |&drop| (node, drop)))
+    }
+
+    pub fn iter_from(&self, cursor: RecallCursor) -> impl Iterator<Item = (NodeIx, PendingDrop)> {
+        self.0.range(cursor.node..).flat_map(move |(&node, drops)| {
+            let revision = if node == cursor.node { cursor.revision } else { 0 };
+            drops.range(drops.partition_point(|drop| drop.revision < revision)..).map(move |&drop| (node, drop))
+        })
     }
 
     pub(super) fn push(&mut self, node: NodeIx, drop: PendingDrop) {

@@ -11,7 +11,7 @@ use crate::{
     cluster::spec,
     layout::{CopysetId, NodeSets, Policy, Table},
     model::{NodeIx, Nodes, Redundancy, Roster, Topology},
-    proto::PoolSpec,
+    proto::{MoveReason, PoolSpec},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -62,6 +62,10 @@ pub fn same_nodes(these: &[NodeIx], those: &[NodeIx]) -> bool {
 /// What the objects of one pool are judged by.
 #[derive(Clone, Copy)]
 pub struct Rules<'a> {
+    /// The pool's index.
+    pub pool: u32,
+    /// The replicas that the pool had before it was given more, or zero.
+    pub widened_from: usize,
     pub spec: &'a PoolSpec,
     pub policy: Policy,
     pub redundancy: Redundancy,
@@ -136,9 +140,50 @@ impl Rules<'_> {
         self.live(placement) >= self.redundancy.needed()
     }
 
+    /// Whether the object no longer counts on a node to come back, and so rebuilds the replica that it has there.
+    ///
+    /// That is so once the node is out. A node that is only down is written off sooner by an object on its last copy,
+    /// unless the mass-failure guard or a maintenance grant covers it.
+    pub fn is_written_off(&self, placement: &PlacementState, node: &Node) -> bool {
+        if node.is_live() || node.is_gone() {
+            return node.is_gone();
+        }
+        if node.record.maintenance.is_some() || node.is_held_for(self.pool) || !self.is_readable(placement) {
+            return false;
+        }
+        let live = self.live(placement);
+        let is_on_last_copy = live == self.redundancy.needed() && live + 2 <= self.wanted(placement.copyset);
+        // Such a repair goes on after its first copy, although the object then has two.
+        let is_being_replaced = placement.moving.as_ref().is_some_and(|moving| {
+            let destination = &moving.destination;
+            moving.reason == MoveReason::Repair && !destination.is_empty() && !destination.contains(&node.index())
+        });
+        is_on_last_copy || is_being_replaced || node.record.held.as_ref().is_some_and(|held| held.overdue)
+    }
+
+    /// Whether a holder is draining, and a node that stays has reported the same shard.
+    pub fn has_handed_over(&self, placement: &PlacementState, leaver: &Holder) -> bool {
+        let is_successor = |other: &Holder| {
+            other.position == leaver.position
+                && self.nodes.standing(other).is_known()
+                && self.roster.get(other.node).is_some()
+                && self.nodes.get(other.node).is_some_and(Node::is_live)
+        };
+        self.redundancy.has_positions()
+            && self.nodes.get(leaver.node).is_some_and(|node| node.record.draining)
+            && placement.stored_holders().any(is_successor)
+    }
+
+    /// Whether all that the object lacks is the further replicas that its pool has been given.
+    pub fn only_lacks_added_replicas(&self, placement: &PlacementState) -> bool {
+        let remaining = self.remaining(placement).len();
+        self.widened_from > 0 && remaining >= self.widened_from && remaining == placement.holders.len()
+    }
+
     /// The holders that store it and have not been given up, in order. Of those with the same shard, only the best.
     pub fn remaining(&self, placement: &PlacementState) -> Nodes {
-        let is_left = |holder: &&Holder| self.nodes.get(holder.node).is_some_and(|node| !node.is_gone());
+        let is_left =
+            |holder: &&Holder| self.nodes.get(holder.node).is_some_and(|node| !self.is_written_off(placement, node));
         let holders = placement.stored_holders().filter(is_left);
         let all: Nodes = holders.clone().map(|holder| holder.node).collect();
         if self.redundancy.count(holders.clone().map(|holder| holder.position)) == all.len() {
@@ -190,13 +235,13 @@ impl Rules<'_> {
         self.policy.node_sets() == NodeSets::Packing && self.topology.allows(self.table.nodes(placement.copyset))
     }
 
-    /// The remaining holders, the most worth keeping first: those that are not behind, then members of the copyset,
-    /// then live ones.
+    /// The remaining holders, the most worth keeping first: those that are not behind, then live ones, then
+    /// members of the copyset.
     fn by_worth(&self, placement: &PlacementState) -> Nodes {
         let (members, mut holders) = (self.table.nodes(placement.copyset), self.remaining(placement));
         let is_behind = |node| placement.holder(node).is_some_and(|holder| holder.standing == Standing::Behind);
         holders.sort_by_key(|&node| {
-            (is_behind(node), !members.contains(&node), !self.nodes.get(node).is_some_and(Node::is_live))
+            (is_behind(node), !self.nodes.get(node).is_some_and(Node::is_live), !members.contains(&node))
         });
         holders
     }

@@ -3,25 +3,31 @@
 use std::ops::Deref;
 
 use super::{
+    admission::Observed,
     apply::{apply, edit_event},
+    budget::{Budget, Progress},
     cohorts::CohortIx,
     data::State,
+    drops::{PendingDrop, RecallCursor},
     edit::ObjectEdit,
     holders::Holder,
     log_entry::{LogEntry, NodeChange},
     nodes::Node,
     notice::Notice,
     placement::PlacementState,
-    pool::SharedPool,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure},
 };
 use crate::{
-    cluster::{context::Context, error::clip},
+    cluster::{
+        context::{Context, SLICE},
+        error::clip,
+    },
     layout::{CopysetId, Edit, NodeIx, Nodes},
     proto::{AuditEntry, NodeState},
     stored::{
-        ClusterRecord, DomainsSet, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased, event::Kind,
+        ClusterRecord, DomainsSet, DropPending, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased,
+        event::Kind,
     },
 };
 
@@ -36,15 +42,31 @@ pub struct Commit {
 }
 
 /// A [`State`], with the events that have been applied to it and are not yet durable.
-#[derive(Default)]
 pub struct StateMachine {
     state: State,
     events: Vec<Event>,
     notices: Vec<Notice>,
     log: Vec<LogEntry>,
-    /// The most cohorts that are judged for one commit, and how many have been. `None` is no limit.
-    slice: Option<usize>,
-    judged: usize,
+    /// The budget of each step of a tick.
+    slice: usize,
+    /// What is left of the one slice that all calls between two ticks share.
+    allowance: Budget,
+    /// Set while the orders to delete are being looked through for any that must be taken back.
+    pub recall: Option<RecallCursor>,
+}
+
+impl Default for StateMachine {
+    fn default() -> Self {
+        Self {
+            state: State::default(),
+            events: Vec::new(),
+            notices: Vec::new(),
+            log: Vec::new(),
+            slice: SLICE,
+            allowance: Budget::new(SLICE),
+            recall: None,
+        }
+    }
 }
 
 /// A point in the pending events to go back to.
@@ -75,10 +97,7 @@ impl StateMachine {
 
     pub fn finish_loading(&mut self) -> Result<(), Corrupt> {
         self.state.is_loading = false;
-        ensure(
-            self.state.pools.values_mut().all(|pool| SharedPool::make_mut(pool).enter_names()),
-            "adds an object twice",
-        )
+        ensure(self.state.pools.values_mut().all(|pool| pool.enter_names()), "adds an object twice")
     }
 
     /// Replays a commit, and adds to `notices` what watchers are to hear of it.
@@ -120,7 +139,8 @@ impl StateMachine {
 
     /// A copy to try something on. It shares most of its memory with this one until either writes.
     pub fn fork(&self) -> Self {
-        Self { state: self.state.clone(), ..Self::default() }
+        let Self { slice, allowance, recall, .. } = *self;
+        Self { state: self.state.clone(), slice, allowance, recall, ..Self::default() }
     }
 
     /// For a forecast's copy, which no node will ever send an inventory.
@@ -128,32 +148,70 @@ impl StateMachine {
         self.state.nodes.believes_claims = true;
     }
 
-    /// From now on, a change of nodes or of a layout judges only so many cohorts at once, and leaves the rest to
-    /// [`Self::judge_slice`].
-    pub fn set_slice(&mut self, cohorts: Option<usize>) {
-        self.slice = cohorts;
+    /// For a copy on which moves are planned: a node that is to get none counts as one that takes no data.
+    pub fn close_node(&mut self, index: NodeIx) {
+        let Some(node) = self.state.nodes.get(index) else { return };
+        self.put_node(&node.with(|record| record.damped = true));
     }
 
-    pub fn slice(&self) -> Option<usize> {
-        self.slice
+    pub fn observe(&mut self, node: NodeIx, edit: impl FnOnce(&mut Observed)) {
+        edit(&mut self.state.nodes.observed[node]);
     }
 
-    pub fn judge_slice(&mut self) {
-        self.state.judge(&mut self.slice.unwrap_or(usize::MAX));
+    pub fn set_slice(&mut self, units: usize) {
+        self.slice = units;
+        self.renew_allowance();
     }
 
-    pub fn judge_all(&mut self) {
-        let mut unlimited = usize::MAX;
-        self.state.judge(&mut unlimited);
+    /// The budget for one step of a tick.
+    pub fn slice(&self) -> Budget {
+        Budget::new(self.slice)
     }
 
-    fn judge_within_commit(&mut self) {
-        let allowed = self.slice.map_or(usize::MAX, |slice| slice.saturating_sub(self.judged));
-        let mut left = allowed;
-        if allowed > 0 {
-            self.state.judge(&mut left);
+    pub fn renew_allowance(&mut self) {
+        self.allowance = self.slice();
+    }
+
+    /// Lets a call do work that would otherwise wait for the next tick, so that a small change is whole when its call
+    /// returns. However many calls there are, they do one slice of it between two ticks.
+    pub fn within_allowance(&mut self, work: impl FnOnce(&mut Self, &mut Budget) -> Progress) -> Progress {
+        if self.allowance.is_spent() {
+            return Progress::Unfinished;
         }
-        self.judged = self.judged.saturating_add(allowed - left);
+        let mut allowance = std::mem::take(&mut self.allowance);
+        let progress = work(self, &mut allowance);
+        self.allowance = allowance;
+        progress
+    }
+
+    /// Has each object that cannot be read name the nodes that were lately told to delete it, so that they keep it.
+    /// Every command that can make an object unreadable calls this, and the backlogs do the work.
+    pub fn recall_drops(&mut self) {
+        match &mut self.recall {
+            Some(cursor) => cursor.must_repeat = true,
+            None => self.recall = self.state.drops.iter().next().map(|_| RecallCursor::START),
+        }
+    }
+
+    /// For a node that may have any object, such as one that was removed and comes back with its disk. It is about to
+    /// delete whatever is not listed for it, and that order can be taken back like any other.
+    pub fn expect_unknown_replicas(&mut self, node: NodeIx) {
+        let ObjectId { pool, slot } = PendingDrop::ANY_OBJECT;
+        self.emit(Kind::DropPending(DropPending { node: node.0, pool, slot, revision: self.revision }));
+        self.recall_drops();
+    }
+
+    /// Brings the health of a pool's cohorts up to date.
+    pub fn judge(&mut self, pool: u32, budget: &mut Budget) -> Progress {
+        let unjudged = self.state.pools.get_mut(&pool).filter(|pool| !pool.is_judged());
+        unjudged.map_or(Progress::Done, |pool| pool.judge(&self.state.nodes, budget))
+    }
+
+    /// For a replay, or a copy that no caller waits for.
+    pub fn judge_all(&mut self) {
+        for pool in self.state.pools.values_mut().filter(|pool| !pool.is_judged()) {
+            _ = pool.judge(&self.state.nodes, &mut Budget::unlimited());
+        }
     }
 
     /// Leaves a gap in the revisions. Only a snapshot can store the state after that.
@@ -171,7 +229,6 @@ impl StateMachine {
         if self.events.is_empty() {
             return None;
         }
-        self.judged = 0;
         let events = Events { revision: self.state.revision, events: std::mem::take(&mut self.events) };
         Some(Commit { events, notices: std::mem::take(&mut self.notices), log: std::mem::take(&mut self.log) })
     }
@@ -182,14 +239,10 @@ impl StateMachine {
     /// panics, and the daemon drops all that is not yet stored and reads its log again.
     pub fn emit(&mut self, kind: Kind) {
         self.state.revision += 1;
-        let epoch = self.state.epoch;
         if let Err(fault) = apply(&mut self.state, &kind, Some(&mut self.notices)) {
             panic!("a decision would not replay: {fault}");
         }
         self.events.push(Event { kind: Some(kind) });
-        if self.state.epoch != epoch {
-            self.judge_within_commit();
-        }
     }
 
     pub fn log(&mut self, entry: LogEntry) {
@@ -227,9 +280,6 @@ impl StateMachine {
         for edit in edits {
             self.emit(edit_event(pool, edit));
         }
-        if self.state.pool(pool).is_some_and(|pool| !pool.is_judged()) {
-            self.judge_within_commit();
-        }
     }
 
     pub fn set_domains(&mut self, pool: u32, domains: &[(NodeIx, u32)]) {
@@ -254,8 +304,17 @@ impl StateMachine {
         }
     }
 
+    /// Changes a node's record as `edit` does, if that changes anything.
+    pub fn edit_node(&mut self, index: NodeIx, edit: impl FnOnce(&mut NodeRecord)) {
+        let Some(old) = self.state.nodes.get(index) else { return };
+        let new = old.with(edit);
+        if new.record != old.record {
+            self.put_node(&new);
+        }
+    }
+
     /// Makes a node unknown to every caller and to itself, and writes off its replicas. The caller edits the layouts
-    /// next, and [`Self::forget_removed_nodes`] does the rest.
+    /// next, and the backlogs do the rest.
     pub fn remove_node(&mut self, index: NodeIx) {
         let Some(node) = self.state.nodes.get(index) else { return };
         let (name, record) = (format!("node/{}", node.id()), node.to_record());
@@ -263,28 +322,6 @@ impl StateMachine {
         self.log_node(index, NodeChange::Removed);
         self.emit(Kind::NodeSet(Box::new(record)));
         self.emit(Kind::Departed(name));
-    }
-
-    /// Takes the removed nodes off up to `limit` objects, and frees the index of each that nothing has any more.
-    pub fn forget_removed_nodes(&mut self, limit: Option<usize>) {
-        let mut left = limit.unwrap_or(usize::MAX);
-        for node in self.state.nodes.removed().clone() {
-            for id in self.state.objects_referring_to(node).take(left).collect::<Vec<_>>() {
-                left -= 1;
-                let Some(mut edit) = self.state.object(id).map(|(_, object)| ObjectEdit::from(object)) else {
-                    continue;
-                };
-                if edit.provisional {
-                    self.release_object(id);
-                } else {
-                    edit.forget(node);
-                    self.emit_object(id, edit);
-                }
-            }
-            if !self.state.uses(node) {
-                self.emit(Kind::NodeRemoved(node.0));
-            }
-        }
     }
 
     pub fn release_object(&mut self, id: ObjectId) {
@@ -304,14 +341,22 @@ impl StateMachine {
     /// Gives an object its next state. Returns whether that differs from the last.
     ///
     /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left
-    /// unreadable goes on naming every node that it named. And its primary is a fit one, if it has such a holder.
+    /// unreadable goes on naming every node that it named, unless that is a draining one whose very shard another has
+    /// reported. And its primary is a fit one, if it has such a holder.
     pub fn put_object(&mut self, id: ObjectId, mut next: ObjectEdit) -> bool {
         let Some((pool, object)) = self.state.object(id) else { return false };
         let mut placement = next.placement();
         let mut leaving = object.placement.named();
         leaving.retain(|node| !placement.names(*node));
-        if !leaving.is_empty() && !pool.rules(&self.state.nodes).is_readable(&placement) {
-            next.holders.extend(leaving.drain(..).map(Holder::unknown));
+        let rules = pool.rules(&self.state.nodes);
+        if !leaving.is_empty() && !rules.is_readable(&placement) {
+            let is_relieved = |node: &NodeIx| {
+                let old = object.placement.holder(*node).filter(|_| object.placement.is_held_by(*node));
+                old.is_some_and(|old| rules.has_handed_over(&placement, old))
+            };
+            let kept;
+            (leaving, kept) = leaving.into_iter().partition::<Nodes, _>(is_relieved);
+            next.holders.extend(kept.into_iter().map(Holder::unknown));
             placement = next.placement();
         }
         next.primary = self.best_primary(&placement, next.primary);
@@ -366,15 +411,14 @@ impl StateMachine {
     /// Up to `limit` cohorts of a pool whose next step may have changed since they were last taken.
     pub fn take_changed_cohorts(&mut self, pool: u32, limit: usize) -> Vec<CohortIx> {
         let pool = self.state.pools.get_mut(&pool).filter(|pool| pool.cohorts.has_changed());
-        pool.map(|pool| SharedPool::make_mut(pool).cohorts.take_changed(limit)).unwrap_or_default()
+        pool.map(|pool| pool.cohorts.take_changed(limit)).unwrap_or_default()
     }
 
-    /// Gives a pool's roster and table later versions than copies of them had, so that a planner which has worked
-    /// on the copies trusts none of its caches.
-    pub fn outdate_layout(&mut self, pool: u32, roster_version: u64, table_version: u64) {
-        if let Some(pool) = self.state.pools.get_mut(&pool).map(SharedPool::make_mut) {
-            pool.roster.outdate(roster_version);
-            pool.table.outdate(table_version);
+    /// Gives a pool's table a later version than a copy of it had, so that a planner which has worked on the copy
+    /// trusts none of its caches.
+    pub fn outdate_table(&mut self, pool: u32, copy_version: u64) {
+        if let Some(pool) = self.state.pools.get_mut(&pool) {
+            pool.table.outdate(copy_version);
         }
     }
 

@@ -7,7 +7,11 @@ use std::{
 
 use hashbrown::HashMap;
 
-use super::holders::{Claim, Holder, Standing};
+use super::{
+    admission::{Observed, Purpose},
+    holders::{Claim, Holder, Standing},
+    places::Traffic,
+};
 use crate::{
     cluster::{
         context::Millis,
@@ -18,7 +22,8 @@ use crate::{
     model::Load,
     paged::Paged,
     proto::{NodeHealth, NodeSpec, NodeState, PoolSpec},
-    stored::NodeRecord,
+    shared::Shared,
+    stored::{Held, NodeRecord},
 };
 
 /// The history that a measurement of availability starts from: one day.
@@ -27,6 +32,11 @@ const PRIOR_MS: f64 = 86_400_000.0;
 /// A storage id of this length is taken to be random, and so to name one disk in the whole cluster. A shorter one may be
 /// a counter or a constant that every node uses. The shortest random ids are those that earlier Go nodes have made.
 const UNIQUE_STORAGE_ID_BYTES: usize = 26;
+
+/// The labels that say where a node is, from the widest level of the topology to the narrowest.
+pub const LEVELS: [&str; 9] = ["region", "zone", "datacenter", "room", "row", "pdu", "rack", "chassis", "host"];
+/// The first so many of those tell sites apart. Traffic between sites is slow, or is paid for.
+const SITE_LEVELS: usize = 3;
 
 /// The address of each node that a response names, by node id.
 pub type Addresses = BTreeMap<String, String>;
@@ -60,12 +70,16 @@ pub struct Node {
     pub spec: NodeSpec,
     /// Without the spec.
     pub record: NodeRecord,
+    /// A checksum of its value of each of [`LEVELS`], or zero where it lacks the label.
+    pub location: [u32; LEVELS.len()],
 }
 
 impl Node {
     pub fn new(spec: NodeSpec, record: NodeRecord) -> Self {
         let peer = Peer { index: NodeIx(record.index), id: spec.id.clone(), address: spec.address.clone() };
-        Self { peer: Arc::new(peer), spec, record: NodeRecord { spec: None, ..record } }
+        let checksum = |value: &String| crc32fast::hash(value.as_bytes()).max(1);
+        let location = LEVELS.map(|level| spec.labels.get(level).map_or(0, checksum));
+        Self { peer: Arc::new(peer), spec, record: NodeRecord { spec: None, ..record }, location }
     }
 
     pub fn index(&self) -> NodeIx {
@@ -80,7 +94,7 @@ impl Node {
     pub fn with(&self, edit: impl FnOnce(&mut NodeRecord)) -> Self {
         let mut record = self.record.clone();
         edit(&mut record);
-        Self { peer: self.peer.clone(), spec: self.spec.clone(), record }
+        Self { peer: self.peer.clone(), spec: self.spec.clone(), record, location: self.location }
     }
 
     pub fn to_record(&self) -> NodeRecord {
@@ -108,14 +122,36 @@ impl Node {
         self.is_live() && self.record.maintenance.is_none()
     }
 
-    /// It is serving and has space. Whether its copies work is another matter.
-    pub fn can_store(&self) -> bool {
-        self.is_serving() && !self.record.nearly_full
+    /// False if it has never sent a heartbeat while other nodes do.
+    pub fn has_started(&self) -> bool {
+        self.record.not_started_since_unix_ms == 0
     }
 
-    /// It is a healthy target: a copy to it may start.
-    pub fn can_receive(&self) -> bool {
-        self.can_store() && !self.record.failing_copies
+    /// Whether the mass-failure guard keeps a pool from rebuilding its replicas.
+    pub fn is_held_for(&self, pool: u32) -> bool {
+        let covers = |held: &Held| held.only_pools.is_empty() || held.only_pools.contains(&pool);
+        self.record.held.as_ref().is_some_and(covers)
+    }
+
+    /// How many levels of the topology lie between two nodes. Zero if no label tells them apart.
+    pub fn distance_to(&self, other: &Self) -> usize {
+        let differs = |(&own, &others): (&u32, &u32)| own != others && own != 0 && others != 0;
+        self.location.iter().zip(&other.location).position(differs).map_or(0, |level| LEVELS.len() - level)
+    }
+
+    pub fn is_in_other_site_than(&self, other: &Self) -> bool {
+        self.distance_to(other) > LEVELS.len() - SITE_LEVELS
+    }
+
+    /// Whether a pool would find any difference between two records of a node: in its seat, in whether it takes
+    /// data, or in the health of its objects.
+    pub fn differs_for_pools(&self, other: &Self) -> bool {
+        let visible = |node: &Self| {
+            let NodeRecord { draining, out, down, removed, failing_copies, nearly_full, maintenance, .. } = node.record;
+            let takes = (node.admit(Purpose::NewObject), node.takes_copies(), failing_copies, nearly_full);
+            (draining, out, down, removed, maintenance.is_some(), node.weight(), takes)
+        };
+        visible(self) != visible(other) || self.record.held != other.record.held || self.spec != other.spec
     }
 
     /// It is neither draining nor out.
@@ -167,12 +203,11 @@ impl Node {
 
     /// The same with a given domain.
     pub fn member_in(&self, pool: &PoolSpec, domain: u32) -> Option<Member> {
-        let NodeRecord { damped, failing_copies, indispensable, .. } = self.record;
         let labelled = !pool.strict_domains || spec::limits(pool).all(|(key, _)| self.label(key).is_some());
         (spec::selects(pool, &self.spec) && labelled && self.is_active()).then(|| Member {
             domain: DomainIx(domain),
             weight: self.weight(),
-            accepts: self.can_store() && !damped && (!failing_copies || indispensable),
+            accepts: self.admit(Purpose::NewObject).is_ok(),
         })
     }
 
@@ -215,14 +250,6 @@ pub struct Tally {
     pub digest_of_generations: u64,
 }
 
-/// The reads that copies under way ask of a node.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Outgoing {
-    pub all: u64,
-    /// Those for shards that are being rebuilt, at their first try. A later try may hang for hours.
-    pub for_rebuilds: u64,
-}
-
 /// All nodes.
 #[derive(Clone, Default)]
 pub struct Directory {
@@ -234,10 +261,17 @@ pub struct Directory {
     end: u32,
     /// Nodes that are removed and still named by objects or copysets. They can be found only by index.
     removed: BTreeSet<NodeIx>,
-    pub(super) tallies: NodeMap<Tally>,
-    pub(super) outgoing: NodeMap<Outgoing>,
+    /// How many nodes are monitored and not down.
+    up: usize,
+    /// Nodes that have a [`NodeRecord::disk_switch`].
+    changing_disks: BTreeSet<NodeIx>,
+    pub(super) tallies: Shared<NodeMap<Tally>>,
+    pub(super) observed: Shared<NodeMap<Observed>>,
+    /// The copies under way, by their targets and by their sources.
+    pub(super) incoming: Traffic,
+    pub(super) outgoing: Traffic,
     /// Over all pools.
-    pub(super) load: Load,
+    pub(super) load: Shared<Load>,
     /// Counts the changes to the records of nodes that have, or had, a new or emptied disk. Not stored.
     emptied_disks: u64,
     /// How many former ids the cluster has.
@@ -274,8 +308,25 @@ impl Directory {
         NodeIx(((u64::from(seed) * u64::from(self.end)) >> 32) as u32)
     }
 
-    pub fn outgoing(&self, index: NodeIx) -> Outgoing {
-        self.outgoing[index]
+    /// Whether some node sends heartbeats.
+    pub fn have_heartbeats(&self) -> bool {
+        self.up > 0
+    }
+
+    pub fn changing_disks(&self) -> &BTreeSet<NodeIx> {
+        &self.changing_disks
+    }
+
+    pub fn incoming(&self) -> &Traffic {
+        &self.incoming
+    }
+
+    pub fn outgoing(&self) -> &Traffic {
+        &self.outgoing
+    }
+
+    pub fn observed(&self, index: NodeIx) -> Observed {
+        self.observed[index]
     }
 
     /// All nodes, starting at one that `seed` picks.
@@ -354,7 +405,7 @@ impl Directory {
             holder.standing
         } else if self.believes_claims {
             Standing::InSync
-        } else if self.is_unverified(node) {
+        } else if self.is_unverified(node) || node.record.disk_switch.is_some() {
             Standing::Claimed(Claim::Record)
         } else if node.record.sends_inventories {
             holder.standing
@@ -407,7 +458,14 @@ impl Directory {
         } else if !self.by_id.contains_key(node.id()) {
             Arc::make_mut(&mut self.by_id).insert(node.id().into(), NodeIx(index));
         }
+        if node.record.disk_switch.is_some() {
+            self.changing_disks.insert(node.index());
+        } else {
+            self.changing_disks.remove(&node.index());
+        }
         let old = self.all.insert(index, node.clone());
+        self.up += usize::from(node.health() == NodeHealth::Up);
+        self.up -= usize::from(old.as_ref().is_some_and(|old| old.health() == NodeHealth::Up));
         if node.record.storage_replaced || old.as_ref().is_some_and(|old| old.record.storage_replaced) {
             self.emptied_disks += 1;
         }
@@ -436,7 +494,10 @@ impl Directory {
                 Arc::make_mut(&mut self.by_id).remove(node.id());
             }
             self.forget_storages(&node);
+            self.up -= usize::from(node.health() == NodeHealth::Up);
             self.free.insert(index.0);
+            self.changing_disks.remove(&index);
+            self.observed[index] = Observed::default();
         }
     }
 }

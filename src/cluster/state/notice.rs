@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     layout::NodeIx,
-    proto::{Placement, Shard},
+    proto::{Placement, Shard, TargetSources},
 };
 
 #[derive(Debug)]
@@ -146,6 +146,8 @@ struct Copying {
     /// Both as places in [`Route::peers`].
     leaving: SmallVec<[u32; 4]>,
     sources: SmallVec<[u32; 4]>,
+    /// The same sources for each incoming node in turn, in that node's own order.
+    sources_by_target: SmallVec<[u32; 4]>,
 }
 
 impl Copying {
@@ -157,8 +159,19 @@ impl Copying {
         let leaving = places().filter(|(_, node)| !destination.is_empty() && !destination.contains(node));
         let readable = places().filter(|&(_, node)| object.placement.readable().any(|holder| holder == node));
         let sources = readable.sorted_by_key(|&(_, node)| (!is_live(nodes, node), !is_chosen(node)));
-        let (leaving, sources) = (leaving.map(|(at, _)| at).collect(), sources.map(|(at, _)| at).collect());
-        Box::new(Self { move_id: object.move_id(), leaving, sources })
+        let mut sources_by_target = SmallVec::new();
+        for copy in copies().filter(|copy| copy.stage.is_issued()) {
+            let distance = |source: NodeIx| Some(nodes.get(source.0)?.distance_to(nodes.get(copy.node.0)?));
+            let rank =
+                |&(_, node): &(u32, NodeIx)| (!is_live(nodes, node), !copy.sources.contains(&node), distance(node));
+            sources_by_target.extend(sources.clone().sorted_by_key(rank).map(|(at, _)| at));
+        }
+        Box::new(Self {
+            move_id: object.move_id(),
+            leaving: leaving.map(|(at, _)| at).collect(),
+            sources: sources.map(|(at, _)| at).collect(),
+            sources_by_target,
+        })
     }
 }
 
@@ -229,7 +242,15 @@ impl Route {
         let copying =
             self.copying.as_ref().map(|copying| (copying.move_id, at(&copying.leaving), at(&copying.sources)));
         let (move_id, leaving, sources) = copying.unwrap_or_default();
+        let mut target_sources = Vec::new();
+        if let Some(copying) = self.copying.as_ref().filter(|copying| !copying.sources.is_empty()) {
+            let orders = copying.sources_by_target.chunks(copying.sources.len());
+            for (target, order) in self.peers[holders..named].iter().zip(orders) {
+                target_sources.push(TargetSources { node: target.id.clone(), sources: at(order) });
+            }
+        }
         Placement {
+            target_sources,
             pool: String::clone(&self.pool),
             object,
             nodes: ids(&self.peers[..holders]),

@@ -141,8 +141,6 @@ pub struct Index {
     shards: Vec<Arc<HashTable<(u32, Slot)>>>,
     hasher: DefaultHashBuilder,
     pages_with_room: BTreeSet<usize>,
-    /// No name is entered, and so none is found, until [`Self::enter_all`].
-    is_deferred: bool,
 }
 
 fn is_entry_of(slab: &Slab, name: &str, hash: u32, (other, slot): (u32, Slot)) -> bool {
@@ -155,12 +153,8 @@ pub fn widen(hash: u32) -> u64 {
 }
 
 impl Index {
-    /// For loading a store. Entering all names in one go takes a fraction of the time that one by one does.
-    pub fn defer(&mut self) {
-        (self.shards, self.is_deferred) = (Vec::new(), true);
-    }
-
-    /// Ends [`Self::defer`]. `count` is how many objects there are. False if two of them have the same name.
+    /// For loading a store: entering all names in one go takes a fraction of the time that one by one does. `count` is
+    /// how many objects there are. False if two of them have the same name.
     pub fn enter_all(&mut self, slab: &Slab, count: usize) -> bool {
         let mut shards =
             vec![HashTable::<(u32, Slot)>::with_capacity(count / SHARDS); if count == 0 { 0 } else { SHARDS }];
@@ -176,7 +170,7 @@ impl Index {
                 }
             }
         }
-        (self.shards, self.is_deferred) = (shards.into_iter().map(Arc::new).collect(), false);
+        self.shards = shards.into_iter().map(Arc::new).collect();
         true
     }
 
@@ -208,9 +202,10 @@ impl Index {
         if page.first_free == PAGE {
             self.pages_with_room.remove(&number);
         }
-        if self.is_deferred {
-            return;
-        }
+    }
+
+    /// Makes an object that has been inserted known by its name.
+    pub fn enter(&mut self, slot: Slot, name: &str) {
         self.shards.resize_with(SHARDS, Arc::default);
         let (shard, hash) = self.locate(name);
         Arc::make_mut(&mut self.shards[shard]).insert_unique(widen(hash), (hash, slot), |&(hash, _)| widen(hash));
@@ -244,9 +239,8 @@ mod tests {
     }
 
     #[test]
-    fn a_name_that_came_twice_while_the_index_was_deferred_is_noticed() {
+    fn a_name_that_came_twice_while_a_store_was_loaded_is_noticed() {
         let (mut slab, mut index) = (Slab::default(), Index::default());
-        index.defer();
         (0..2).for_each(|slot| index.insert(&mut slab, slot, "twice", Object::default()));
         assert!(!index.enter_all(&slab, 2));
     }
@@ -259,7 +253,6 @@ mod tests {
         let mut free: BTreeSet<Slot> = (0..6_000).collect();
         for step in 0..40_000 {
             if step % 10_000 == 0 {
-                index.defer();
                 assert!(index.enter_all(&slab, model.len()));
             }
             let name = format!("ü{}", rng.random_range(0..6_000));
@@ -271,6 +264,7 @@ mod tests {
                 let slot = index.free_slot(&slab);
                 assert_eq!(Some(slot), free.pop_first());
                 index.insert(&mut slab, slot, &name, Object::new(slot));
+                index.enter(slot, &name);
                 model.insert(name, slot);
             }
         }

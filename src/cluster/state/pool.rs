@@ -12,52 +12,53 @@ use rustc_hash::FxBuildHasher;
 
 use super::{
     affinity::AffinityGroups,
+    budget::{Budget, Progress},
     cohorts::{CohortIx, Cohorts},
     copies::ObjectMove,
     health::Rules,
     holders::{Claim, Standing},
-    nodes::{Directory, Node},
+    members::Members,
+    nodes::Directory,
     objects::{Index, Object, Slot},
     placement::PlacementState,
+    places::{Claimant, Traffic, Transfer},
     records::{ObjectId, ObjectView, Records},
 };
 use crate::{
     balance,
     cluster::spec,
     layout::{CopysetId, NodeSets, Policy, Table, View},
-    model::{Load, Member, NodeIx, NodeMap, Redundancy, Roster, TOLERANCE, Topology, digest},
-    proto::PoolSpec,
+    model::{Load, NodeIx, NodeMap, Redundancy, Roster, TOLERANCE, Topology, digest},
+    proto::{MoveReason, PoolSpec},
+    shared::Shared,
     sorted_set::SortedSet,
-    stored::ObjectAdded,
+    stored::{ObjectAdded, PoolRecord},
 };
 
-/// Copies of the state share a pool until one of them writes to it.
-pub type SharedPool = triomphe::Arc<Pool>;
-
+/// Each large part is shared by itself, so that a write to one part after a copy of the state copies no other.
 #[derive(Clone)]
 pub struct Pool {
     index: u32,
     name: Arc<String>,
-    pub(super) spec: PoolSpec,
+    pub(super) spec: Shared<PoolSpec>,
     pub(super) policy: Policy,
-    pub(super) roster: Roster,
-    topology: Topology,
+    pub(super) members: Shared<Members>,
     /// Each member's domain in the layout, in a pool with nested rules.
     pub(super) domains: Arc<NodeMap<u32>>,
-    pub(super) table: Table,
-    load: Load,
-    records: Records,
-    pub(super) cohorts: Cohorts,
+    pub(super) table: Shared<Table>,
+    load: Shared<Load>,
+    records: Shared<Records>,
+    pub(super) cohorts: Shared<Cohorts>,
     /// The objects whose move has failed at least once.
-    failing: BTreeSet<Slot>,
+    failing: Shared<BTreeSet<Slot>>,
     /// The provisional objects, each with its generation, and so the oldest first.
     provisional: SortedSet<(u64, Slot)>,
     /// The objects that have a copy under way.
     copying: u64,
-    pub(super) names: Index,
+    pub(super) names: Shared<Index>,
     affinity_groups: Arc<AffinityGroups>,
-    /// It has been given more replicas, and no node has been removed since. Not stored.
-    pub(super) has_widened: bool,
+    /// The replicas that it had before it was given more. Zero once every object has them.
+    pub(super) widened_from: usize,
     /// The cohorts whose health may be out of date: those of a node, or with `None` all, from some index on.
     unjudged: BTreeMap<Option<NodeIx>, CohortIx>,
     /// So may that of these, whose copyset has been edited.
@@ -71,80 +72,67 @@ pub struct ObjectState {
     pub record: Option<ObjectMove>,
 }
 
-fn member(spec: &PoolSpec, domains: &NodeMap<u32>, node: &Node) -> Option<Member> {
-    if spec::has_nested_rules(spec) { node.member_in(spec, domains[node.index()]) } else { node.member_of(spec) }
-}
-
-/// The members of a pool with this spec, and if it has nested rules, with these domains.
-pub fn roster_for(spec: &PoolSpec, domains: &NodeMap<u32>, nodes: &Directory) -> Roster {
-    let mut roster = Roster::default();
-    for node in nodes.iter() {
-        roster.set(node.index(), member(spec, domains, node));
-    }
-    roster
-}
-
 impl Pool {
     /// A pool with no layout and no objects.
-    pub fn new(index: u32, spec: PoolSpec, policy: Policy, nodes: &Directory) -> Self {
-        let mut pool = Self {
+    pub(super) fn new(index: u32, spec: PoolSpec, policy: Policy, members: Shared<Members>) -> Self {
+        Self {
             index,
             name: Arc::new(spec.name.clone()),
-            spec: PoolSpec::default(),
+            records: Shared::new(Records::new(spec::redundancy(&spec))),
+            spec: Shared::new(spec),
             policy,
-            roster: Roster::default(),
-            topology: Topology::default(),
+            members,
             domains: Arc::default(),
-            table: Table::default(),
-            load: Load::default(),
-            records: Records::new(spec::redundancy(&spec)),
-            cohorts: Cohorts::default(),
-            failing: BTreeSet::new(),
+            table: Shared::default(),
+            load: Shared::default(),
+            cohorts: Shared::default(),
+            failing: Shared::default(),
             provisional: SortedSet::default(),
             copying: 0,
-            names: Index::default(),
+            names: Shared::default(),
             affinity_groups: Arc::default(),
-            has_widened: false,
+            widened_from: 0,
             unjudged: BTreeMap::new(),
             on_edited_copysets: Vec::new(),
-        };
-        pool.set_spec(spec, policy, nodes);
-        pool
+        }
     }
 
-    pub(super) fn set_spec(&mut self, spec: PoolSpec, policy: Policy, nodes: &Directory) {
-        let members = |spec: &PoolSpec| {
-            (spec.failure_domain.clone(), spec.at_most.clone(), spec.node_selector.clone(), spec.strict_domains)
-        };
-        // Finding the members reads every node. A new pool has no name yet.
-        if self.spec.name.is_empty() || members(&self.spec) != members(&spec) {
-            self.roster = roster_for(&spec, &self.domains, nodes);
-            self.topology = Topology::new(spec::limits(&spec).map(|(_, limit)| limit));
-            for node in nodes.iter() {
-                self.topology.set(node.index(), spec::limits(&spec).map(|(key, _)| node.value_number(key)));
-            }
-        }
+    pub(super) fn set_spec(&mut self, spec: PoolSpec, policy: Policy, members: Shared<Members>) {
+        self.members = members;
         self.records.redundancy = spec::redundancy(&spec);
-        self.has_widened |= policy.replicas > self.policy.replicas;
-        (self.spec, self.policy) = (spec, policy);
+        self.spec = Shared::new(spec);
+        self.policy = policy;
         self.unjudged = [(None, 0)].into();
     }
 
-    /// Takes in the records of some nodes as they are now, or that they are gone.
-    pub(super) fn follow_nodes(&mut self, changed: &[NodeIx], nodes: &Directory) {
-        let places = |pool: &Self| pool.roster.domain_count().min(pool.policy.replicas);
-        let before = places(self);
-        for &index in changed {
-            let node = nodes.get(index);
-            self.roster.set(index, node.and_then(|node| member(&self.spec, &self.domains, node)));
-            self.topology.set(index, spec::limits(&self.spec).filter_map(|(key, _)| Some(node?.value_number(key))));
-        }
-        if places(self) == before {
-            let with_cohorts = changed.iter().filter(|&&node| self.cohorts.of_node(node).next().is_some());
-            self.unjudged.extend(with_cohorts.map(|&node| (Some(node), 0)));
+    /// The failure domains that one object can be spread over.
+    pub(super) fn usable_domains(&self) -> usize {
+        self.roster().domain_count().min(self.policy.replicas)
+    }
+
+    /// Has the cohorts of some nodes judged again, or all if the pool has other [`Self::usable_domains`] than before.
+    pub(super) fn note_changed_nodes(&mut self, changed: &[NodeIx], usable_domains_before: usize) {
+        if self.usable_domains() == usable_domains_before {
+            let with_cohorts = changed.iter().filter(|&&node| self.refers_to(node));
+            let marks: Vec<_> = with_cohorts.map(|&node| (Some(node), 0)).collect();
+            self.unjudged.extend(marks);
         } else {
             self.unjudged = [(None, 0)].into();
         }
+    }
+
+    /// Whether some object has the node as a holder, or as the target of a copy in any state.
+    pub fn refers_to(&self, node: NodeIx) -> bool {
+        self.cohorts.of_node(node).next().is_some()
+    }
+
+    /// Those objects.
+    pub fn slots_referring_to(&self, node: NodeIx) -> impl Iterator<Item = Slot> {
+        self.cohorts.of_node(node).flat_map(|cohort| self.cohorts.slots(cohort)).copied()
+    }
+
+    pub fn to_record(&self) -> PoolRecord {
+        PoolRecord { index: self.index, spec: Some(self.spec().clone()), widened_from: self.widened_from as u32 }
     }
 
     pub(super) fn follow_copyset(&mut self, id: CopysetId) {
@@ -156,7 +144,7 @@ impl Pool {
     }
 
     pub fn topology(&self) -> &Topology {
-        &self.topology
+        &self.members.topology
     }
 
     pub fn has_stored_domains(&self) -> bool {
@@ -169,7 +157,7 @@ impl Pool {
 
     /// The same for pools that have the same members, domains and replicas.
     pub fn class(&self) -> u64 {
-        let PoolSpec { replicas, failure_domain, at_most, node_selector, strict_domains, .. } = &self.spec;
+        let PoolSpec { replicas, failure_domain, at_most, node_selector, strict_domains, .. } = self.spec();
         // Stored domains depend on a pool's history.
         let own = self.has_stored_domains().then_some(self.index);
         FxBuildHasher.hash_one((replicas, failure_domain, at_most, node_selector, strict_domains, own))
@@ -183,9 +171,9 @@ impl Pool {
         if self.spec.tolerance > 0.0 { self.spec.tolerance } else { TOLERANCE }
     }
 
-    /// Whether an object with too few holders may never have had more.
-    pub fn has_widened(&self) -> bool {
-        self.has_widened
+    /// Whether it has been given more replicas, and some object may still lack them.
+    pub fn is_widening(&self) -> bool {
+        self.widened_from > 0
     }
 
     /// How many node sets may hold data beyond the layout's copysets.
@@ -219,7 +207,7 @@ impl Pool {
     }
 
     pub fn roster(&self) -> &Roster {
-        &self.roster
+        &self.members.roster
     }
 
     pub fn table(&self) -> &Table {
@@ -235,12 +223,21 @@ impl Pool {
     }
 
     pub fn view(&self) -> View<'_> {
-        View { roster: &self.roster, table: &self.table }
+        View { roster: self.roster(), table: &self.table }
     }
 
     pub fn rules<'a>(&'a self, nodes: &'a Directory) -> Rules<'a> {
-        let Self { spec, policy, roster, topology, table, records, .. } = self;
-        Rules { spec, policy: *policy, redundancy: records.redundancy, roster, topology, table, nodes }
+        Rules {
+            pool: self.index,
+            spec: &self.spec,
+            policy: self.policy,
+            widened_from: self.widened_from,
+            redundancy: self.records.redundancy,
+            roster: self.roster(),
+            topology: self.topology(),
+            table: &self.table,
+            nodes,
+        }
     }
 
     pub fn id_of(&self, slot: Slot) -> ObjectId {
@@ -309,8 +306,8 @@ impl Pool {
     }
 
     /// Judges cohorts again after their nodes or their copyset changed.
-    fn rejudge(&mut self, cohorts: Vec<CohortIx>, nodes: &Directory, budget: &mut usize) {
-        *budget = budget.saturating_sub(cohorts.len() * self.unit_cost());
+    fn rejudge(&mut self, cohorts: Vec<CohortIx>, nodes: &Directory, budget: &mut Budget) {
+        budget.spend(cohorts.len() * self.unit_cost());
         for cohort in cohorts {
             if let Some(placement) = self.records.placements.get(cohort) {
                 let health = self.rules(nodes).health(placement);
@@ -330,14 +327,14 @@ impl Pool {
     }
 
     /// Judges the cohorts that a change of nodes, policy or layout concerns, and takes their cost off the budget.
-    pub(super) fn judge(&mut self, nodes: &Directory, budget: &mut usize) {
-        let left_over = self.on_edited_copysets.len().saturating_sub(budget.div_ceil(self.unit_cost()));
+    pub(super) fn judge(&mut self, nodes: &Directory, budget: &mut Budget) -> Progress {
+        let left_over = self.on_edited_copysets.len().saturating_sub(budget.allows(self.unit_cost()));
         let cohorts = self.on_edited_copysets.split_off(left_over);
         self.rejudge(cohorts, nodes, budget);
-        while *budget > 0
+        while !budget.is_spent()
             && let Some((node, first)) = self.unjudged.pop_first()
         {
-            let most = budget.div_ceil(self.unit_cost());
+            let most = budget.allows(self.unit_cost());
             let cohorts: Vec<_> = match node {
                 Some(node) => self.cohorts.of_node_from(node, first).take(most).collect(),
                 None => self.records.placements_from(first).map(|(cohort, _)| cohort).take(most).collect(),
@@ -345,6 +342,7 @@ impl Pool {
             self.unjudged.extend(cohorts.last().filter(|_| cohorts.len() == most).map(|last| (node, last + 1)));
             self.rejudge(cohorts, nodes, budget);
         }
+        Progress::done_if(self.is_judged())
     }
 
     /// Reads what adding objects to these copysets will write to. In these short loops the processor fetches many
@@ -386,7 +384,7 @@ impl Pool {
         let (counted, old) = (object.placement.counted(), object.stored_size());
         let new = self.redundancy().stored_size(size.get());
         self.records.sizes.insert(slot, size);
-        for load in [&mut self.load, &mut nodes.load] {
+        for load in [&mut *self.load, &mut *nodes.load] {
             for &node in &counted {
                 load.count(node, old, -1);
                 load.count(node, Some(new), 1);
@@ -407,10 +405,11 @@ impl Pool {
     fn attach(&mut self, slot: Slot, generation: u64, state: ObjectState, nodes: &mut Directory) {
         let ObjectState { placement, primary, record } = state;
         self.table.add_object(placement.copyset);
-        let Self { spec, policy, roster, topology, table, records, .. } = self;
-        let rules = Rules { spec, policy: *policy, redundancy: records.redundancy, roster, topology, table, nodes };
-        let judge = || rules.health(&placement);
-        let (cohort, position) = self.cohorts.join(&mut self.records.placements, &placement, slot, judge);
+        let cohort = self.cohorts.find(&self.records.placements, &placement).unwrap_or_else(|| {
+            let health = self.rules(nodes).health(&placement);
+            self.cohorts.open(&mut self.records.placements, &placement, health)
+        });
+        let position = self.cohorts.join(cohort, slot);
         let Some(object) = self.records.slab.get_mut(slot) else { return };
         (object.cohort, object.position, object.primary) = (cohort, position, primary);
         object.set_generation(generation);
@@ -453,20 +452,12 @@ impl Pool {
         if placement.is_copying() {
             add(&mut self.copying);
             placement.incoming().for_each(|node| add(&mut nodes.tallies[node].incoming));
-            for copy in self.records.moves.get(slot).iter().flat_map(|record| &record.copies) {
-                let is_first_rebuild = copy.sources.len() > 1 && copy.failures == 0 && !copy.stage.is_trial();
-                for &source in &copy.sources {
-                    add(&mut nodes.outgoing[source].all);
-                    if is_first_rebuild {
-                        add(&mut nodes.outgoing[source].for_rebuilds);
-                    }
-                }
-            }
+            self.count_transfers(slot, sign, nodes);
         }
         let counted = placement.counted();
         let size = self.records.sizes.get(slot).map(|size| self.redundancy().stored_size(size.get()));
         let primary = placement.stored().nth(object.primary.into());
-        for load in [&mut self.load, &mut nodes.load] {
+        for load in [&mut *self.load, &mut *nodes.load] {
             counted.iter().for_each(|&node| load.count(node, size, sign));
             if let Some(node) = primary {
                 load.count_primary(node, sign);
@@ -474,6 +465,24 @@ impl Pool {
         }
         if object.affinity != 0 {
             Arc::make_mut(&mut self.affinity_groups).count(object.affinity, placement.copyset, sign);
+        }
+    }
+
+    /// Gives an object's copies their places on the nodes, or with a negative sign frees those.
+    fn count_transfers(&self, slot: Slot, sign: i64, nodes: &mut Directory) {
+        let Some(record) = self.records.moves.get(slot) else { return };
+        let claimant = Claimant { is_repair: record.reason == MoveReason::Repair, pool: self.index };
+        let count = if sign > 0 { Traffic::enter } else { Traffic::leave };
+        for copy in record.copies.iter().filter(|copy| copy.stage.is_issued()) {
+            let transfer = Transfer { move_id: record.id, object: self.id_of(slot), target: copy.node };
+            count(&mut nodes.incoming, copy.node, claimant, transfer);
+            // Such a try is likely to hang, for up to a thousand timeouts, and would keep all others from its source.
+            let is_doubtful = copy.stage.is_trial() || (copy.failures > 0 && record.timeouts > 0);
+            if !is_doubtful {
+                for &source in &copy.sources {
+                    count(&mut nodes.outgoing, source, claimant, transfer);
+                }
+            }
         }
     }
 

@@ -50,7 +50,7 @@ impl Frozen {
     pub fn of(state: &State) -> Self {
         let pools = state.pools().map(|pool| {
             let (copysets, planner_states) = pool.table.freeze();
-            let record = PoolRecord { index: pool.index(), spec: Some(pool.spec.clone()) };
+            let record = pool.to_record();
             FrozenPool {
                 record,
                 copysets,

@@ -1,7 +1,7 @@
 //! Reads the parts of an event. Stored bytes are not trusted, so each part is checked against the state.
 
 use super::{
-    copies::{CopyStage, MoveId, ObjectMove, Purpose, Reliance, TargetCopy},
+    copies::{CopyRole, CopyStage, MoveId, ObjectMove, Reliance, TargetCopy},
     holders::{Absence, Claim, Holder, Holders, Standing},
     nodes::Directory,
     placement::PlacementState,
@@ -116,8 +116,8 @@ fn target_copy(copy: &CopyRecord, nodes: &Directory) -> Result<TargetCopy, Corru
         CopyState::Waiting if copy.used_move_id => CopyStage::AwaitingNewId,
         CopyState::Waiting => CopyStage::Ready,
         CopyState::Issued => {
-            let purpose = if copy.trial { Purpose::Trial } else { Purpose::Move };
-            CopyStage::Issued { position: byte(copy.position)?, purpose }
+            let role = if copy.trial { CopyRole::Trial } else { CopyRole::Move };
+            CopyStage::Issued { position: byte(copy.position)?, role }
         }
         CopyState::Failed if copy.used_move_id => CopyStage::Failed { under: MoveId::Present },
         CopyState::Failed => CopyStage::Failed { under: MoveId::Earlier },

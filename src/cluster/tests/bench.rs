@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 
 use crate::{
-    cluster::{Cluster, Context, Millis, PoolDraft, Settings},
+    cluster::{Cluster, Context, Error, Forecast, Millis, Order, Settings},
     proto::*,
     stored::Events,
 };
@@ -24,6 +24,10 @@ pub struct Bench {
     pub now: Millis,
     pub ids: Vec<String>,
     pub copies: BTreeMap<String, Copies>,
+    /// The same by move and target, for nodes that have no entry there.
+    pub rule: fn(&Move, &str) -> Copies,
+    /// Every copy that has been issued, by move id and target, as it was first seen.
+    pub issued: BTreeMap<(u64, String), Move>,
     /// The storage id of each node that does not have its first.
     pub disks: BTreeMap<String, String>,
     /// The moves that have been seen, and those that a node has reported.
@@ -35,17 +39,33 @@ pub fn strings(texts: &[&str]) -> Vec<String> {
     texts.iter().map(|&text| text.to_owned()).collect()
 }
 
+pub fn placement(entry: &Move) -> &Placement {
+    entry.placement.as_ref().unwrap()
+}
+
+/// The holder that a target is to try first.
+pub fn first_source<'a>(entry: &'a Move, target: &str) -> &'a str {
+    &placement(entry).target_sources.iter().find(|order| order.node == target).unwrap().sources[0]
+}
+
 impl Bench {
     pub fn new(zones: &[usize], objects: usize) -> Self {
+        let mut bench = Self::unmonitored(zones, objects);
+        bench.run(10, &[]);
+        (bench.move_ids, bench.reported, bench.issued) = Default::default();
+        bench
+    }
+
+    /// No node has sent a heartbeat.
+    pub fn unmonitored(zones: &[usize], objects: usize) -> Self {
         let (mut cluster, now) = (Cluster::default(), 1_700_000_000_000);
         cluster.take_charge(Settings::default(), "test", 1, now).unwrap();
-        let (ids, copies, disks, move_ids, reported) = Default::default();
-        let mut bench = Self { cluster, now, ids, copies, disks, move_ids, reported };
+        let (ids, copies, issued, disks, move_ids, reported) = Default::default();
+        let mut bench =
+            Self { cluster, now, ids, copies, rule: |_, _| Copies::Work, issued, disks, move_ids, reported };
         let ids = ('a'..).zip(zones).flat_map(|(zone, &size)| (1..=size).map(move |n| format!("{zone}{n}")));
-        bench.add(&ids.collect::<Vec<_>>());
+        bench.declare(&ids.collect::<Vec<_>>());
         bench.fill("", objects);
-        bench.run(10, &[]);
-        (bench.move_ids, bench.reported) = Default::default();
         bench
     }
 
@@ -53,20 +73,52 @@ impl Bench {
         Context::daemon(self.now)
     }
 
-    pub fn add(&mut self, ids: &[String]) {
+    pub fn order(&mut self, order: Order) -> Result<Forecast, Error> {
+        Ok(self.cluster.carry_out(&order, self.context())?.1)
+    }
+
+    /// Adds nodes that have not started, each in the zone that its first letter names.
+    pub fn declare(&mut self, ids: &[String]) {
         let spec = |id: &String| NodeSpec {
             id: id.clone(),
             labels: [("zone".into(), id[..1].into())].into(),
             ..Default::default()
         };
-        let request = AddNodesRequest { nodes: ids.iter().map(spec).collect(), ..Default::default() };
-        self.cluster.add_nodes(&request, self.context()).unwrap();
+        self.order(Order::Add(AddNodesRequest { nodes: ids.iter().map(spec).collect(), ..Default::default() }))
+            .unwrap();
         self.ids.extend_from_slice(ids);
     }
 
+    /// Gives nodes further labels.
+    pub fn label(&mut self, labels: impl Fn(&str) -> Vec<(&'static str, String)>) {
+        let relabelled = |id: &String| {
+            let mut spec = self.describe(id).spec.unwrap();
+            spec.labels.extend(labels(id).into_iter().map(|(key, value)| (key.to_owned(), value)));
+            spec
+        };
+        let nodes = self.ids.iter().map(relabelled).collect();
+        self.order(Order::Add(AddNodesRequest { nodes, ..Default::default() })).unwrap();
+    }
+
+    /// The same as [`Self::declare`] for nodes that start at once.
+    pub fn add(&mut self, ids: &[String]) {
+        self.declare(ids);
+        for id in ids {
+            self.heartbeat(id, "");
+        }
+    }
+
     pub fn create_pool(&mut self, spec: PoolSpec) {
-        let plan = self.cluster.draft_create(&spec, ChangeOptions::default()).and_then(PoolDraft::plan).unwrap();
-        self.cluster.adopt_plan(plan, self.context()).unwrap();
+        self.order(Order::CreatePool(CreatePoolRequest { pool: Some(spec), options: None })).unwrap();
+    }
+
+    pub fn update_pool(&mut self, spec: PoolSpec) {
+        self.order(Order::UpdatePool(UpdatePoolRequest { pool: Some(spec), options: None, accept_data_loss: true }))
+            .unwrap();
+    }
+
+    pub fn configure(&mut self, request: ConfigureMovesRequest) -> ConfigureMovesResponse {
+        self.cluster.configure_moves(&request, self.context()).unwrap()
     }
 
     /// Assigns the objects "0", "1" and so on.
@@ -102,14 +154,21 @@ impl Bench {
     /// Each second, every node that is not silent sends a heartbeat and deals with its copies.
     pub fn run(&mut self, seconds: u64, silent: &[&str]) {
         for _ in 0..seconds {
-            let moves: Vec<_> = self.moves().into_iter().filter_map(|entry| entry.placement).collect();
-            self.move_ids.extend(moves.iter().map(|placement| placement.move_id));
+            let moves = self.moves();
+            self.move_ids.extend(moves.iter().map(|entry| placement(entry).move_id));
+            for entry in &moves {
+                for target in &placement(entry).incoming {
+                    self.issued.entry((placement(entry).move_id, target.clone())).or_insert_with(|| entry.clone());
+                }
+            }
             for id in self.ids.clone().iter().filter(|id| !silent.contains(&id.as_str())) {
                 self.heartbeat(id, "");
-                let copies = self.copies.get(id).copied().unwrap_or_default();
-                for own in moves.iter().filter(|placement| placement.incoming.contains(id) && copies != Copies::Hang) {
-                    self.reported.insert(own.move_id);
-                    self.report(id, own, if copies == Copies::Fail { "bad cable" } else { "" });
+                for own in moves.iter().filter(|entry| placement(entry).incoming.contains(id)) {
+                    let copies = self.copies.get(id).copied().unwrap_or_else(|| (self.rule)(own, id));
+                    if copies != Copies::Hang {
+                        self.reported.insert(placement(own).move_id);
+                        self.report(id, placement(own), if copies == Copies::Fail { "bad cable" } else { "" });
+                    }
                 }
             }
             self.pass(1_000);
@@ -119,7 +178,7 @@ impl Bench {
 
     pub fn pass(&mut self, time: Millis) {
         self.now += time;
-        while self.cluster.tick(self.now) {}
+        self.cluster.catch_up(self.now);
     }
 
     /// A cluster read from a snapshot of this one.
@@ -137,13 +196,13 @@ impl Bench {
     }
 
     pub fn drain(&mut self, id: &str) {
-        self.cluster.set_draining(&strings(&[id]), true, ChangeOptions::default(), self.context()).unwrap();
+        self.order(Order::Drain(DrainNodesRequest { node_ids: strings(&[id]), options: None })).unwrap();
     }
 
     /// Lets nodes fall silent, and takes them out as soon as they are down.
     pub fn kill(&mut self, ids: &[&str]) {
         self.run(21, ids);
-        self.cluster.mark_out(&MarkOutRequest { node_ids: strings(ids), options: None }, self.context()).unwrap();
+        self.order(Order::MarkOut(MarkOutRequest { node_ids: strings(ids), options: None })).unwrap();
     }
 
     pub fn grant(&mut self, id: &str, duration_seconds: u32, until_back: bool) {
@@ -174,6 +233,18 @@ impl Bench {
 
     pub fn problems(&self) -> Vec<String> {
         self.cluster.status().problems.into_iter().map(|problem| problem.code).collect()
+    }
+
+    /// The summaries of the problems with a code, one to a line.
+    pub fn summaries(&self, code: &str) -> String {
+        let problems = self.cluster.status().problems.into_iter().filter(|problem| problem.code == code);
+        problems.map(|problem| problem.summary + "\n").collect()
+    }
+
+    /// The codes of what moves with a reason wait for.
+    pub fn waits(&self, reason: MoveReason) -> Vec<String> {
+        let waiting = self.cluster.status().waiting.into_iter().filter(|waiting| waiting.reason() == reason);
+        waiting.map(|waiting| waiting.code).collect()
     }
 
     pub fn has_problem(&self, code: &str) -> bool {

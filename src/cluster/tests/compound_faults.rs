@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::bench::{Bench, Copies, strings};
+use crate::cluster::Order;
 use crate::proto::{pool_spec::Strategy, *};
 
 fn import(bench: &mut Bench, nodes: &[&str]) {
@@ -71,7 +72,7 @@ fn a_node_that_has_just_rejoined_keeps_a_replica_that_then_becomes_the_last() {
         let pause = ConfigureMovesRequest { paused: Some(true), ..Default::default() };
         bench.cluster.configure_moves(&pause, bench.context()).unwrap();
         let request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
-        bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+        bench.order(Order::Remove(request.clone())).unwrap();
         bench.add(&strings(&["a1"]));
         bench.run(back_for, &[]);
         bench.take_over(bench.reloaded());
@@ -115,10 +116,9 @@ fn a_failing_node_that_no_pool_selects_is_not_reported_for_good() {
 
     bench.add(&strings(&["a2"]));
     let spec = PoolSpec { strict_domains: true, ..bench.pool("default").spec.unwrap() };
-    let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
-    bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+    bench.update_pool(spec);
     let unlabelled = vec![NodeSpec { id: "a1".into(), ..Default::default() }];
-    bench.cluster.add_nodes(&AddNodesRequest { nodes: unlabelled, ..Default::default() }, bench.context()).unwrap();
+    bench.order(Order::Add(AddNodesRequest { nodes: unlabelled, ..Default::default() })).unwrap();
     bench.run(70, &[]);
     assert!(!bench.describe("a1").failing_copies);
 }

@@ -4,7 +4,7 @@ use itertools::Itertools;
 use proptest::prelude::*;
 
 use super::bench::{Bench, Copies, strings};
-use crate::proto::*;
+use crate::{cluster::Order, proto::*};
 
 const POOL: &str = "cold";
 
@@ -100,7 +100,7 @@ fn the_only_holder_of_a_shard_stays_though_it_breaks_the_rule() {
     let mut bench = coded(&[2, 1, 1], (2, 1), 0);
     import(&mut bench, "crowded", &[("a1", 0), ("a2", 1), ("b1", 2)]);
     let request = RemoveNodesRequest { node_ids: strings(&["c1"]), force: true, ..Default::default() };
-    bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+    bench.order(Order::Remove(request.clone())).unwrap();
     bench.ids.retain(|id| id != "c1");
     bench.run(5, &[]);
     assert_eq!(holders(&bench.placements(POOL)[0]), ["a1", "a2", "b1"]);
@@ -113,7 +113,7 @@ fn the_only_holder_of_a_shard_stays_though_it_breaks_the_rule() {
 fn short_of_a_zone(objects: usize) -> Bench {
     let mut bench = coded(&[2, 2, 2, 1], (2, 2), objects);
     let request = RemoveNodesRequest { node_ids: strings(&["d1"]), force: true, ..Default::default() };
-    bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+    bench.order(Order::Remove(request.clone())).unwrap();
     bench.ids.retain(|id| id != "d1");
     bench.run(5, &[]);
     bench.move_ids.clear();

@@ -6,6 +6,7 @@ use super::{
     bench::{Bench, strings},
     disks::{Disks, replica},
 };
+use crate::cluster::Order;
 use crate::{cluster::Error, proto::*};
 
 fn listed(object: &str, nodes: &[&str]) -> ImportedObject {
@@ -14,8 +15,11 @@ fn listed(object: &str, nodes: &[&str]) -> ImportedObject {
 
 fn set_replicas(bench: &mut Bench, replicas: u32, dry_run: bool) -> Impact {
     let spec = PoolSpec { replicas, quorum: 0, ..bench.pool("default").spec.unwrap() };
-    let plan = bench.cluster.draft_update(&spec, ChangeOptions { dry_run, if_layout_version: 0 }).unwrap().plan();
-    bench.cluster.adopt_plan(plan.unwrap(), bench.context()).unwrap().1.complete()
+    let options = Some(ChangeOptions { dry_run, forecast: true, ..Default::default() });
+    bench
+        .order(Order::UpdatePool(UpdatePoolRequest { pool: Some(spec), options, accept_data_loss: true }))
+        .unwrap()
+        .complete()
 }
 
 #[test]
@@ -85,8 +89,8 @@ fn previews_count_the_deletes() {
     let preview = set_replicas(&mut disks.bench, 1, true);
     assert_eq!(preview.replicas_to_delete, 120 + preview.replicas_to_move);
 
-    let options = ChangeOptions { dry_run: true, if_layout_version: 0 };
-    let drain = disks.bench.cluster.set_draining(&strings(&["a1"]), true, options, disks.bench.context());
+    let options = Some(ChangeOptions { dry_run: true, ..Default::default() });
+    let drain = disks.bench.order(Order::Drain(DrainNodesRequest { node_ids: strings(&["a1"]), options }));
     let preview = drain.unwrap().complete();
     assert_eq!((preview.replicas_to_move, preview.replicas_to_delete), (30, 30));
 }
@@ -130,7 +134,7 @@ fn a_replica_that_is_found_on_the_target_of_a_copy_outlasts_the_failure_of_that_
     let assigned = disks.assign("0", false);
     disks.write(&assigned, &strings(&["a1"]));
     let removal = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
-    disks.bench.cluster.remove_nodes(&removal, disks.bench.context()).unwrap();
+    disks.bench.order(Order::Remove(removal.clone())).unwrap();
     disks.bench.add(&strings(&["a1"]));
     disks.bench.pass(1_000);
     let moving = disks.placement("0").unwrap();

@@ -2,7 +2,7 @@
 
 use super::bench::Bench;
 use crate::{
-    cluster::{Context, Settings},
+    cluster::{Order, Settings},
     proto::*,
 };
 
@@ -33,7 +33,7 @@ fn a_restart_or_a_pause_counts_against_no_node() {
     let mut bench = Bench::new(&[2, 2, 2], 30);
     bench.run(590, &["a1"]);
     bench.now += 3_600_000;
-    bench.cluster.tick(bench.now);
+    bench.pass(0);
     assert_eq!((bench.node("a1"), bench.node("a2")), (DOWN, UP));
 
     bench.now += 3_600_000;
@@ -71,7 +71,7 @@ fn the_last_nodes_back_from_a_mass_failure_get_their_full_time() {
 #[test]
 fn a_drain_ends_and_no_move_restarts_while_its_nodes_flap() {
     let mut bench = Bench::new(&[2, 2, 2], 600);
-    bench.cluster.set_draining(&["a1".into()], true, ChangeOptions::default(), Context::daemon(bench.now)).unwrap();
+    bench.drain("a1");
     for _ in 0..8 {
         bench.run(25, &["a1", "b1"]);
         bench.run(5, &[]);
@@ -153,7 +153,7 @@ fn under_nested_rules_the_guard_holds_over_a_zone_and_not_over_a_host() {
             NodeSpec { id: id.clone(), labels, ..Default::default() }
         };
         let request = AddNodesRequest { nodes: bench.ids.iter().map(on_host).collect(), ..Default::default() };
-        bench.cluster.add_nodes(&request, bench.context()).unwrap();
+        bench.order(Order::Add(request.clone())).unwrap();
         let at_most = [("zone".into(), 2), ("host".into(), 1)].into();
         bench.create_pool(PoolSpec { name: "nested".into(), at_most, ..Default::default() });
         bench.fill("nested", 60);

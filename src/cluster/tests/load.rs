@@ -4,6 +4,7 @@ use itertools::Itertools;
 use rand::{RngExt, SeedableRng};
 
 use super::bench::{Bench, Copies};
+use crate::cluster::Order;
 use crate::{layout::Rng, proto::*};
 
 const MIB: u64 = 1 << 20;
@@ -71,10 +72,7 @@ fn an_object_does_not_inherit_the_fewer_replicas_that_others_once_asked_for() {
     let mut bench = Bench::new(&[2, 2], 0);
     let spec =
         |replicas, strategy| PoolSpec { name: "p".into(), replicas, strategy: Some(strategy), ..Default::default() };
-    let set_policy = |bench: &mut Bench, replicas, strategy| {
-        let draft = bench.cluster.draft_update(&spec(replicas, strategy), ChangeOptions::default()).unwrap();
-        bench.cluster.adopt_plan(draft.plan().unwrap(), bench.context()).unwrap();
-    };
+    let set_policy = |bench: &mut Bench, replicas, strategy| bench.update_pool(spec(replicas, strategy));
     let partition = pool_spec::Strategy::Partition(PartitionStrategy {});
     bench.create_pool(spec(2, partition));
     let single = AssignCopysetRequest { pool: "p".into(), object: "single".into(), replicas: 1, ..Default::default() };
@@ -94,13 +92,11 @@ fn one_more_replica_copies_little_more_than_it_adds_in_whatever_order_copies_end
         let throttle = ConfigureMovesRequest { per_node: Some(per_node), ..Default::default() };
         bench.cluster.configure_moves(&throttle, bench.context()).unwrap();
         let spec = PoolSpec { replicas: 4, quorum: 0, ..bench.pool("default").spec.unwrap() };
-        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
-        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        bench.update_pool(spec);
         let mut copies = 0;
         for _ in 0..1_000 {
             bench.ids.clone().iter().for_each(|id| bench.heartbeat(id, ""));
-            bench.now += 100;
-            bench.cluster.tick(bench.now);
+            bench.pass(100);
             let ended =
                 bench.moves().into_iter().filter_map(|entry| entry.placement).filter(|_| rng.random_bool(chance));
             for placement in ended {
@@ -121,8 +117,7 @@ fn at_its_slack_a_pool_spreads_the_repair_of_a_removed_node_as_that_of_a_dead_on
             PoolSpec { name: "tight".into(), failure_domain: "zone".into(), slack: Some(0), ..Default::default() };
         // That it once had fewer replicas must not matter.
         bench.create_pool(PoolSpec { replicas: 2, ..spec.clone() });
-        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
-        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        bench.update_pool(spec);
         bench.fill("tight", 2_000);
         bench.run(10, &[]);
         bench.ids.retain(|id| id != "a1");
@@ -133,7 +128,7 @@ fn at_its_slack_a_pool_spreads_the_repair_of_a_removed_node_as_that_of_a_dead_on
     };
     let removed = targets(|bench| {
         let request = RemoveNodesRequest { node_ids: vec!["a1".into()], force: true, ..Default::default() };
-        bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+        bench.order(Order::Remove(request.clone())).unwrap();
     });
     let dead = targets(|bench| bench.kill(&["a1"]));
     assert!(dead >= 10 && removed + 1 >= dead, "{removed} targets for a removed node, and {dead} for a dead one");

@@ -1,7 +1,7 @@
 //! Copies that fail, hang or wait, one by one.
 
 use super::bench::{Bench, Copies, strings};
-use crate::proto::*;
+use crate::{cluster::Order, proto::*};
 
 /// One object on a1 alone, whose copies to b1 and c1 are under way.
 fn two_copies(zones: &[usize]) -> (Bench, Placement) {
@@ -127,9 +127,9 @@ fn a_pool_that_cannot_do_without_a_failing_node_still_takes_objects() {
 
 #[test]
 fn timeouts_do_not_count_against_a_node_that_has_never_sent_a_heartbeat() {
-    let mut bench = Bench::new(&[1, 1, 1], 40);
-    bench.add(&strings(&["a2"]));
-    bench.run(700, &["a2"]);
+    let mut bench = Bench::unmonitored(&[1, 1, 1], 40);
+    bench.declare(&strings(&["a2"]));
+    bench.run(700, &["a1", "a2", "b1", "c1"]);
     assert!(bench.has_problem("MOVE_FAILING") && !bench.describe("a2").failing_copies);
 }
 
@@ -205,7 +205,7 @@ fn a_copy_that_ends_just_after_its_target_changed_zone_displaces_no_holder() {
     let moved = NodeSpec { id: "a2".into(), labels: [("zone".into(), "b".into())].into(), ..Default::default() };
     let nodes =
         vec![moved, NodeSpec { id: "a3".into(), labels: [("zone".into(), "a".into())].into(), ..Default::default() }];
-    bench.cluster.add_nodes(&AddNodesRequest { nodes, ..Default::default() }, bench.context()).unwrap();
+    bench.order(Order::Add(AddNodesRequest { nodes, ..Default::default() })).unwrap();
     bench.report("a2", &moving, "");
     assert!(bench.placements("")[0].nodes.contains(&"a1".to_owned()));
 }

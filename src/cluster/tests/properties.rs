@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 
 use super::bench::{Bench, Copies};
-use crate::proto::*;
+use crate::{cluster::Order, proto::*};
 
 const NODES: usize = 7;
 const OBJECTS: usize = 6;
@@ -54,13 +54,17 @@ impl Run {
 
     /// A refusal is an outcome like any other.
     fn take(&mut self, step: &Step) -> Result<(), TestCaseError> {
-        let (ids, context, bench) = (self.bench.ids.clone(), self.bench.context(), &mut self.bench);
+        let (ids, bench) = (self.bench.ids.clone(), &mut self.bench);
         match *step {
             Step::Silence(node, true) => _ = self.silent.insert(ids[node].clone()),
             Step::Silence(node, false) => _ = self.silent.remove(&ids[node]),
             Step::Mount(node, disk) => bench.mount(&ids[node], ["first", "second", "third"][usize::from(disk)]),
-            Step::Drain(node, draining) => {
-                _ = bench.cluster.set_draining(&ids[node..=node], draining, ChangeOptions::default(), context);
+            Step::Drain(node, true) => {
+                _ = bench.order(Order::Drain(DrainNodesRequest { node_ids: vec![ids[node].clone()], options: None }));
+            }
+            Step::Drain(node, false) => {
+                _ = bench
+                    .order(Order::CancelDrain(CancelDrainRequest { node_ids: vec![ids[node].clone()], options: None }));
             }
             Step::Report { node, works } => {
                 if let Some(placement) = self.last.iter().find(|placement| placement.incoming.contains(&ids[node])) {
@@ -73,9 +77,7 @@ impl Run {
                 bench.cluster.report_lost(&ReportLostReplicasRequest { node_id, objects, pool: String::new() })?;
             }
             Step::TakeOut(node) => {
-                _ = bench
-                    .cluster
-                    .mark_out(&MarkOutRequest { node_ids: vec![ids[node].clone()], options: None }, context);
+                _ = bench.order(Order::MarkOut(MarkOutRequest { node_ids: vec![ids[node].clone()], options: None }));
             }
             Step::Wait { seconds } => {
                 for _ in 0..seconds {
@@ -124,8 +126,8 @@ proptest! {
         steps.iter().try_for_each(|step| run.take(step))?;
         let bench = &mut run.bench;
         bench.copies.clear();
-        bench.cluster.set_draining(&bench.ids, false, ChangeOptions::default(), bench.context())?;
-        bench.cluster.mark_out(&MarkOutRequest::default(), bench.context())?;
+        bench.order(Order::CancelDrain(CancelDrainRequest { node_ids: bench.ids.clone(), options: None }))?;
+        bench.order(Order::MarkOut(MarkOutRequest::default()))?;
         let is_whole = |bench: &Bench| bench.pool("default").degraded_objects == bench.pool("default").lost_objects;
         let recovered = (0..90).any(|_| {
             bench.run(10, &[]);

@@ -1,23 +1,24 @@
-//! Changes that the daemon plans in jobs and carries out in slices.
+//! Changes that the daemon works out on a copy of the cluster, and carries out in slices.
 
 use itertools::Itertools;
 
 use super::bench::{Bench, strings};
 use crate::{
-    cluster::{Error, Job, Settings},
+    cluster::{Error, Order, Progress, Settings},
     proto::{pool_spec::Strategy, *},
 };
 
+/// So small that these clusters lag as large ones do under the daemon's own.
 const SLICE: usize = 16;
 
 fn sliced(mut bench: Bench) -> Bench {
     bench.cluster = bench.reloaded();
-    bench.cluster.take_charge(Settings { slice: Some(SLICE), ..Settings::default() }, "", 2, bench.now).unwrap();
+    bench.cluster.take_charge(Settings { slice: SLICE, ..Settings::default() }, "", 2, bench.now).unwrap();
     bench
 }
 
-fn try_drain(bench: &mut Bench, id: &str) -> Result<(), Error> {
-    bench.cluster.set_draining(&strings(&[id]), true, ChangeOptions::default(), bench.context()).map(drop)
+fn drain(id: &str) -> Order {
+    Order::Drain(DrainNodesRequest { node_ids: strings(&[id]), options: None })
 }
 
 fn copysets(bench: &Bench, pool: &str) -> Vec<Copyset> {
@@ -29,52 +30,123 @@ fn copysets_with(bench: &Bench, pool: &str, id: &str) -> usize {
     copysets(bench, pool).iter().filter(|copyset| copyset.nodes.iter().any(|node| node == id)).count()
 }
 
+fn members(bench: &Bench, pool: &str) -> Vec<Vec<String>> {
+    copysets(bench, pool).into_iter().map(|copyset| copyset.nodes).collect()
+}
+
 #[test]
-fn a_change_that_is_planned_in_a_job_gives_the_same_layout_and_keeps_what_was_assigned_meanwhile() {
+fn a_change_that_is_planned_on_a_copy_gives_the_same_layout_and_keeps_what_was_assigned_meanwhile() {
     let (mut at_once, mut bench) = (Bench::new(&[7, 6, 5], 100), sliced(Bench::new(&[7, 6, 5], 100)));
     at_once.take_over(at_once.reloaded());
     at_once.drain("a1");
 
     let revision = bench.cluster.revision();
-    assert_eq!(try_drain(&mut bench, "a1"), Err(Error::NeedsJobs));
+    let proposal = bench.cluster.fork().propose(&drain("a1")).unwrap();
     assert_eq!(bench.cluster.revision(), revision);
-    let jobs = bench.cluster.take_jobs();
     bench.fill("", 200);
-    bench.cluster.deliver(jobs.into_iter().map(Job::run).collect());
-    try_drain(&mut bench, "a1").unwrap();
+    bench.cluster.accept(proposal, bench.context()).unwrap();
 
-    let nodes = |bench| copysets(bench, "").into_iter().map(|copyset| copyset.nodes).collect::<Vec<_>>();
-    assert_eq!(nodes(&bench), nodes(&at_once));
+    assert_eq!(members(&bench, ""), members(&at_once, ""));
     assert_eq!((bench.pool("default").objects, bench.cluster.check()), (200, vec![]));
 }
 
 #[test]
-fn an_answer_to_another_question_or_for_an_older_layout_is_not_used() {
+fn a_proposal_for_an_older_layout_is_not_accepted() {
     let mut bench = sliced(Bench::new(&[7, 6, 5], 100));
-    assert_eq!(try_drain(&mut bench, "a1"), Err(Error::NeedsJobs));
-    let jobs = bench.cluster.take_jobs();
-    bench.cluster.deliver(jobs.into_iter().map(Job::run).collect());
-    assert_eq!(try_drain(&mut bench, "b1"), Err(Error::NeedsJobs));
-
-    let jobs = bench.cluster.take_jobs();
-    bench.create_pool(PoolSpec {
-        name: "other".into(),
-        strategy: Some(Strategy::Random(RandomStrategy {})),
-        ..Default::default()
-    });
-    bench.cluster.deliver(jobs.into_iter().map(Job::run).collect());
-    assert_eq!(try_drain(&mut bench, "b1"), Err(Error::NeedsJobs));
+    let proposal = bench.cluster.propose(&drain("a1")).unwrap();
+    bench.drain("b1");
+    let revision = bench.cluster.revision();
+    assert_eq!(bench.cluster.accept(proposal, bench.context()).err(), Some(Error::NotYet));
+    assert_eq!(bench.cluster.revision(), revision);
 }
 
 #[test]
-fn a_change_whose_jobs_keep_failing_is_in_the_end_planned_at_once() {
-    let mut bench = sliced(Bench::new(&[7, 6, 5], 100));
-    let rounds = (0..10).position(|_| {
-        bench.cluster.take_jobs();
-        bench.cluster.deliver(Vec::new());
-        try_drain(&mut bench, "a1").is_ok()
-    });
-    assert_eq!((rounds, copysets_with(&bench, "", "a1")), (Some(3), 0));
+fn a_proposal_undoes_nothing_that_has_happened_since_it_was_made() {
+    let mut bench = Bench::new(&[4, 4, 4], 0);
+    let removal = Order::Remove(RemoveNodesRequest { node_ids: strings(&["b1"]), ..Default::default() });
+    let [drain, removal] = [drain("a1"), removal].map(|order| bench.cluster.propose(&order).unwrap());
+    bench.fill("", 40);
+    assert!(matches!(bench.cluster.accept(removal, bench.context()), Err(Error::NodeNotEmpty { .. })));
+    bench.run(25, &["a1", "c1"]);
+    bench.cluster.accept(drain, bench.context()).unwrap();
+    assert_eq!(bench.node("a1"), (NodeHealth::Down, NodeState::Draining));
+
+    let out = Order::MarkOut(MarkOutRequest { node_ids: strings(&["c1"]), options: None });
+    let proposal = bench.cluster.propose(&out).unwrap();
+    bench.heartbeat("c1", "");
+    assert_eq!(bench.cluster.accept(proposal, bench.context()).err(), Some(Error::NotYet));
+}
+
+#[test]
+fn the_layouts_of_many_pools_follow_a_change_one_by_one_also_across_a_restart() {
+    let pools = ["p0", "p1", "p2", "p3"];
+    for next in ["nothing", "restart", "new objects"] {
+        let mut bench = Bench::new(&[7, 6, 5], 0);
+        for (nth, name) in pools.into_iter().enumerate() {
+            let strategy = (nth == 3).then_some(Strategy::Partition(PartitionStrategy {}));
+            bench.create_pool(PoolSpec {
+                name: name.into(),
+                failure_domain: "zone".into(),
+                strategy,
+                ..Default::default()
+            });
+            bench.fill(name, 60);
+        }
+        let mut bench = sliced(bench);
+        let before = members(&bench, "p2");
+        bench.drain("a1");
+        assert!(bench.cluster.is_finishing_change() && copysets_with(&bench, "p2", "a1") > 0);
+        assert_eq!(bench.cluster.check(), []);
+        match next {
+            "restart" => bench = sliced(bench),
+            "new objects" => {
+                bench.fill("p2", 90);
+                assert!(bench.placements("p2")[60..].iter().all(|placement| !placement.nodes.contains(&"a1".into())));
+            }
+            _ => {}
+        }
+        bench.run(60, &[]);
+        assert!(pools.iter().all(|pool| copysets_with(&bench, pool, "a1") == 0), "{next}");
+        let kept = members(&bench, "p2").iter().filter(|nodes| before.contains(nodes)).count();
+        assert!(2 * kept > before.len(), "{next}: only {kept} of {} copysets are as they were", before.len());
+        assert_eq!(bench.describe("a1").state(), NodeState::Drained);
+    }
+}
+
+#[test]
+fn one_pools_backlog_holds_up_no_other_pools_repair() {
+    let mut bench = with_own_pool(Strategy::Random(RandomStrategy {}));
+    bench.create_pool(PoolSpec { name: "small".into(), failure_domain: "zone".into(), ..Default::default() });
+    bench.fill("small", 4);
+    bench.run(1, &[]);
+    let holder = bench.placements("small")[0].nodes[0].clone();
+    let removal = RemoveNodesRequest { node_ids: vec![holder], force: true, ..Default::default() };
+    bench.order(Order::Remove(removal)).unwrap();
+    while bench.pool("small").moves == 0 {
+        assert_eq!(bench.cluster.tick(bench.now), Progress::Unfinished);
+    }
+    assert!(bench.cluster.is_finishing_change() && bench.pool("own").moves == 0);
+}
+
+#[test]
+fn a_new_disk_is_recorded_in_slices_also_across_a_restart_and_its_heartbeat_waits_for_that() {
+    for restarts in [false, true] {
+        let mut bench = with_own_pool(Strategy::Elastic(ElasticStrategy::default()));
+        bench.configure(ConfigureMovesRequest { paused: Some(true), ..Default::default() });
+        let held = bench.describe("a1").replicas;
+        for (disk, replicas) in [("new", 0), ("first", held)] {
+            let heartbeat = HeartbeatRequest { node_id: "a1".into(), storage_id: disk.into(), ..Default::default() };
+            bench.pass(0);
+            assert_eq!(bench.cluster.heartbeat(&heartbeat, bench.now), Err(Error::NotYet));
+            assert!((1..held).contains(&bench.describe("a1").replicas));
+            if restarts {
+                bench = sliced(bench);
+            }
+            bench.pass(0);
+            bench.cluster.heartbeat(&heartbeat, bench.now).unwrap();
+            assert_eq!((bench.describe("a1").replicas, bench.cluster.check()), (replicas, vec![]));
+        }
+    }
 }
 
 /// A pool "own" of this strategy with 400 objects, on a daemon that works in slices.
@@ -93,12 +165,12 @@ fn a_removed_node_is_unknown_at_once_and_is_taken_off_its_objects_in_slices() {
     for next in ["nothing", "restart", "the node is added again"] {
         let mut bench = with_own_pool(Strategy::Random(RandomStrategy {}));
         let request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
-        bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+        bench.order(Order::Remove(request.clone())).unwrap();
         bench.ids.retain(|id| id != "a1");
         assert!(naming(&bench) > 50 && bench.cluster.is_finishing_change(), "{next}");
         assert!(matches!(bench.cluster.watched_node("a1"), Err(Error::UnknownNode(_))));
         assert_eq!((bench.cluster.node_count(), bench.cluster.check()), (11, vec![]));
-        bench.cluster.remove_nodes(&request, bench.context()).expect("the call can be repeated");
+        bench.order(Order::Remove(request.clone())).expect("the call can be repeated");
         match next {
             "the node is added again" => bench.add(&strings(&["a1"])),
             "restart" => bench = sliced(bench),
@@ -118,20 +190,16 @@ fn a_new_strategy_is_stored_in_slices_while_objects_are_assigned_by_it() {
     for ((from, to, replicas), next) in itertools::iproduct!(changes, ["nothing", "restart", "drain"]) {
         let mut bench = with_own_pool(from);
         let spec = PoolSpec { strategy: Some(to), replicas, quorum: 0, ..bench.pool("own").spec.unwrap() };
-        let plan = bench.cluster.draft_update(&spec, ChangeOptions::default()).unwrap().plan().unwrap();
+        let order = Order::UpdatePool(UpdatePoolRequest { pool: Some(spec), ..Default::default() });
+        let proposal = bench.cluster.propose(&order).unwrap();
         bench.fill("own", 410);
-        bench.cluster.adopt_plan(plan, bench.context()).unwrap();
+        bench.cluster.accept(proposal, bench.context()).unwrap();
         bench.fill("own", 430);
         assert!(bench.cluster.is_finishing_change() && bench.cluster.check().is_empty());
         let newest = bench.placements("own").split_off(410);
         match next {
             "restart" => bench = sliced(bench),
-            "drain" => {
-                while try_drain(&mut bench, "a1").is_err() {
-                    let jobs = bench.cluster.take_jobs();
-                    bench.cluster.deliver(jobs.into_iter().map(Job::run).collect());
-                }
-            }
+            "drain" => bench.drain("a1"),
             _ => {
                 bench.pass(0);
                 let layout = copysets(&bench, "own");

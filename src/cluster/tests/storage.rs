@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::bench::{Bench, Copies, strings};
+use crate::cluster::Order;
 use crate::{cluster::Error, proto::*};
 
 fn named(placements: &[Placement]) -> Vec<BTreeSet<&String>> {
@@ -77,7 +78,7 @@ fn a_report_about_the_disk_before_a_change_does_not_count() {
 fn an_administrator_lifts_the_guard_over_disks_that_are_gone_for_good() {
     let mut bench = Bench::new(&[2, 2, 2], 10);
     mount_all(&mut bench, "new");
-    bench.cluster.mark_out(&MarkOutRequest::default(), bench.context()).unwrap();
+    bench.order(Order::MarkOut(MarkOutRequest::default())).unwrap();
     bench.run(1, &[]);
     assert_eq!(bench.problems(), ["OBJECTS_LOST"]);
 }
@@ -165,10 +166,10 @@ fn removing_the_last_live_holder_needs_consent_and_the_node_may_rejoin_safely() 
     let mut bench = Bench::new(&[1, 1, 1], 5);
     bench.run(30, &["b1", "c1"]);
     let mut request = RemoveNodesRequest { node_ids: strings(&["a1"]), force: true, ..Default::default() };
-    let refusal = bench.cluster.remove_nodes(&request, bench.context());
+    let refusal = bench.order(Order::Remove(request.clone()));
     assert!(matches!(refusal, Err(Error::WouldLoseData { objects: 5, .. })), "{:?}", refusal.err());
     request.accept_data_loss = true;
-    bench.cluster.remove_nodes(&request, bench.context()).unwrap();
+    bench.order(Order::Remove(request.clone())).unwrap();
     bench.add(&strings(&["a1"]));
     assert!(bench.placements("").iter().all(|placement| placement.unconfirmed == ["a1"]));
 }

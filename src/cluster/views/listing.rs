@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
-use super::{drains, page::Page};
+use super::{drains, page::Page, waits};
 use crate::{
     cluster::{
         commands::{inventory::Inventories, liveness::Monitor, storage},
@@ -23,15 +23,20 @@ fn placement_of(state: &State, pool: &Pool, object: ObjectView<'_>) -> Placement
     Route::new(pool.name(), object, state.nodes().all()).placement(object.name.to_owned())
 }
 
-pub fn placement(state: &State, request: &GetPlacementRequest) -> Result<Located, Error> {
+/// While orders to delete are being taken back, it fails with [`Error::NotYet`] for an object that cannot be read. A
+/// node looks an object up before it deletes it, and may be about to be named again.
+pub fn placement(state: &State, request: &GetPlacementRequest, is_recalling: bool) -> Result<Located, Error> {
     if let Some(disk) = &request.disk {
         storage::check_follower(state, disk)?;
     }
     spec::object_name(&request.object)?;
     let pool = state.pool_named(&request.pool)?;
     let unknown = || Error::UnknownObject { pool: quote(pool.name()), object: quote(&request.object) };
-    let slot = pool.find(&request.object).ok_or_else(unknown)?.slot;
-    Ok(Located::of(state, &[pool.id_of(slot)]))
+    let object = pool.find(&request.object).ok_or_else(unknown)?;
+    if is_recalling && !pool.rules(state.nodes()).is_readable(object.placement) {
+        return Err(Error::NotYet);
+    }
+    Ok(Located::of(state, &[pool.id_of(object.slot)]))
 }
 
 /// The objects of some cohorts that a page needs, and one more, in order.
@@ -105,7 +110,7 @@ pub fn node(
         used_bytes: heartbeat.used_bytes,
         nearly_full: node.record.nearly_full,
         failing_copies: node.record.failing_copies,
-        waiting_for: drains::wait_of(state, node).map(|wait| wait.what).unwrap_or_default(),
+        waiting_for: drains::wait_of(state, scheduler, node).map(|reason| reason.text(state)).unwrap_or_default(),
         maintenance_until_unix_ms: node.record.maintenance.map_or(0, |grant| grant.until_unix_ms),
         availability_nines: node.nines(now),
         bytes: (load * total.mean_size().unwrap_or(0.0)).round() as u64,
@@ -181,7 +186,7 @@ pub fn groups(state: &State, planners: &Planners, request: &ListGroupsRequest) -
     Ok(ListGroupsResponse { groups, next_page_token })
 }
 
-pub fn moves(state: &State, request: &ListMovesRequest) -> Result<ListMovesResponse, Error> {
+pub fn moves(state: &State, scheduler: &Scheduler, request: &ListMovesRequest) -> Result<ListMovesResponse, Error> {
     let page = Page::new(request.page_size, &request.page_token)?;
     let only = if request.pool.is_empty() { None } else { Some(state.pool_named(&request.pool)?.index()) };
     let (first_pool, first_slot) = ((page.first >> 32) as u32, page.first as Slot);
@@ -189,12 +194,13 @@ pub fn moves(state: &State, request: &ListMovesRequest) -> Result<ListMovesRespo
     let (moves, next_page_token) = page.fill(pools.flat_map(|pool| {
         let objects = pool.records().moving_from(if pool.index() == first_pool { first_slot } else { 0 });
         let key = |slot: Slot| u64::from(pool.index()) << 32 | u64::from(slot);
-        objects.filter_map(move |object| Some((key(object.slot), describe_move(state, pool, object)?)))
+        objects.filter_map(move |object| Some((key(object.slot), describe_move(state, scheduler, pool, object)?)))
     }));
-    Ok(ListMovesResponse { moves, next_page_token })
+    let waiting = if request.page_token.is_empty() { waits::all(state, scheduler, only) } else { Vec::new() };
+    Ok(ListMovesResponse { moves, next_page_token, waiting })
 }
 
-fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<Move> {
+fn describe_move(state: &State, scheduler: &Scheduler, pool: &Pool, object: ObjectView<'_>) -> Option<Move> {
     let (record, placement) = (object.record?, object.placement);
     let id = |node| state.nodes().get(node).map(|node| node.id().to_owned()).unwrap_or_default();
     let recorded = record.copies.iter().map(|copy| ReplicaCopy {
@@ -213,6 +219,9 @@ fn describe_move(state: &State, pool: &Pool, object: ObjectView<'_>) -> Option<M
     Some(Move {
         placement: Some(placement_of(state, pool, object)),
         reason: record.reason.into(),
+        waits_for: waits::of_move(state, scheduler, pool, object.cohort)
+            .map(|reason| reason.text(state))
+            .unwrap_or_default(),
         started_unix_ms: record.since,
         failures: record.failures,
         last_error: record.last_error.clone(),

@@ -8,3 +8,4 @@ pub mod listing;
 mod page;
 mod problems;
 pub mod status;
+mod waits;

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use super::drains;
+use super::{drains, waits};
 use crate::{
     cluster::{
         commands::{
             adoption,
             guard::{self, Guard},
             inventory::Inventories,
+            liveness::Monitor,
         },
         error::{Error, counted, quote, some_names},
-        moves::selection,
+        moves::{Scheduler, selection},
         planning::labels::LabelWarning,
         state::{Node, Pool, State},
     },
@@ -25,36 +26,46 @@ fn problem(severity: Severity, code: &str, summary: String, remedy: &str) -> Pro
     Problem { severity: severity.into(), code: code.to_owned(), summary, remedy: remedy.to_owned() }
 }
 
+/// What is doubtful about how the nodes are described.
+pub struct Warnings {
+    /// By pool name.
+    pub labels: BTreeMap<String, Vec<LabelWarning>>,
+    pub addresses: Vec<LabelWarning>,
+}
+
 /// The worst first.
 pub fn all(
     state: &State,
-    guard: Option<&Guard>,
+    monitor: &Monitor,
     inventories: &Inventories,
-    label_warnings: &BTreeMap<String, Vec<LabelWarning>>,
+    scheduler: &Scheduler,
+    warnings: &Warnings,
 ) -> Vec<Problem> {
-    let mut problems = of_cluster(state, guard);
-    problems.extend(of_nodes(state).chain(of_disks(state)).chain(of_drains(state)));
+    let mut problems = of_cluster(state, monitor.guard());
+    problems.extend(of_nodes(state).chain(of_copies(state, scheduler)).chain(of_disks(state)));
+    problems.extend(of_rivals(state, monitor).chain(of_drains(state, scheduler)));
     problems.extend(of_inventories(state, inventories));
     problems.extend(state.pools().flat_map(of_pool).take(200));
     let remedy =
         "Bring back the nodes that are down, full or under maintenance, or use `copyset pool update --min-replicas`.";
     let starved = selection::starved_pools(state, |_| false, "must").into_iter().take(NAMED);
     problems.extend(starved.map(|summary| problem(Severity::Warning, "NEW_OBJECTS_REFUSED", summary, remedy)));
-    let of_labels =
-        |warning: &LabelWarning| problem(Severity::Warning, "DOMAIN_LABELS", warning.summary.clone(), &warning.remedy);
-    problems.extend(label_warnings.values().flatten().take(NAMED).map(of_labels));
+    let of_warning =
+        |code, warning: &LabelWarning| problem(Severity::Warning, code, warning.summary.clone(), &warning.remedy);
+    problems.extend(warnings.labels.values().flatten().take(NAMED).map(|warning| of_warning("DOMAIN_LABELS", warning)));
+    problems.extend(warnings.addresses.iter().map(|warning| of_warning("DUPLICATE_ADDRESS", warning)));
     problems.extend(of_moves(state));
     problems.sort_by_key(|problem| std::cmp::Reverse(problem.severity));
     problems
 }
 
-fn of_cluster(state: &State, guard: Option<&Guard>) -> Vec<Problem> {
-    let guard = guard.map(|guard| {
-        let remedy = match guard.any_replaced {
+fn of_cluster(state: &State, guard: &Guard) -> Vec<Problem> {
+    let holds = guard.holds.iter().take(NAMED).map(|hold| {
+        let remedy = match hold.any_emptied {
             true => "Check that their disks are mounted. If the data is gone for good, run `copyset node out --held`.",
             false => "Look for a network or power fault. If they are gone for good, run `copyset node out --held`.",
         };
-        problem(Severity::Critical, "MASS_FAILURE", format!("{guard}, so no node is taken out"), remedy)
+        problem(Severity::Critical, "MASS_FAILURE", format!("{hold}, so the guard keeps them from going out"), remedy)
     });
     let adoption = state.awaits_adoption().then(|| {
         let cause = match state.record().rolled_back {
@@ -70,7 +81,7 @@ fn of_cluster(state: &State, guard: Option<&Guard>) -> Vec<Problem> {
         let summary = "moves are paused, repairs too".to_owned();
         problem(Severity::Warning, "MOVES_PAUSED", summary, "Run `copyset moves resume`.")
     });
-    [guard, adoption, paused].into_iter().flatten().collect()
+    holds.chain(adoption).chain(paused).collect()
 }
 
 /// A condition that some nodes may be in.
@@ -82,7 +93,7 @@ struct Condition {
     remedy: &'static str,
 }
 
-const CONDITIONS: [Condition; 7] = [
+const CONDITIONS: [Condition; 8] = [
     Condition {
         severity: Severity::Warning,
         code: "NODES_DOWN",
@@ -96,6 +107,13 @@ const CONDITIONS: [Condition; 7] = [
         applies: Node::is_gone,
         words: "out",
         remedy: "Bring them back, or forget them with `copyset node remove`.",
+    },
+    Condition {
+        severity: Severity::Warning,
+        code: "NODES_NOT_STARTED",
+        applies: |node| !node.has_started(),
+        words: "without a heartbeat so far, and so given no data",
+        remedy: "Start them, and check the id and the daemon's address that they were given. Or remove them.",
     },
     Condition {
         severity: Severity::Warning,
@@ -147,6 +165,37 @@ fn of_nodes(state: &State) -> impl Iterator<Item = Problem> {
     })
 }
 
+/// The nodes on which copies hang, and those that they cannot be read from.
+fn of_copies(state: &State, scheduler: &Scheduler) -> impl Iterator<Item = Problem> {
+    let busy = state.nodes().incoming().iter().map(|(node, _)| node);
+    let stalled: Vec<_> = state.nodes().at(busy.filter(|&node| state.nodes().observed(node).is_stalled)).collect();
+    let stalled = listing(&stalled, "with copies that have stalled").map(|summary| {
+        let remedy =
+            "Look at their logs and their disks. Other moves go round them, and their copies time out in the end.";
+        problem(Severity::Warning, "NODES_STALLED", summary, remedy)
+    });
+    let sources: Vec<_> = state.nodes().at(scheduler.blamed_sources()).collect();
+    let sources = listing(&sources, "that copies fail to read from").map(|summary| {
+        let remedy =
+            "Look at their logs, their disks and their addresses. Copies read from other holders where they can.";
+        problem(Severity::Warning, "NODES_FAILING_READS", summary, remedy)
+    });
+    stalled.into_iter().chain(sources)
+}
+
+fn of_rivals(state: &State, monitor: &Monitor) -> impl Iterator<Item = Problem> {
+    let contested = monitor.rivals().iter().filter_map(|(node, other)| Some((state.nodes().get(node)?, other)));
+    contested.take(NAMED).map(|(node, other)| {
+        let summary = format!(
+            "two machines run as node {}: the one with storage {} has the id, and the one with storage {} is turned away",
+            quote(node.id()),
+            quote(&node.record.storage_id),
+            quote(other),
+        );
+        problem(Severity::Warning, "DUPLICATE_NODE", summary, "Stop one of them, or give it an id of its own.")
+    })
+}
+
 fn of_disks(state: &State) -> Option<Problem> {
     let summary =
         listing(&guard::replaced_nodes(state), "with a new or emptied disk, and without the old one's replicas")?;
@@ -190,10 +239,10 @@ fn of_inventories(state: &State, inventories: &Inventories) -> Vec<Problem> {
     problems
 }
 
-fn of_drains(state: &State) -> impl Iterator<Item = Problem> {
-    let waits = state.nodes().iter().filter_map(|node| Some((node, drains::wait_of(state, node)?)));
+fn of_drains(state: &State, scheduler: &Scheduler) -> impl Iterator<Item = Problem> {
+    let waits = state.nodes().iter().filter_map(|node| Some((node, drains::wait_of(state, scheduler, node)?)));
     waits.take(NAMED).map(|(node, wait)| {
-        let summary = format!("the drain of {} waits for {}", quote(node.id()), wait.what);
+        let summary = format!("the drain of {} waits for {}", quote(node.id()), wait.text(state));
         match wait.remedy {
             Some(remedy) => problem(Severity::Warning, "DRAIN_BLOCKED", summary, remedy),
             None => problem(Severity::Info, "DRAINING", summary, "It is under way."),
@@ -241,14 +290,14 @@ fn of_moves(state: &State) -> impl Iterator<Item = Problem> {
     failing.take(NAMED).filter_map(|(pool, object)| {
         let record = object.record?;
         let failed = record.copies.iter().filter(|copy| copy.failures > 0).map(|copy| copy.node);
-        if drains::lacks_source(pool.rules(state.nodes()), object.placement, record) {
+        if waits::lacks_source(pool.rules(state.nodes()), object.placement, record) {
             let summary = format!(
                 "{} in pool {} cannot be copied, because it has been found on none of its holders: {}",
                 quote(object.name),
                 quote(pool.name()),
                 quote(&record.last_error),
             );
-            return Some(problem(Severity::Warning, "SOURCE_MISSING", summary, drains::NO_SOURCE_REMEDY));
+            return Some(problem(Severity::Warning, "SOURCE_MISSING", summary, waits::NO_SOURCE_REMEDY));
         }
         let summary = format!(
             "move {} of {} in pool {} to {} has failed {}: {}",

@@ -2,12 +2,17 @@
 
 use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
 
-use super::{listing, problems};
+use super::{
+    listing,
+    problems::{self, Warnings},
+    waits,
+};
 use crate::{
     cluster::{
         commands::{inventory::Inventories, liveness::Monitor},
         moves::Scheduler,
         planning::{
+            addresses::shared_addresses,
             labels::{self, LabelWarning},
             planners::Planners,
         },
@@ -17,18 +22,17 @@ use crate::{
     proto::{GetStatusResponse, NodeCounts, NodeState},
 };
 
-type LabelWarnings = Arc<BTreeMap<String, Vec<LabelWarning>>>;
-
-/// The warnings about labels at one layout version. Finding them reads every node, and the status is asked for often.
+/// The warnings at one layout version. Finding them reads every node, and the status is asked for often.
 #[derive(Clone, Default)]
-pub struct LabelWarningCache(RefCell<Option<(u64, LabelWarnings)>>);
+pub struct WarningCache(RefCell<Option<(u64, Arc<Warnings>)>>);
 
-impl LabelWarningCache {
-    /// By pool name.
-    pub fn get(&self, state: &State) -> LabelWarnings {
+impl WarningCache {
+    pub fn get(&self, state: &State) -> Arc<Warnings> {
         let mut cached = self.0.borrow_mut();
         cached.take_if(|(version, _)| *version != state.layout_version());
-        cached.get_or_insert_with(|| (state.layout_version(), Arc::new(lasting_label_warnings(state)))).1.clone()
+        let find =
+            || Warnings { labels: lasting_label_warnings(state), addresses: shared_addresses(state.nodes().all()) };
+        cached.get_or_insert_with(|| (state.layout_version(), Arc::new(find()))).1.clone()
     }
 }
 
@@ -49,7 +53,7 @@ pub fn status(
     monitor: &Monitor,
     inventories: &Inventories,
     scheduler: &Scheduler,
-    label_warnings: &LabelWarningCache,
+    warnings: &WarningCache,
 ) -> GetStatusResponse {
     GetStatusResponse {
         cluster_id: state.record().id.clone(),
@@ -58,9 +62,10 @@ pub fn status(
         nodes: Some(node_counts(state)),
         pools: listing::pools(state, planners, scheduler),
         moves: state.pools().map(Pool::moves_under_way).sum(),
-        move_settings: Some(state.move_settings()),
-        problems: problems::all(state, monitor.guard(), inventories, &label_warnings.get(state)),
-        settled: scheduler.is_settled(state, monitor.guard().is_some()),
+        move_settings: Some(state.move_settings().clone()),
+        problems: problems::all(state, monitor, inventories, scheduler, &warnings.get(state)),
+        waiting: waits::all(state, scheduler, None),
+        settled: scheduler.is_settled(state),
         drain_seconds_left: scheduler.longest_drain_seconds(),
         planned_copies: scheduler.planned_copies().0,
         ..GetStatusResponse::default()

@@ -59,6 +59,7 @@ fn to_spec(name: String, policy: &PoolPolicy) -> Result<PoolSpec, &'static str> 
         slack: policy.slack,
         tolerance: policy.tolerance.unwrap_or(0.0),
         strict_domains: policy.strict_domains,
+        mirror_only: false,
         node_selector: policy.node_selector.clone(),
         quorum: policy.quorum.unwrap_or(0),
         affinity: affinity.into(),

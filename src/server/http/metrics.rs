@@ -117,7 +117,7 @@ fn cluster(sheet: &mut Sheet, status: &GetStatusResponse) {
     sheet.one(
         "copyset_moves_paused",
         "Whether moves are paused.",
-        gauge(status.move_settings.unwrap_or_default().paused),
+        gauge(status.move_settings.as_ref().is_some_and(|settings| settings.paused)),
     );
     let drain = Gauge(status.drain_seconds_left as f64);
     sheet.one("copyset_drain_remaining_seconds", "What the slowest drain has left, or 0 if unknown.", drain);

@@ -14,7 +14,7 @@ use super::{
     writer::MEAN_SIZE,
 };
 use crate::{
-    cluster::{Cluster, Context, Error, Forecast, Job, SLICE},
+    cluster::{Cluster, Context, Order},
     proto::{admin_service_server::AdminService, pool_spec::Strategy, *},
     server::Front,
 };
@@ -119,16 +119,14 @@ impl Admin<'_> {
     async fn add_nodes(&self, nodes: Vec<NodeSpec>, replaced: Option<String>) {
         let request = AddNodesRequest { nodes, options: None, replace_node_id: replaced.unwrap_or_default() };
         self.world.context.trace(format_args!("{request:?}"));
-        self.change_nodes(|cluster, options, context| {
-            cluster.add_nodes(&AddNodesRequest { options, ..request.clone() }, context)
-        })
-        .await;
+        self.change_nodes(|options| Order::Add(AddNodesRequest { options, ..request.clone() })).await;
     }
 
     async fn set_draining(&self, node_ids: Vec<String>, draining: bool) {
         self.world.context.trace(format_args!("draining {node_ids:?}: {draining}"));
-        self.change_nodes(|cluster, options, context| {
-            cluster.set_draining(&node_ids, draining, options.unwrap_or_default(), context)
+        self.change_nodes(|options| match draining {
+            true => Order::Drain(DrainNodesRequest { node_ids: node_ids.clone(), options }),
+            false => Order::CancelDrain(CancelDrainRequest { node_ids: node_ids.clone(), options }),
         })
         .await;
     }
@@ -137,58 +135,28 @@ impl Admin<'_> {
         let accept_data_loss = self.world.context.chance(0.3);
         let request = RemoveNodesRequest { node_ids, options: None, force, accept_data_loss };
         self.world.context.trace(format_args!("{request:?}"));
-        self.change_nodes(|cluster, options, context| {
-            cluster.remove_nodes(&RemoveNodesRequest { options, ..request.clone() }, context)
-        })
-        .await;
+        self.change_nodes(|options| Order::Remove(RemoveNodesRequest { options, ..request.clone() })).await;
     }
 
     /// Overrides the mass-failure guard, if it holds.
     pub async fn mark_out(&self) {
-        self.change_nodes(|cluster, options, context| {
-            Ok(cluster.mark_out(&MarkOutRequest { node_ids: Vec::new(), options }, context)?.1)
-        })
-        .await;
+        self.change_nodes(|options| Order::MarkOut(MarkOutRequest { node_ids: Vec::new(), options })).await;
     }
 
-    /// Makes a change, at times after a preview. That must leave no trace and be right, so nothing comes between them.
-    async fn change_nodes(
-        &self,
-        command: impl Fn(&mut Cluster, Option<ChangeOptions>, Context<'_>) -> Result<Forecast, Error>,
-    ) {
+    /// Makes a change, at times after a preview.
+    async fn change_nodes(&self, order: impl Fn(Option<ChangeOptions>) -> Order) {
         let Ok(leader) = self.daemon.front.leader() else { return };
-        let (preview, context) =
-            (self.world.context.chance(0.15) && !self.world.profile.is_large(), Context::daemon(leader.now()));
-        let mistake = parking_lot::Mutex::new(None);
-        let change = leader.reseat(|cluster| {
-            let revision = cluster.revision();
-            let dry_run = Some(ChangeOptions { dry_run: true, if_layout_version: 0 });
-            let previewed = preview.then(|| command(cluster, dry_run, context).map(Forecast::complete));
-            let preview_left_a_trace = cluster.revision() != revision;
-            let mut done = command(cluster, None, context);
-            while preview && matches!(done, Err(Error::NeedsJobs)) {
-                let jobs = cluster.take_jobs();
-                cluster.deliver(jobs.into_iter().map(Job::run).collect());
-                done = command(cluster, None, context);
-            }
-            let outcome = done.as_ref().map(drop).map_err(Error::clone);
-            let figures = |impact: Impact| Impact { layout_version: 0, ..impact };
-            *mistake.lock() = if preview_left_a_trace {
-                Some("a dry run changed something")
-            } else if done.is_err() && cluster.revision() != revision {
-                Some("a refused change left something behind")
-            } else {
-                // A preview does all at once. Tiny slices make other random choices, and queue objects in another
-                // order.
-                let comparable = previewed.filter(|_| cluster.slice() == Some(SLICE));
-                let is_wrong = |previewed| previewed != done.map(Forecast::complete).map(figures);
-                comparable.is_some_and(|previewed| is_wrong(previewed.map(figures))).then_some("a dry run was wrong")
-            };
-            leader.nudge();
-            outcome
-        });
-        self.daemon.serve(change).await.ok();
-        assert_eq!(mistake.into_inner(), None);
+        if self.world.context.chance(0.15) && !self.world.profile.is_large() {
+            let mut mistake = None;
+            let change = leader.change(|cluster| {
+                mistake = preview_and_change(cluster, &order, Context::daemon(leader.now())).err();
+                Ok(())
+            });
+            self.daemon.serve(change).await.ok();
+            assert_eq!(mistake, None);
+        } else {
+            self.daemon.serve(leader.carry_out(order(None), "copyset")).await.ok();
+        }
         self.fleet.follow_membership();
     }
 
@@ -199,7 +167,9 @@ impl Admin<'_> {
             per_node: Some(context.range(1..6)),
             per_second: Some(profile.moves_per_second),
             bytes_per_second: Some(u64::from(profile.moves_per_second) * 4 * MEAN_SIZE),
-            options: None,
+            per_source: Some(context.range(0..4)),
+            cancel: paused && context.chance(0.5),
+            ..Default::default()
         };
         self.world.context.trace(format_args!("{request:?}"));
         self.daemon.call(Front::configure_moves, request).await.unwrap();
@@ -278,5 +248,32 @@ impl Admin<'_> {
             1 => drop(self.daemon.call(Front::delete_pool, DeletePoolRequest { name, options }).await),
             _ => drop(self.set_pool(self.pool_spec(&name)).await),
         }
+    }
+}
+
+/// A preview must leave no trace and be right, so nothing comes between it and the change.
+fn preview_and_change(
+    cluster: &mut Cluster,
+    order: impl Fn(Option<ChangeOptions>) -> Order,
+    context: Context<'_>,
+) -> Result<(), &'static str> {
+    while cluster.is_finishing_change() {
+        _ = cluster.tick(context.now);
+    }
+    let revision = cluster.revision();
+    let mut impact_of = |options| {
+        let outcome = cluster.carry_out(&order(Some(options)), context);
+        (outcome.map(|(_, forecast)| Impact { layout_version: 0, ..forecast.complete() }), cluster.revision())
+    };
+    let (previewed, after_preview) = impact_of(ChangeOptions { dry_run: true, ..Default::default() });
+    let (done, after_change) = impact_of(ChangeOptions { forecast: true, ..Default::default() });
+    if after_preview != revision {
+        Err("a dry run changed something")
+    } else if done.is_err() && after_change != revision {
+        Err("a refused change left something behind")
+    } else if previewed != done {
+        Err("a dry run was wrong")
+    } else {
+        Ok(())
     }
 }

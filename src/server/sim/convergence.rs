@@ -39,8 +39,7 @@ pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
     converge(admin, writer).await;
 
     let settled = admin.world.auditor.lock().list_placements();
-    // That the balancer has given up is not stored, so it tries again after a restart.
-    let has_given_up = admin.world.auditor.lock().cluster().is_far_from_even();
+    let has_given_up = false;
     admin.daemon.crash();
     converge(admin, writer).await;
     let moved = admin.world.auditor.lock().list_placements().into_iter().find(|(id, now)| settled[id] != *now);

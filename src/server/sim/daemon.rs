@@ -23,7 +23,7 @@ use tonic_types::StatusExt;
 
 use super::{context::Task, follower::Follower, log::MemoryLog, world::World};
 use crate::{
-    cluster::{self, Frozen},
+    cluster::{self, Frozen, Progress},
     server::{Clock, Front, Leader, Settings, commit::Committer},
     store::Log,
 };
@@ -38,6 +38,7 @@ const INVENTORY_EVERY: Duration = Duration::from_secs(90);
 /// The longest wait between two runs of the reconciler, and the wait while it has more to do.
 const TICK: Duration = Duration::from_millis(250);
 const BUSY_TICK: Duration = Duration::from_millis(2);
+const LONGEST_TASK_MS: u64 = 400;
 
 pub struct Daemon {
     world: Arc<World>,
@@ -145,8 +146,8 @@ impl Daemon {
             write_timeout: WRITE_TIMEOUT,
             inventory_every: INVENTORY_EVERY,
             forecast_objects: FORECAST_OBJECTS,
-            // Small slices make these small clusters plan in jobs, and lag, as large ones do.
-            slice: Some(if context.chance(0.5) { self.world.profile.objects / 4 } else { cluster::SLICE }),
+            // Small slices make these small clusters plan on copies, and lag, as large ones do.
+            slice: if context.chance(0.5) { self.world.profile.objects } else { cluster::SLICE },
             ..Default::default()
         };
         let settings = Settings { cluster, ..Settings::default() };
@@ -168,6 +169,7 @@ impl Daemon {
     /// The commit loop. It returns when the daemon crashes.
     async fn lead(&self, leader: &Leader, mut committer: Committer) {
         let (context, mut next_tick) = (&self.world.context, Instant::now());
+        let mut tasks: Vec<(Instant, cluster::Task)> = Vec::new();
         // As in the real daemon, a larger cluster has more commits between its snapshots.
         let snapshot_chance = 1.0 / (200 + self.world.profile.objects) as f64;
         loop {
@@ -177,10 +179,16 @@ impl Daemon {
                 return;
             }
             if leader.nudged.swap(false, Ordering::Relaxed) || Instant::now() >= next_tick {
-                leader.run_jobs();
+                for (_, task) in tasks.extract_if(.., |(due, _)| *due <= Instant::now()) {
+                    leader.run_task(task);
+                }
                 let mut cluster = leader.cluster.lock();
-                let more = cluster.tick(leader.now()) || cluster.has_jobs();
-                next_tick = Instant::now() + if more { BUSY_TICK } else { TICK };
+                let progress = cluster.tick(leader.now());
+                // A task takes its time, while calls go on changing the cluster that it has a copy of.
+                let due = || Instant::now() + Duration::from_millis(context.range(0..LONGEST_TASK_MS));
+                tasks.extend(cluster.take_tasks().into_iter().map(|task| (due(), task)));
+                cluster.take_garbage();
+                next_tick = Instant::now() + if progress == Progress::Unfinished { BUSY_TICK } else { TICK };
             }
             let Some(commit) = leader.cluster.lock().take_commit() else { continue };
             let frozen = context.chance(snapshot_chance).then(|| leader.cluster.lock().freeze());

@@ -48,7 +48,7 @@ fn open(entries: &[(bool, Vec<u8>)]) -> bool {
             object: "new".to_owned(),
             ..Default::default()
         });
-        cluster.tick(now + step as u64 * 1_000_000);
+        cluster.catch_up(now + step as u64 * 1_000_000);
     }
     cluster.status();
     cluster.freeze().parts().count() > 0

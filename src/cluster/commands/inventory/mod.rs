@@ -24,7 +24,6 @@ use crate::{
     cluster::{
         context::{Context, Millis, Settings},
         error::{Error, counted, quote},
-        moves::recall_drops,
         planning::planners::Planners,
         spec,
         state::{Lineage, Node, ObjectId, State, StateMachine},
@@ -254,7 +253,7 @@ impl Inventories {
             self.schedule.ask_as_witness(witness);
         }
         if outcome.lost > 0 {
-            recall_drops(machine);
+            machine.recall_drops();
             // After a restore, what has moved since the backup is missing too.
             if 2 * open.lost > open.expected && open.unknown_replicas != UnknownReplicas::Adopt {
                 mark_emptied(machine, index);

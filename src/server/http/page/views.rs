@@ -58,7 +58,7 @@ pub async fn cluster(shared: &Shared) -> Result<ClusterView, Status> {
         "id": status.cluster_id,
         "version": env!("CARGO_PKG_VERSION"),
         "revision": status.revision,
-        "paused": status.move_settings.unwrap_or_default().paused,
+        "paused": status.move_settings.as_ref().is_some_and(|settings| settings.paused),
         "moving": status.moves,
         "drain_seconds": status.drain_seconds_left,
         "problems": Vec::from_iter(status.problems.iter().map(problem)),

@@ -1,14 +1,16 @@
 //! Runs the real scheduler on a copy of the cluster, where every copy works, to learn what a change will cost.
 
-use super::scheduler::{Mode, Scheduler};
+use super::backlog::Backlogs;
 use crate::{
     cluster::{
         context::Millis,
+        moves::{Mode, Scheduler},
         planning::{
             forecast::{Cost, Rehearsal},
             planners::Planners,
+            search::{self, Finding},
         },
-        state::{Deletions, State, StateMachine},
+        state::{Deletions, Node, Progress, State, StateMachine},
     },
     proto::{MoveReason, MoveReport, MoveSettings, ReportMovesRequest},
 };
@@ -19,6 +21,8 @@ const PLAYED_COPIES: u64 = 200_000;
 const IDLE_ROUNDS: usize = 4;
 /// The slices of the scheduler's work that are played through: some seconds' worth.
 const SLICES: usize = 4_000;
+/// What a search counts as, however short it is.
+const SLICES_PER_SEARCH: usize = 8;
 
 /// A cluster with no callers and no clock.
 pub struct Fork {
@@ -34,25 +38,12 @@ impl Rehearsal for Fork {
     }
 
     fn settle(&mut self, mut now: Millis) -> Option<Cost> {
-        self.machine.believe_claims();
-        while self.planners.catch_up(&mut self.machine, false) {}
-        let per_node = self.machine.move_settings().per_node;
-        self.machine.edit_record(|record| record.moves = Some(MoveSettings { per_node, ..MoveSettings::default() }));
+        self.assume_the_best();
         let (mut cost, mut idle, mut slices) = (Cost::default(), 0, 0);
         while idle < IDLE_ROUNDS && cost.copies < PLAYED_COPIES {
             // Long enough for any backoff, and any pause of the balancer's after a search that found nothing.
             now += 300_000;
-            while self.scheduler.run(&mut self.machine, &mut self.planners, Mode::Forecast, now) {
-                self.machine.take_commit();
-                slices += 1;
-                if slices > SLICES {
-                    return None;
-                }
-            }
-            // A short search ends within the call that began it.
-            if self.scheduler.searches() > SLICES / 10 {
-                return None;
-            }
+            self.start_moves(now, &mut slices)?;
             let before = cost.copies;
             self.finish_copies(&mut cost, now);
             self.machine.take_commit();
@@ -72,6 +63,45 @@ impl Rehearsal for Fork {
 }
 
 impl Fork {
+    /// Every claim is true, every newcomer starts, and nothing holds a move back.
+    fn assume_the_best(&mut self) {
+        self.machine.believe_claims();
+        let awaited = self.machine.nodes().iter().filter(|node| !node.has_started()).map(Node::index);
+        for node in awaited.collect::<Vec<_>>() {
+            self.machine.edit_node(node, |record| record.not_started_since_unix_ms = 0);
+        }
+        let MoveSettings { per_node, per_source, .. } = *self.machine.move_settings();
+        let unthrottled = MoveSettings { per_node, per_source, ..MoveSettings::default() };
+        self.machine.edit_record(|record| record.moves = Some(unthrottled));
+    }
+
+    /// Runs the scheduler and its searches until it waits for copies. `None` once that has taken too many slices.
+    fn start_moves(&mut self, now: Millis, slices: &mut usize) -> Option<()> {
+        let Self { machine, planners, scheduler } = self;
+        while *slices <= SLICES {
+            Backlogs::default().finish(machine, planners);
+            let progress = scheduler.run(machine, planners, Mode::Forecast, now);
+            machine.take_commit();
+            planners.take_garbage();
+            if let Some(errand) = scheduler.take_errand() {
+                let mut go_on = || {
+                    *slices += 1;
+                    *slices <= SLICES
+                };
+                let finding = search::run(machine, planners, errand.brief, &mut go_on);
+                if !matches!(finding, Finding::Quiet | Finding::Postponed) {
+                    *slices += SLICES_PER_SEARCH;
+                }
+                scheduler.take_finding(machine, planners, finding, now);
+            } else if progress == Progress::Done {
+                return Some(());
+            } else {
+                *slices += 1;
+            }
+        }
+        None
+    }
+
     fn finish_copies(&mut self, cost: &mut Cost, now: Millis) {
         let mut requests = Vec::new();
         for pool in self.machine.pools() {

@@ -1,0 +1,74 @@
+//! The nodes of a pool and its rules for them. Pools that select the same nodes by the same rules share these.
+
+use std::collections::BTreeMap;
+
+use super::{
+    nodes::{Directory, Node},
+    pool::Pool,
+};
+use crate::{
+    cluster::spec,
+    model::{Member, NodeIx, NodeMap, Roster, Topology},
+    proto::PoolSpec,
+    shared::Shared,
+};
+
+#[derive(Clone, Default)]
+pub struct Members {
+    pub roster: Roster,
+    pub topology: Topology,
+}
+
+/// `domains` has each node's domain, in a pool with nested rules.
+fn member(spec: &PoolSpec, domains: &NodeMap<u32>, node: &Node) -> Option<Member> {
+    if spec::has_nested_rules(spec) { node.member_in(spec, domains[node.index()]) } else { node.member_of(spec) }
+}
+
+/// Whether two policies give a pool the same members, domains and rules, given the same history.
+pub fn have_same_members(this: &PoolSpec, that: &PoolSpec) -> bool {
+    this.failure_domain == that.failure_domain
+        && this.at_most == that.at_most
+        && this.node_selector == that.node_selector
+        && this.strict_domains == that.strict_domains
+        && spec::has_nested_rules(this) == spec::has_nested_rules(that)
+}
+
+impl Members {
+    /// This reads every node.
+    pub fn of(spec: &PoolSpec, domains: &NodeMap<u32>, nodes: &Directory) -> Self {
+        let topology = Topology::new(spec::limits(spec).map(|(_, limit)| limit));
+        let mut members = Self { roster: Roster::default(), topology };
+        for node in nodes.iter() {
+            members.follow(spec, domains, node.index(), Some(node));
+        }
+        members
+    }
+
+    /// Takes in a node as it is now, or that it is gone.
+    pub fn follow(&mut self, spec: &PoolSpec, domains: &NodeMap<u32>, index: NodeIx, node: Option<&Node>) {
+        self.roster.set(index, node.and_then(|node| member(spec, domains, node)));
+        if let Some(node) = node {
+            self.topology.set(index, spec::limits(spec).map(|(key, _)| node.value_number(key)));
+        }
+    }
+}
+
+/// Has every pool take in a node as it is now, or that it is gone. Shared members are changed once.
+pub fn follow_node(pools: &mut BTreeMap<u32, Shared<Pool>>, index: NodeIx, nodes: &Directory) {
+    // The pools hand in their members first. Otherwise the change would find them shared, and copy them.
+    let vacant = Shared::<Members>::default();
+    let mut distinct = BTreeMap::new();
+    let mut handed_in = Vec::with_capacity(pools.len());
+    for pool in pools.values_mut() {
+        handed_in.push((pool.members.address(), pool.usable_domains()));
+        let members = std::mem::replace(&mut pool.members, vacant.clone());
+        distinct.entry(members.address()).or_insert((members, pool.index()));
+    }
+    for (members, first) in distinct.values_mut() {
+        members.follow(pools[first].spec(), pools[first].stored_domains(), index, nodes.get(index));
+    }
+    for (pool, (address, usable_domains)) in pools.values_mut().zip(handed_in) {
+        pool.members = distinct[&address].0.clone();
+        pool.note_changed_nodes(&[index], usable_domains);
+    }
+}
