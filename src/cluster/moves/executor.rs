@@ -289,7 +289,10 @@ impl Executor<'_> {
             return false;
         }
         self.timers.arm(self.machine, id);
-        let excess = |places: &Places, limit| if places.taken() > limit { places.displaced_by(claimant) } else { None };
+        let hanging = self.machine.nodes().hanging_pools().clone();
+        let excess = |places: &Places, limit| {
+            if places.taken() > limit { places.displaced_by(claimant, &hanging) } else { None }
+        };
         for (target, sources) in started {
             self.suspects.note_issue(self.machine, target, self.now);
             self.displace(excess(self.machine.nodes().incoming().of(target), self.machine.places_per_target()));

@@ -127,7 +127,7 @@ impl Flows {
         // Only first tries have places on sources, and those end within one timeout.
         let is_copying = || state.nodes().outgoing().iter().any(|(_, places)| places.has_planned());
         self.may_overfill = are_all_waiting && !is_copying();
-        queue.wake_one(|wait, item| match wait {
+        queue.wake_one(state.nodes().hanging_pools(), |wait, item| match wait {
             Wait::Departures(node) => self.has_room(state, node, &self.flows[item as usize]),
             _ => false,
         });

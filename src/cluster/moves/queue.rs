@@ -5,11 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::need::Urgency;
 use crate::{
-    cluster::state::{Claimant, Places, Purpose, Refusal, State},
+    cluster::state::{Claimant, HangingPools, Places, Purpose, Refusal, State},
     layout::NodeIx,
 };
 
@@ -102,10 +103,13 @@ impl Line {
         heads(self.next_pool).chain(heads(0).take_while(|entry| entry.pool < self.next_pool))
     }
 
-    /// Of the most urgent entries, one of the pool that has the fewest places already.
-    fn next(&self, places_of: impl Fn(Claimant) -> usize) -> Option<Entry> {
-        let heads = self.heads_in_turn(self.entries.first()?.urgency);
-        let compared = itertools::Itertools::take_while_inclusive(heads, |entry| places_of(entry.claimant()) > 0);
+    /// Of the most urgent entries, one of the pool that has the fewest places already. Pools whose copies hang come last.
+    fn next(&self, places_of: impl Fn(Claimant) -> usize, hanging: &HangingPools) -> Option<Entry> {
+        let is_sound = |entry: &Entry| !hanging.contains(&entry.pool);
+        let sound = self.heads_from(Urgency::Cleanup, 0).find(is_sound);
+        let urgency = sound.or(self.entries.first().copied())?.urgency;
+        let heads = self.heads_in_turn(urgency).filter(|entry| sound.is_none() || is_sound(entry));
+        let compared = heads.take_while_inclusive(|entry| places_of(entry.claimant()) > 0);
         compared.min_by_key(|entry| places_of(entry.claimant()))
     }
 
@@ -115,13 +119,12 @@ impl Line {
     }
 
     /// Takes out as many entries as there are places for, so that the pools share those fairly.
-    fn take_for(&mut self, places: &Places, limit: usize, woken: &mut Vec<Entry>) {
+    fn take_for(&mut self, places: &Places, limit: usize, hanging: &HangingPools, woken: &mut Vec<Entry>) {
         let mut granted = BTreeMap::<Claimant, usize>::new();
         for nth in 0.. {
             let places_of = |claimant| places.taken_by(claimant) + granted.get(&claimant).unwrap_or(&0);
-            let Some(entry) = self.next(places_of).filter(|entry| nth < places.open_to(entry.claimant(), limit)) else {
-                return;
-            };
+            let has_place = |entry: &Entry| nth < places.open_to(entry.claimant(), limit, hanging);
+            let Some(entry) = self.next(places_of, hanging).filter(has_place) else { return };
             *granted.entry(entry.claimant()).or_default() += 1;
             self.take(entry);
             woken.push(entry);
@@ -232,9 +235,9 @@ impl Queue {
     }
 
     /// Marks the next work of each line, if it passes the test.
-    pub fn wake_one(&mut self, test: impl Fn(Wait, u32) -> bool) {
+    pub fn wake_one(&mut self, hanging: &HangingPools, test: impl Fn(Wait, u32) -> bool) {
         for (&wait, line) in &mut self.waiting {
-            if line.next(|_| 0).is_some_and(|entry| test(wait, entry.item)) {
+            if line.next(|_| 0, hanging).is_some_and(|entry| test(wait, entry.item)) {
                 line.to_wake = line.to_wake.max(1);
             }
         }
@@ -249,28 +252,34 @@ impl Queue {
     pub fn wake(&mut self, state: &State) -> usize {
         let mut woken = Vec::new();
         let mut slice = WOKEN_AT_ONCE;
+        let hanging = state.nodes().hanging_pools();
         // A line that this empties stays until the next call, so that its pools keep their turns if they come back.
         self.waiting.retain(|_, line| !line.entries.is_empty());
         for (&wait, line) in &mut self.waiting {
             match wait {
                 Wait::Target(node, refusal) if refusal != Refusal::TooSmall => {
                     let places = state.nodes().incoming().of(node);
-                    let Some(next) = line.next(|claimant| places.taken_by(claimant)) else { continue };
+                    let Some(next) = line.next(|claimant| places.taken_by(claimant), hanging) else { continue };
                     match state.admit(node, 0, Purpose::Move(next.claimant())) {
-                        Ok(()) => line.take_for(places, state.places_per_target(), &mut woken),
+                        Ok(()) => line.take_for(places, state.places_per_target(), hanging, &mut woken),
                         Err(now) if now != refusal => line.to_wake = line.entries.len(),
                         Err(_) => {}
                     }
                 }
                 Wait::Source(node, sources) => {
-                    line.take_for(state.nodes().outgoing().of(node), state.places_per_source(sources), &mut woken);
+                    line.take_for(
+                        state.nodes().outgoing().of(node),
+                        state.places_per_source(sources),
+                        hanging,
+                        &mut woken,
+                    );
                 }
                 _ => {}
             }
             line.to_wake = line.to_wake.min(line.entries.len());
             while slice > 0
                 && line.to_wake > 0
-                && let Some(entry) = line.next(|_| 0)
+                && let Some(entry) = line.next(|_| 0, hanging)
             {
                 line.take(entry);
                 woken.push(entry);
@@ -315,7 +324,12 @@ mod tests {
         }
         let next_pool = |_| {
             let mut woken = Vec::new();
-            queue.waiting.get_mut(&Wait::Nodes).unwrap().take_for(&Places::default(), 1, &mut woken);
+            queue.waiting.get_mut(&Wait::Nodes).unwrap().take_for(
+                &Places::default(),
+                1,
+                &HangingPools::new(),
+                &mut woken,
+            );
             woken[0].pool
         };
         assert_eq!([(); 4].map(next_pool), [0, 1, 0, 0]);

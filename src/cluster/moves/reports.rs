@@ -156,6 +156,9 @@ impl Recorder<'_> {
         }
         self.machine.put_object(id, edit);
         self.machine.log(entry);
+        if timed_out {
+            self.machine.set_hanging(id.pool, true);
+        }
         if has_source {
             self.suspects.note_failure(self.machine, ended, blames_target, had_choice, self.now);
         }

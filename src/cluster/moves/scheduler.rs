@@ -238,8 +238,9 @@ impl Scheduler {
             let Ok(pool) = machine.pool_named(&progress.pool) else { continue };
             let object = pool.find(&progress.object).filter(|object| object.move_id() == progress.move_id);
             if let Some(object) = object.filter(|object| object.placement.incoming().contains(&node)) {
-                self.parts.timers.note_progress(pool.id_of(object.slot), node, progress.move_id, now);
-                self.parts.suspects.note_progress(machine, node, now);
+                let id = pool.id_of(object.slot);
+                self.parts.timers.note_progress(id, node, progress.move_id, now);
+                self.parts.suspects.note_progress(machine, node, id.pool, now);
             }
         }
     }
@@ -334,19 +335,18 @@ impl Workload {
 
     /// Serves the cohorts of one urgency, and then the flows. Returns whether any got on.
     fn serve(&mut self, executor: &mut Executor<'_>, urgency: Urgency, budget: &mut Budget) -> bool {
-        let revision = executor.machine.revision();
         let cohorts = take_turns(&mut self.queue, executor, urgency, budget, |executor, queue, ticket| {
             if let Some((object, _)) = next_object(executor.machine, ticket).filter(|&(_, now)| now == urgency) {
                 executor.step(object, urgency)?;
+                if urgency.is_repair() && !executor.machine.nodes().hanging_pools().contains(&ticket.pool) {
+                    self.repairs_active_until = executor.now.saturating_add(self.move_timeout);
+                }
             }
             _ = executor.machine.judge(ticket.pool, &mut executor.machine.slice());
             requeue_changed(queue, executor.machine, ticket.pool, usize::MAX);
             requeue(queue, executor.machine, ticket);
             Ok(())
         });
-        if urgency.is_repair() && executor.machine.revision() != revision {
-            self.repairs_active_until = executor.now.saturating_add(self.move_timeout);
-        }
         let Some(plan) = &mut self.rebalancer.plan else { return cohorts };
         let flows = take_turns(&mut plan.queue, executor, urgency, budget, |executor, queue, ticket| {
             plan.flows.step(executor, queue, ticket, urgency)

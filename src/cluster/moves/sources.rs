@@ -131,7 +131,8 @@ impl Sources<'_> {
 
     fn has_place(&self, node: NodeIx, sources: usize) -> bool {
         let places = self.state.nodes().outgoing().of(node);
-        places.open_to(self.claimant, self.state.places_per_source(sources)) > self.promised_reads(node)
+        places.open_to(self.claimant, self.state.places_per_source(sources), self.state.nodes().hanging_pools())
+            > self.promised_reads(node)
     }
 
     /// False if every place of a busy source is taken by a copy to a stalled target.

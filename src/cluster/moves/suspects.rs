@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use itertools::Itertools;
+
 use crate::{
     cluster::{
         context::{Millis, Settings, millis},
@@ -137,12 +139,15 @@ impl Suspects {
             self.blamed_sources.remove(source);
         }
         // The target works, so what failed there is likely the fault of another party.
-        for failed in self.failures.remove(&copy.target).unwrap_or_default() {
-            if failed.object.pool != copy.object.pool {
-                self.blamed_pools.insert(failed.object.pool);
-            } else if let [source] = failed.sources[..]
-                && !copy.sources.contains(&source)
-            {
+        let failures = self.failures.remove(&copy.target).unwrap_or_default();
+        let (own, others): (Vec<_>, Vec<_>) =
+            failures.iter().partition(|failed| failed.object.pool == copy.object.pool);
+        self.blamed_pools.extend(others.iter().map(|failed| failed.object.pool));
+        let is_to_blame = |source: &&NodeIx| {
+            !copy.sources.contains(source) && own.iter().all(|failed| failed.sources.contains(source))
+        };
+        if let Ok(&source) = own.iter().take(1).flat_map(|failed| &failed.sources).filter(is_to_blame).exactly_one() {
+            for failed in &own {
                 self.note_unread(source, failed.object, now);
             }
         }
@@ -150,7 +155,7 @@ impl Suspects {
         let pace = self.paces.entry(copy.object.pool).or_default();
         pace.last_finished_at = now;
         pace.slowest = (pace.slowest - pace.slowest / FADING).max(copy.took);
-        self.note_progress(machine, copy.target, now);
+        self.note_progress(machine, copy.target, copy.object.pool, now);
         self.clear_target(machine, copy.target);
     }
 
@@ -180,7 +185,8 @@ impl Suspects {
         }
     }
 
-    pub fn note_progress(&mut self, machine: &mut StateMachine, target: NodeIx, now: Millis) {
+    pub fn note_progress(&mut self, machine: &mut StateMachine, target: NodeIx, pool: u32, now: Millis) {
+        machine.set_hanging(pool, false);
         self.last_activity.insert(target, now);
         self.end_stall(machine, target);
     }

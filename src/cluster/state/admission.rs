@@ -90,7 +90,9 @@ impl State {
             Purpose::Trial => places.taken() == 0,
             // It may be only one pool's copies that hang, so a pool that has none on a stalled node may try one.
             Purpose::Move(claimant) if observed.is_stalled && places.taken_by(claimant) > 0 => false,
-            Purpose::Move(claimant) => places.open_to(claimant, self.places_per_target()) > 0,
+            Purpose::Move(claimant) => {
+                places.open_to(claimant, self.places_per_target(), &self.nodes.hanging_pools) > 0
+            }
         };
         match (has_place, observed.is_stalled) {
             (true, _) => Ok(()),

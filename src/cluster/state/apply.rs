@@ -50,6 +50,7 @@ pub fn apply(state: &mut State, event: &Kind, notices: Notices<'_>) -> Result<()
             ensure(pool.table.objects() == 0, "deletes a pool that has objects")?;
             state.pools_by_name.remove(&pool.spec.name);
             state.pools.remove(index);
+            state.nodes.hanging_pools.remove(index);
             state.epoch += 1;
         }
         Kind::ClusterSet(record) => set_cluster(state, record, notices)?,

@@ -158,6 +158,14 @@ impl StateMachine {
         edit(&mut self.state.nodes.observed[node]);
     }
 
+    pub fn set_hanging(&mut self, pool: u32, is_hanging: bool) {
+        if is_hanging {
+            self.state.nodes.hanging_pools.insert(pool);
+        } else {
+            self.state.nodes.hanging_pools.remove(&pool);
+        }
+    }
+
     pub fn set_slice(&mut self, units: usize) {
         self.slice = units;
         self.renew_allowance();

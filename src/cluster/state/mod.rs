@@ -49,7 +49,7 @@ pub use self::{
     notice::{Notice, PlacementNotice, Route},
     objects::Slot,
     placement::PlacementState,
-    places::{Claimant, Places, Transfer},
+    places::{Claimant, HangingPools, Places, Transfer},
     pool::Pool,
     records::{ObjectId, ObjectView, Records},
     snapshot::Frozen,

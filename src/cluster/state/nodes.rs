@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use super::{
     admission::{Observed, Purpose},
     holders::{Claim, Holder, Standing},
-    places::Traffic,
+    places::{HangingPools, Traffic},
 };
 use crate::{
     cluster::{
@@ -270,6 +270,7 @@ pub struct Directory {
     /// The copies under way, by their targets and by their sources.
     pub(super) incoming: Traffic,
     pub(super) outgoing: Traffic,
+    pub(super) hanging_pools: HangingPools,
     /// Over all pools.
     pub(super) load: Shared<Load>,
     /// Counts the changes to the records of nodes that have, or had, a new or emptied disk. Not stored.
@@ -323,6 +324,10 @@ impl Directory {
 
     pub fn outgoing(&self) -> &Traffic {
         &self.outgoing
+    }
+
+    pub fn hanging_pools(&self) -> &HangingPools {
+        &self.hanging_pools
     }
 
     pub fn observed(&self, index: NodeIx) -> Observed {

@@ -14,6 +14,10 @@ pub struct Claimant {
     pub pool: u32,
 }
 
+/// The pools of which a copy has timed out, and none has got further since. Such a pool gets one place on a node at
+/// most, or its repairs would keep all others from every node for good.
+pub type HangingPools = BTreeSet<u32>;
+
 /// One copy under way. The newest sorts last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Transfer {
@@ -49,22 +53,31 @@ impl Places {
     }
 
     /// How many more copies a claimant may start, out of `limit` places. Some may displace another's.
-    pub fn open_to(&self, claimant: Claimant, limit: usize) -> usize {
+    pub fn open_to(&self, claimant: Claimant, limit: usize, hanging: &HangingPools) -> usize {
+        if hanging.contains(&claimant.pool) {
+            let has_place = self.by_claimant.keys().any(|other| other.pool == claimant.pool);
+            return usize::from(self.taken < limit && !has_place);
+        }
         let rivals = if claimant.is_repair { self.taken_by_repairs } else { self.taken };
         if rivals < limit {
             return limit - rivals;
         }
-        usize::from(self.taken_by(claimant) == 0 && self.hoarder(claimant).is_some())
+        let has_claim = self.taken_by(claimant) == 0 && self.hoarder(claimant).is_some();
+        usize::from(has_claim || self.hanger(hanging).is_some())
     }
 
     /// The copy that gives way, now that a claimant has started one beyond the limit.
     ///
-    /// A repair displaces a planned copy. Among equals, a pool that had no place takes one from a pool that has
-    /// several. It is the newest copy that goes, since that loses the least work.
-    pub fn displaced_by(&self, claimant: Claimant) -> Option<Transfer> {
+    /// A pool whose copies hang gives way to any other. Then a repair displaces a planned copy. Among equals, a pool
+    /// that had no place takes one from a pool that has several. The newest copy goes, since that loses the least work.
+    pub fn displaced_by(&self, claimant: Claimant, hanging: &HangingPools) -> Option<Transfer> {
         let planned = self.by_claimant.iter().filter(|(other, _)| claimant.is_repair && !other.is_repair);
-        let loser = planned.map(|(_, transfers)| transfers).max_by_key(|transfers| transfers.len());
-        loser.or_else(|| self.hoarder(claimant))?.last().copied()
+        let planned = planned.map(|(_, transfers)| transfers).max_by_key(|transfers| transfers.len());
+        self.hanger(hanging).or(planned).or_else(|| self.hoarder(claimant))?.last().copied()
+    }
+
+    fn hanger(&self, hanging: &HangingPools) -> Option<&BTreeSet<Transfer>> {
+        self.by_claimant.iter().find(|(other, _)| hanging.contains(&other.pool)).map(|(_, transfers)| transfers)
     }
 
     /// The copies of the other pool that has the most places for the same kind of move, if that is more than one.

@@ -10,6 +10,9 @@ use crate::{
     stored::Events,
 };
 
+pub const FORECAST: Option<ChangeOptions> =
+    Some(ChangeOptions { dry_run: false, if_layout_version: 0, forecast: true });
+
 /// What a node does with its copies.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Copies {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::bench::{Bench, strings};
+use super::bench::{Bench, FORECAST, strings};
 use crate::{cluster::Error, model::digest, proto::*};
 
 pub struct Disks {
@@ -56,7 +56,8 @@ impl Disks {
     }
 
     pub fn import(&mut self, object: ImportedObject) -> Impact {
-        let request = ImportPlacementsRequest { objects: vec![object], overwrite: true, ..Default::default() };
+        let request =
+            ImportPlacementsRequest { objects: vec![object], overwrite: true, options: FORECAST, ..Default::default() };
         self.bench.cluster.import(&request, self.bench.context()).unwrap().1.complete()
     }
 

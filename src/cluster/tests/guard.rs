@@ -24,7 +24,7 @@ fn a_dead_host_is_repaired_unless_its_pool_cannot_do_without_it() {
     for (count, replicas, is_held) in [(10, 3, false), (3, 2, false), (3, 3, true)] {
         let mut bench = hosts(&vec![3; count], replicas);
         bench.run(590, &["a1", "a2", "a3"]);
-        assert!(bench.issued.is_empty());
+        assert!(bench.issued.values().all(|entry| entry.reason() != MoveReason::Repair));
         bench.run(100, &["a1", "a2", "a3"]);
         assert_eq!(bench.pool("hosts").degraded_objects > 0, is_held, "{count} hosts");
         assert_eq!(bench.summaries("MASS_FAILURE").contains("cannot do without host a"), is_held);

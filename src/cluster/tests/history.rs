@@ -1,6 +1,9 @@
 //! Restores, rollbacks, and the adoption that follows each.
 
-use super::{bench::strings, disks::Disks};
+use super::{
+    bench::{FORECAST, strings},
+    disks::Disks,
+};
 use crate::{
     cluster::{Cluster, Error},
     proto::*,
@@ -27,7 +30,8 @@ fn serve(disks: &mut Disks, cluster: Cluster) {
 }
 
 fn adopt(disks: &mut Disks) -> (AdoptNodesResponse, Impact) {
-    let adopted = disks.bench.cluster.adopt_nodes(&AdoptNodesRequest::default(), disks.bench.context()).unwrap();
+    let adopted =
+        disks.bench.cluster.adopt_nodes(&AdoptNodesRequest { options: FORECAST }, disks.bench.context()).unwrap();
     (adopted.0, adopted.1.complete())
 }
 

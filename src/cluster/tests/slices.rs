@@ -199,7 +199,10 @@ fn a_new_strategy_is_stored_in_slices_while_objects_are_assigned_by_it() {
         let newest = bench.placements("own").split_off(410);
         match next {
             "restart" => bench = sliced(bench),
-            "drain" => bench.drain("a1"),
+            "drain" => {
+                bench.drain("a1");
+                bench.pass(0);
+            }
             _ => {
                 bench.pass(0);
                 let layout = copysets(&bench, "own");

@@ -178,7 +178,7 @@ fn removing_the_last_live_holder_needs_consent_and_the_node_may_rejoin_safely() 
 fn a_newcomer_whose_disk_has_followed_a_cluster_is_named_on_what_cannot_be_read() {
     let mut bench = Bench::new(&[1, 1, 1], 1);
     bench.kill(&["a1", "b1", "c1"]);
-    bench.add(&strings(&["a2", "b2"]));
+    bench.declare(&strings(&["a2", "b2"]));
     bench.heartbeat("a2", "test");
     bench.heartbeat("b2", "");
     assert_eq!(bench.placements("")[0].unconfirmed, ["a2"]);
