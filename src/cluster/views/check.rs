@@ -104,13 +104,22 @@ fn breaks_rule<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> bool {
     })
 }
 
-/// The domains that a pool's layout keeps apart, among some nodes: stored ones, or else by label, or else by id.
-fn domains_of<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> usize {
-    if pool.has_stored_domains() {
-        return nodes.map(|node| pool.stored_domains()[node.index()]).unique().count();
+/// How many of these nodes a pool's rules allow in one copyset, up to the pool's replicas.
+///
+/// Taking the nodes as they come finds the most when the labels nest. When they do not it may find fewer, but never
+/// more than are possible.
+fn allowed_together<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> usize {
+    let mut taken = Vec::new();
+    for node in nodes {
+        if taken.len() == pool.spec().replicas as usize {
+            break;
+        }
+        taken.push(node);
+        if breaks_rule(pool, taken.iter().copied()) {
+            taken.pop();
+        }
     }
-    let key = pool.spec().at_most.keys().next().unwrap_or(&pool.spec().failure_domain);
-    nodes.map(|node| node.label(key).ok_or(node.id())).unique().count()
+    taken.len()
 }
 
 fn wanted(pool: &Pool, id: CopysetId) -> usize {
@@ -119,6 +128,8 @@ fn wanted(pool: &Pool, id: CopysetId) -> usize {
     (if fewer { asked.min(pool.spec().replicas) } else { pool.spec().replicas }) as usize
 }
 
+/// Judges by the nodes' labels and the pool's rules alone. The domains that a planner has stored for nested rules are
+/// not read, since they may be what is wrong.
 fn check_copysets(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
     let spec = pool.spec();
     let keys = || spec.at_most.keys().chain([&spec.failure_domain]).filter(|key| !key.is_empty());
@@ -127,18 +138,18 @@ fn check_copysets(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
         let labelled = !spec.strict_domains || keys().all(|key| node.spec.labels.contains_key(key));
         selected && labelled && !node.record.draining && !node.record.out
     };
-    let enough = domains_of(pool, state.nodes().iter().filter(|node| belongs(node))) >= spec.replicas as usize;
+    let allowed = allowed_together(pool, state.nodes().iter().filter(|node| belongs(node)));
     for (id, set) in pool.table().open() {
         let (name, copyset) = (|| spec.name.clone(), u64::from(id.0) + 1);
         let members = || state.nodes().at(set.nodes.iter().copied());
-        if domains_of(pool, members()) < set.nodes.len() {
+        if breaks_rule(pool, members()) || !set.nodes.iter().all_unique() {
             violations.push(Violation::CopysetSharesDomain { pool: name(), copyset });
         }
         if !members().all(belongs) {
             violations.push(Violation::CopysetHasOutsider { pool: name(), copyset });
         }
         let (nodes, wanted) = (set.nodes.len(), wanted(pool, id));
-        if nodes > wanted || (enough && nodes < wanted) {
+        if nodes > wanted || nodes < wanted.min(allowed) {
             violations.push(Violation::CopysetSize { pool: name(), copyset, nodes, wanted });
         }
     }
