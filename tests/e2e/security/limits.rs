@@ -237,14 +237,27 @@ async fn five_thousand_nodes_fit_the_default_limits() {
         let wire = Dial { identity: Some(&identity), ..dial }.grpc().await;
         let watch = WatchRequest { node_id: id.clone(), ..Default::default() };
         let stream = wire.open(WATCH, vec![framed(&watch.encode_to_vec())], true).await;
-        let beat = wire.open(HEARTBEAT, vec![framed(&heartbeat(id).encode_to_vec())], true).await;
-        assert_eq!([verdict_in(stream.headers()), verdict_in(beat.headers())], [ok(), ok()], "{id}");
+        assert_eq!(verdict_in(stream.headers()), ok(), "{id}");
         (wire, stream)
     };
     let mut nodes = Vec::new();
     for ids in ids.chunks(100) {
         nodes.extend(join_all(ids.iter().map(join)).await);
     }
+
+    // The daemon is stopped while the heartbeats are sent, so that it finds all of them at once however slow the sender is.
+    secured.daemon.signal(Signal::STOP);
+    let mut burst = Vec::new();
+    for (id, (wire, _)) in ids.iter().zip(&nodes) {
+        burst.push(wire.open(HEARTBEAT, vec![framed(&heartbeat(id).encode_to_vec())], true));
+    }
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    secured.daemon.signal(Signal::CONT);
+    let answers = timeout(PATIENCE, join_all(burst)).await.unwrap();
+    for (id, answer) in ids.iter().zip(answers) {
+        assert_eq!(verdict_in(answer.headers()), ok(), "{id}");
+    }
+
     let http = Dial { address: &secured.daemon.http, token: Some(READER), ..dial };
     let metrics = http.get("/metrics").await.into_body();
     assert!(metrics.contains("\ncopyset_watchers 5000\n"), "{metrics}");
