@@ -8,8 +8,10 @@ mod support;
 
 mod assign;
 mod etcd;
+mod heartbeats;
 mod inventory;
 mod load;
+mod previews;
 mod probe;
 mod scale;
 mod stalls;
@@ -21,7 +23,8 @@ use support::Daemon;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const SECTIONS: [&str; 8] = ["assign", "watch", "nodes", "objects", "strategies", "stalls", "inventory", "etcd-store"];
+const SECTIONS: [&str; 9] =
+    ["assign", "watch", "nodes", "objects", "strategies", "stalls", "previews", "inventory", "etcd-store"];
 
 /// The ids of this many nodes in three zones.
 fn node_ids(nodes: usize) -> Vec<String> {
@@ -34,6 +37,19 @@ async fn cluster(nodes: usize, flags: &[&str]) -> Daemon {
     let nodes = node_ids(nodes).iter().map(|id| support::node(id)).collect();
     daemon.call(AddNodesRequest { nodes, ..Default::default() }).await;
     daemon
+}
+
+/// The processor time that the daemon has used, in its own code and in the kernel.
+fn cpu_micros(daemon: &Daemon) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", daemon.pid())).unwrap();
+    // Counted from the field after the program's name, `utime` and `stime` are the 12th and 13th, in hundredths.
+    let fields: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
+    (fields[11].parse::<f64>().unwrap() + fields[12].parse::<f64>().unwrap()) * 1e4
+}
+
+/// What the sizes of the `heartbeats` shape and of the previews are divided by, to try them out.
+fn shrink() -> usize {
+    std::env::var("BENCH_SHRINK").map_or(1, |factor| factor.parse().expect("BENCH_SHRINK is a whole number"))
 }
 
 fn target(what: &str, figure: f64, limit: impl std::ops::RangeBounds<f64> + std::fmt::Debug) {
@@ -74,6 +90,7 @@ async fn main() {
             "objects" => scale::objects().await,
             "strategies" => scale::strategies().await,
             "stalls" => stalls::all().await,
+            "previews" => previews::all().await,
             "inventory" => inventory::all().await,
             _ => assign::on_etcd().await,
         }

@@ -1,4 +1,4 @@
-//! How long an administrator's call, the rebalancing after it, or a backup holds up other calls.
+//! How long an administrator's call, the rebalancing after it, a backup or the nodes' heartbeats hold up other calls.
 
 use std::time::Duration;
 
@@ -7,13 +7,16 @@ use futures_util::StreamExt;
 
 use crate::{
     assign::BATCH,
+    heartbeats,
     load::new_key,
     probe::longest_wait,
     support::{Daemon, assignment, strings},
     target,
 };
 
-const ZONES: usize = 20;
+pub const ZONES: usize = 20;
+/// The target for every shape.
+pub const LONGEST_WAIT_MS: f64 = 50.0;
 
 struct Shape {
     name: &'static str,
@@ -40,7 +43,7 @@ const SHAPES: [Shape; 6] = [
     },
 ];
 
-fn node(number: usize) -> NodeSpec {
+pub fn node(number: usize) -> NodeSpec {
     let labels = [("zone".to_owned(), format!("z{}", number % ZONES))].into();
     NodeSpec { id: format!("n{number}"), address: format!("n{number}.test:7000"), labels, ..NodeSpec::default() }
 }
@@ -112,6 +115,9 @@ pub async fn all() {
             "  {}: {} nodes, {} pools, {} objects, {}",
             shape.name, shape.nodes, shape.pools, shape.objects, shape.policy
         );
-        target("the longest wait, in ms", measure(shape).await, ..=50.0);
+        target("the longest wait, in ms", measure(shape).await, ..=LONGEST_WAIT_MS);
+    }
+    if only.is_none_or(|only| only == heartbeats::SHAPE) {
+        heartbeats::measure().await;
     }
 }

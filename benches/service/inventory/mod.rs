@@ -4,7 +4,7 @@
 
 mod disk;
 
-use std::{collections::BTreeMap, fs, time::Instant};
+use std::{collections::BTreeMap, time::Instant};
 
 use copyset::{
     client::Client,
@@ -17,6 +17,7 @@ use self::disk::{Differences, Disk};
 use crate::{
     RUNS,
     assign::BATCH,
+    cpu_micros,
     load::{Sample, new_key},
     median, median_target, node_ids,
     probe::{self, longest_wait},
@@ -89,14 +90,6 @@ async fn add_nodes(daemon: &Daemon, ids: &[String], purpose: &str) {
         nodes.push(spec);
     }
     daemon.call(AddNodesRequest { nodes, ..Default::default() }).await;
-}
-
-/// The processor time that the daemon has used, in its own code and in the kernel.
-fn cpu_micros(daemon: &Daemon) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", daemon.pid())).unwrap();
-    // Counted from the field after the program's name, `utime` and `stime` are the 12th and 13th, in hundredths.
-    let fields: Vec<_> = stat.rsplit_once(") ").unwrap().1.split(' ').collect();
-    (fields[11].parse::<f64>().unwrap() + fields[12].parse::<f64>().unwrap()) * 1e4
 }
 
 /// What the inventories of one node have cost, when nothing differed.
