@@ -24,7 +24,7 @@ const POLL: Duration = Duration::from_secs(2);
 const CALM_POLLS: usize = 3;
 /// Problems that only a change of policy or of labels would end. A simulated disk does not empty as its node sheds.
 /// A disk that has lost its checkpoint keeps what is left over on it, and a removed machine may run on.
-const LASTING_PROBLEMS: [&str; 5] =
+pub const LASTING_PROBLEMS: [&str; 5] =
     ["PROJECTION_PASSED", "DOMAIN_LABELS", "NODES_SHEDDING", "UNKNOWN_REPLICAS", "UNKNOWN_NODES"];
 
 pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
@@ -36,18 +36,19 @@ pub async fn demand_convergence(admin: &Admin<'_>, writer: &Writer<'_>) {
         admin.set_pool(PoolSpec { tuning: None, ..spec }).await.unwrap();
     }
     sleep(OUT_AFTER / 2).await;
-    converge(admin, writer).await;
+    demand_rest(admin, writer).await;
+}
 
+/// Waits until the cluster is at rest, and demands that a restart of the daemon then moves nothing.
+pub async fn demand_rest(admin: &Admin<'_>, writer: &Writer<'_>) {
+    converge(admin, writer).await;
     let settled = admin.world.auditor.lock().list_placements();
-    let has_given_up = false;
     admin.daemon.crash();
     converge(admin, writer).await;
-    let moved = admin.world.auditor.lock().list_placements().into_iter().find(|(id, now)| settled[id] != *now);
-    admin
-        .world
-        .context
-        .note("restarts that moved data after the balancer gave up", usize::from(has_given_up && moved.is_some()));
-    assert_eq!(moved.filter(|_| !has_given_up), None, "planning again with nothing changed moved something");
+    let restarted = admin.world.auditor.lock().list_placements();
+    for (object, after) in &restarted {
+        assert_eq!(settled[object], *after, "planning again with nothing changed moved something");
+    }
 }
 
 async fn converge(admin: &Admin<'_>, writer: &Writer<'_>) {
@@ -92,12 +93,7 @@ async fn settle_lost_objects(admin: &Admin<'_>, writer: &Writer<'_>) {
         }
     }
     world.context.note("objects lost to faults", gone.len());
-    if !gone.is_empty() {
-        writer.release(gone).await;
-        // A rebalancer that has got stuck ignores a few releases, and forgets in a restart that it has. A change of
-        // nodes makes it look at the objects that are left, so that the restart finds nothing changed.
-        admin.add_to_zones(1, 1).await;
-    }
+    writer.release(gone).await;
 }
 
 struct Unreadable {
