@@ -99,6 +99,42 @@ pub enum Copies {
     Hang,
 }
 
+/// Something whose copies never work.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Thing {
+    /// Every copy of its objects, on every node.
+    Pool(&'static str),
+    /// Every copy that it is asked to make. It sends heartbeats, and can be read from.
+    Node(String),
+    /// Every copy of it, on every node.
+    Object(ObjectId),
+}
+
+impl Thing {
+    /// Whether a node's copy of an object is one of those that never work.
+    pub fn covers(&self, id: &str, object: ObjectId) -> bool {
+        self.is_node(id) || self.includes(object)
+    }
+
+    pub fn is_node(&self, id: &str) -> bool {
+        matches!(self, Self::Node(stuck) if stuck == id)
+    }
+
+    /// Whether no node can copy an object.
+    pub fn includes(&self, object: ObjectId) -> bool {
+        *self == Self::Pool(object.pool()) || *self == Self::Object(object)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Stuck {
+    pub thing: Thing,
+    /// Whether its copies fail or hang.
+    pub copies: Copies,
+    /// Set by the first copy that meets it. Until then the daemon cannot know of it.
+    pub has_stopped_a_copy: bool,
+}
+
 /// What an operator has mounted in place of a machine's own disk.
 pub enum WrongDisk {
     /// That of this other machine, which has this one's.

@@ -14,20 +14,26 @@ mod faults;
 mod fleet;
 mod follower;
 mod fuzz;
+mod guard;
 mod inventories;
+mod layouts;
 mod ledger;
 mod log;
 mod machines;
 mod mistakes;
 mod network;
+mod newcomers;
+mod outages;
 mod profile;
 mod progress;
 mod restore;
 mod run;
 mod storage;
+mod stuck;
 mod transitions;
 mod world;
 mod writer;
+mod wrong_split;
 
 use std::ops::Range;
 
@@ -55,7 +61,11 @@ fn seeds() -> Range<u64> {
 #[test]
 fn invariants_hold_under_faults_and_the_cluster_converges() {
     let mut counts = Counts::default();
-    let options = Options { only_data: std::env::var_os("SIMULATION_ONLY_DATA").is_some(), ..Options::default() };
+    let options = Options {
+        only_data: std::env::var_os("SIMULATION_ONLY_DATA").is_some(),
+        only_stuck: std::env::var_os("SIMULATION_ONLY_STUCK").is_some(),
+        ..Options::default()
+    };
     let failures = seeds().filter_map(|seed| {
         let failure = run(seed, options).map(|outcome| counts.add(outcome.counts)).err()?;
         Some(format!("seed {seed}: {failure}"))
@@ -81,7 +91,7 @@ fn planted_faults_are_caught() {
         (Sabotage::SwapShards, "changed position"),
         (Sabotage::DoubleUpInDomain, "CopysetSharesDomain"),
     ] {
-        let options = Options { sabotage: Some(sabotage), one_spell: true, only_data: false };
+        let options = Options { sabotage: Some(sabotage), one_spell: true, ..Options::default() };
         let caught = (0..10).filter_map(|seed| run(seed, options).err()).any(|message| message.contains(symptom));
         assert!(caught, "{sabotage:?} went unnoticed");
     }

@@ -7,8 +7,9 @@ use tokio::time::{Instant, sleep};
 use super::{
     admin::Admin,
     daemon::OUT_AFTER,
-    machines::{Copies, Machine, Machines, ObjectId},
-    transitions::{Nodes, admits, confirmed, is_readable_from, parts, position, spread},
+    guard::Guard,
+    machines::{Copies, Machines, ObjectId, Thing},
+    transitions::{Nodes, admits, confirmed, is_readable_from, is_selected, parts, position, spread},
     world::World,
 };
 use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
@@ -28,10 +29,16 @@ pub async fn demand_repairs(admin: &Admin<'_>) {
     world.context.note("repairs demanded while faults lasted", waiting);
     let limit = REPAIR_LIMIT + LIMIT_PER_OBJECT * waiting as u32;
     while let Some((placement, target)) = repairable(world, 1).pop() {
-        assert!(started.elapsed() < limit, "a repair is stranded, though {target} could take a copy: {placement:?}");
         admin.adopt_if_asked().await;
-        // The guard keeps silent nodes in until an administrator says that they are gone.
-        if started.elapsed() > 2 * OUT_AFTER {
+        let guard = Guard::of(world);
+        assert!(
+            started.elapsed() < limit,
+            "a repair is stranded, though {target} could take a copy: {placement:?}; {guard:?}"
+        );
+        // The guard keeps nodes in until an administrator says that they are gone. This one says so only once the
+        // daemon has given up every other silent node by itself, so a guard that holds too much strands a repair.
+        if started.elapsed() > 2 * OUT_AFTER && !guard.may_hold.is_empty() && guard.must_go_out.is_empty() {
+            world.context.note("guards lifted by the administrator", 1);
             admin.mark_out().await;
         }
         sleep(POLL).await;
@@ -41,7 +48,7 @@ pub async fn demand_repairs(admin: &Admin<'_>) {
 /// The objects that are short of replicas and need not be, each with a node that could take a copy.
 fn repairable(world: &World, at_most: usize) -> Vec<(Placement, String)> {
     let (machines, auditor) = (world.machines.lock(), world.auditor.lock());
-    let view = View { machines: &machines, nodes: auditor.list_nodes() };
+    let view = View { machines: &machines, nodes: auditor.list_nodes(), stuck: None };
     let repairs = auditor.beliefs.objects.iter().filter_map(|(&object, tracked)| {
         let pool = &auditor.pools[object.pool()];
         let wanted = auditor.beliefs.wanted(object, pool.replicas);
@@ -51,13 +58,16 @@ fn repairable(world: &World, at_most: usize) -> Vec<(Placement, String)> {
     repairs.take(at_most).collect()
 }
 
-struct View<'a> {
-    machines: &'a Machines,
-    nodes: Nodes,
+/// The machines as they are, beside the nodes as the daemon lists them.
+pub struct View<'a> {
+    pub machines: &'a Machines,
+    pub nodes: Nodes,
+    pub stuck: Option<&'a Thing>,
 }
 
 impl View<'_> {
-    fn repair_target(
+    /// A node that could take a copy of an object that is short of replicas. Absent if it is whole, or has no source.
+    pub fn repair_target(
         &self,
         object: ObjectId,
         placement: &Placement,
@@ -83,16 +93,16 @@ impl View<'_> {
             .nodes
             .iter()
             .filter(|(id, node)| !confirmed(placement).any(|holder| holder == *id) && adds_spread(node));
-        free.find(|(id, node)| is_healthy(&self.machines[*id]) && is_member(node, pool)).map(|(id, _)| id)
+        free.find(|(id, node)| self.takes_copies(id) && is_member(node, pool)).map(|(id, _)| id)
+    }
+
+    pub fn takes_copies(&self, id: &str) -> bool {
+        let machine = &self.machines[id];
+        let is_stuck = self.stuck.is_some_and(|thing| thing.is_node(id));
+        machine.is_reachable() && !machine.full && machine.copies == Copies::Work && !is_stuck
     }
 }
 
-fn is_healthy(machine: &Machine) -> bool {
-    machine.is_reachable() && !machine.full && machine.copies == Copies::Work
-}
-
-fn is_member(node: &Node, pool: &PoolSpec) -> bool {
-    let labels = &node.spec.as_ref().expect("a listed node has a spec").labels;
-    let selected = pool.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value));
-    selected && !matches!(node.state(), NodeState::Draining | NodeState::Drained)
+pub fn is_member(node: &Node, pool: &PoolSpec) -> bool {
+    is_selected(node, pool) && !matches!(node.state(), NodeState::Draining | NodeState::Drained)
 }

@@ -20,6 +20,7 @@ use super::{
     profile::{NodeKind, Profile},
     progress::demand_repairs,
     restore::{Backup, cut_power, restore, take_backup},
+    stuck::demand_work_beside_a_stuck_thing,
     world::World,
     writer::Writer,
 };
@@ -39,6 +40,8 @@ pub struct Options {
     pub one_spell: bool,
     /// Check only what becomes of the data, and not the daemon's records.
     pub only_data: bool,
+    /// Leave out the spells of faults, which take most of the time, and go straight to the stuck thing.
+    pub only_stuck: bool,
 }
 
 pub struct Outcome {
@@ -69,7 +72,8 @@ async fn play(world: &World, daemon: &Arc<Daemon>, fleet: &Fleet, options: Optio
     let mut serving = daemon.start();
     set_up(&admin, &writer).await;
     let mut backup = None;
-    for _ in 0..world.profile.rounds {
+    let rounds = if options.only_stuck { 0 } else { world.profile.rounds };
+    for _ in 0..rounds {
         spell_of_faults(&admin, &writer, &faults, &operator, &mut backup).await;
         if options.one_spell {
             return;
@@ -89,6 +93,7 @@ async fn play(world: &World, daemon: &Arc<Daemon>, fleet: &Fleet, options: Optio
     operator.put_disks_right();
     faults.heal();
     demand_convergence(&admin, &writer).await;
+    demand_work_beside_a_stuck_thing(&admin, &writer).await;
 }
 
 async fn set_up(admin: &Admin<'_>, writer: &Writer<'_>) {

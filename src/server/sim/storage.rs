@@ -58,10 +58,11 @@ impl MountedDisk {
         let (context, object) = (&self.world.context, ObjectId::parse(&name.object));
         context.step(Step::Copy);
         context.pause(if self.world.glitches() { 1_000..20_000 } else { 5..300 }).await;
-        while self.with_machine(|machine| machine.copies == Copies::Hang) {
+        while self.world.fate_of_copy(&self.node, object) == Copies::Hang {
             context.pause(2_000..4_000).await;
         }
-        if self.with_machine(|machine| machine.copies == Copies::Fail || machine.cut_off) || self.world.glitches() {
+        let fails = self.world.fate_of_copy(&self.node, object) == Copies::Fail;
+        if fails || self.with_machine(|machine| machine.cut_off) || self.world.glitches() {
             return Err("cannot write the replica".into());
         }
         let serves = |peer: &Peer| self.world.machines.lock().get(&peer.id)?.serves(object, wanted.generation);

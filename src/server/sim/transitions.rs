@@ -44,13 +44,21 @@ pub fn names(placement: &Placement, id: &str) -> bool {
     placement.nodes.iter().chain(&placement.incoming).any(|named| named == id)
 }
 
+pub fn label<'a>(node: &'a Node, key: &str) -> Option<&'a String> {
+    node.spec.as_ref().expect("a listed node has a spec").labels.get(key)
+}
+
+/// Whether a node has the labels that a pool asks for.
+pub fn is_selected(node: &Node, pool: &PoolSpec) -> bool {
+    pool.node_selector.iter().all(|(key, value)| label(node, key) == Some(value))
+}
+
 /// Whether a pool's rules allow a node beside the others. A node without a label shares it with no other.
 pub fn admits(others: &[&Node], node: &Node, pool: &PoolSpec) -> bool {
-    let value = |node: &Node, label| node.spec.as_ref().expect("a listed node has a spec").labels.get(label).cloned();
-    let mut limits = pool.at_most.iter().map(|(label, &limit)| (label, limit)).chain([(&pool.failure_domain, 1)]);
-    limits.all(|(label, limit)| {
-        let own = value(node, label);
-        others.iter().filter(|other| own.is_some() && value(other, label) == own).count() < limit as usize
+    let mut limits = pool.at_most.iter().map(|(key, &limit)| (key, limit)).chain([(&pool.failure_domain, 1)]);
+    limits.all(|(key, limit)| {
+        let own = label(node, key);
+        others.iter().filter(|other| own.is_some() && label(other, key) == own).count() < limit as usize
     })
 }
 

@@ -11,7 +11,7 @@ use super::{
     auditor::Auditor,
     context::Context,
     ledger::Ledger,
-    machines::{DiskId, Lack, Machine, Machines, ObjectId},
+    machines::{Copies, DiskId, Lack, Machine, Machines, ObjectId, Stuck},
     profile::Profile,
 };
 use crate::proto::ListMovesRequest;
@@ -22,6 +22,8 @@ pub struct World {
     pub machines: Mutex<Machines>,
     pub auditor: Mutex<Auditor>,
     pub ledger: Mutex<Ledger>,
+    /// Absent except while the run demands that other work ends beside it.
+    pub stuck: Mutex<Option<Stuck>>,
     /// Whether calls, streams, copies and deletes fail at random.
     flaky: AtomicBool,
     serial: AtomicUsize,
@@ -30,8 +32,8 @@ pub struct World {
 impl World {
     pub fn new(context: Arc<Context>, profile: Profile, only_data: bool) -> Arc<Self> {
         let auditor = Mutex::new(Auditor::new(context.clone(), only_data));
-        let (machines, ledger, flaky, serial) = Default::default();
-        Arc::new(Self { context, profile, machines, auditor, ledger, flaky, serial })
+        let (machines, ledger, stuck, flaky, serial) = Default::default();
+        Arc::new(Self { context, profile, machines, auditor, ledger, stuck, flaky, serial })
     }
 
     /// A number for the name of a new node or object.
@@ -52,6 +54,17 @@ impl World {
         for object in machine.disks.remove(&disk).into_iter().flat_map(|disk| disk.replicas.into_keys()) {
             self.ledger.lock().note_loss(object, id, disk, self.context.now());
         }
+    }
+
+    /// What becomes of a node's copy of an object, if it is made now.
+    pub fn fate_of_copy(&self, id: &str, object: ObjectId) -> Copies {
+        if let Some(stuck) = &mut *self.stuck.lock()
+            && stuck.thing.covers(id, object)
+        {
+            stuck.has_stopped_a_copy = true;
+            return stuck.copies;
+        }
+        self.machines.lock()[id].copies
     }
 
     pub fn set_flaky(&self, flaky: bool) {
