@@ -159,8 +159,11 @@ impl Executor<'_> {
             return self.put_or_wait(id, moving, otherwise);
         }
         // A busy node will have a place soon, and any other may never.
-        let ends_soon = |wait: &&Wait| matches!(wait, Wait::Target(_, Refusal::Busy) | Wait::Source(..));
-        self.put_or_wait(id, edit, refused.iter().find(ends_soon).or(refused.first()).copied().unwrap_or(otherwise))
+        self.put_or_wait(
+            id,
+            edit,
+            refused.iter().find(|wait| wait.ends_soon()).or(refused.first()).copied().unwrap_or(otherwise),
+        )
     }
 
     /// Adds targets for the missing replicas. It waits for a stalled node, or tries one that has let a copy time out, only

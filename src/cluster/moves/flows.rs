@@ -7,9 +7,7 @@ use super::{
 };
 use crate::{
     balance::{Flow, Survey},
-    cluster::state::{
-        Budget, Claimant, ObjectEdit, ObjectId, ObjectView, Pool, Progress, Purpose, Refusal, State, same_nodes,
-    },
+    cluster::state::{Budget, Claimant, ObjectEdit, ObjectId, ObjectView, Pool, Progress, Purpose, State, same_nodes},
     layout::{CopysetId, NodeSets},
     model::{NodeIx, NodeMap},
     proto::Affinity,
@@ -31,10 +29,7 @@ enum Hindrance {
 impl From<Wait> for Hindrance {
     /// A flow waits only for what ends by itself. For the rest, the next plan finds another way.
     fn from(wait: Wait) -> Self {
-        match wait {
-            Wait::Target(_, Refusal::Busy) | Wait::Source(..) | Wait::Departures(_) => Self::Wait(wait),
-            _ => Self::Stale,
-        }
+        if wait.ends_soon() || matches!(wait, Wait::Departures(_)) { Self::Wait(wait) } else { Self::Stale }
     }
 }
 
@@ -47,6 +42,8 @@ pub struct Flows {
     unit: Option<f64>,
     /// What each node may still take before it passes its band, or the load that the plan leaves it with.
     headroom: NodeMap<f64>,
+    /// The replicas that are to leave each node, and that no flow waits for any longer.
+    stuck_replicas: NodeMap<u64>,
     /// The next move starts whether its target has lost its replicas or not.
     may_overfill: bool,
     /// The copies that are still to start, and their weight.
@@ -87,6 +84,7 @@ impl Flows {
             queued: 0,
             unit: survey.and_then(|survey| survey.unit),
             headroom,
+            stuck_replicas: NodeMap::default(),
             may_overfill: false,
             copies_left,
             weight_left,
@@ -96,10 +94,12 @@ impl Flows {
         }
     }
 
-    /// Whether every flow has ended. If a drain's flow had to be given up, it need not wait for those that only even
-    /// the load: the next plan takes all of them on.
-    pub fn have_ended(&self, queue: &Queue) -> bool {
-        self.queued == self.flows.len() && (queue.is_empty() || (self.has_lost_forced && self.forced_left == 0))
+    /// Whether nothing is left that is worth keeping the plan for. Neither a pool whose copies hang nor the evening of
+    /// load may keep other flows from the next plan.
+    pub fn have_ended(&self, state: &State, queue: &Queue) -> bool {
+        let is_drain_stranded = self.has_lost_forced && self.forced_left == 0;
+        self.queued == self.flows.len()
+            && (is_drain_stranded || (!queue.has_ready() && waits(state, queue).next().is_none()))
     }
 
     /// The copies that are still to start, and their bytes.
@@ -122,22 +122,30 @@ impl Flows {
     /// Gives another look to the flows whose targets have lost replicas. If every flow waits for another, one has to
     /// go first.
     pub fn follow_departures(&mut self, state: &State, queue: &mut Queue) {
-        let are_all_waiting = queue.ready_urgencies().next().is_none()
-            && queue.waits().all(|(wait, _)| matches!(wait, Wait::Departures(_)));
+        let are_all_waiting = !queue.has_ready() && waits(state, queue).all(|wait| matches!(wait, Wait::Departures(_)));
         // Only first tries have places on sources, and those end within one timeout.
-        let is_copying = || state.nodes().outgoing().iter().any(|(_, places)| places.has_planned());
+        let is_copying = || {
+            let mut copies = state.nodes().outgoing().iter().flat_map(|(_, places)| places.iter());
+            copies.any(|(claimant, _)| !claimant.is_repair && !state.nodes().hanging_pools().contains(&claimant.pool))
+        };
         self.may_overfill = are_all_waiting && !is_copying();
+        if self.may_overfill {
+            // Whatever has not left these nodes by now is stuck there.
+            for wait in waits(state, queue) {
+                if let Wait::Departures(node) = wait {
+                    self.stuck_replicas[node] = leaving(state, node);
+                }
+            }
+        }
         queue.wake_one(state.nodes().hanging_pools(), |wait, item| match wait {
             Wait::Departures(node) => self.has_room(state, node, &self.flows[item as usize]),
             _ => false,
         });
     }
 
-    /// A replica that is leaving a node takes space there until its copy has been made elsewhere.
     fn has_room(&self, state: &State, node: NodeIx, flow: &Flow) -> bool {
-        let tally = state.nodes().tally(node);
-        let leaving = (tally.replicas + tally.incoming).saturating_sub(state.load().of(node).replicas);
-        self.may_overfill || self.headroom[node] - leaving as f64 >= flow.batch.weight
+        let awaited = leaving(state, node).saturating_sub(self.stuck_replicas[node]);
+        self.may_overfill || self.headroom[node] - awaited as f64 >= flow.batch.weight
     }
 
     /// Starts the next object of a flow. The flow then goes to the back of the queue, so that all nodes approach their
@@ -195,7 +203,7 @@ impl Flows {
         let purpose = Purpose::Move(Claimant { is_repair: false, pool: flow.pool });
         let refusals =
             flow.arrivals().filter_map(|node| Some(Wait::Target(node, state.admit(node, 0, purpose).err()?)));
-        if let Some(wait) = refusals.min_by_key(|wait| matches!(wait, Wait::Target(_, Refusal::Busy))) {
+        if let Some(wait) = refusals.min_by_key(|wait| wait.ends_soon()) {
             return Err(wait.into());
         }
         if let Some(node) = flow.arrivals().find(|&node| !self.has_room(state, node, flow)) {
@@ -259,6 +267,18 @@ impl Flows {
             .min_by(|a, b| misfit(a).total_cmp(&misfit(b)).then_with(|| regret(a).cmp(&regret(b))));
         best.filter(|object| flow.forced || misfit(object) <= SIZE_FACTOR.ln())
     }
+}
+
+/// What the flows wait for, apart from those of pools whose copies hang.
+fn waits<'a>(state: &'a State, queue: &'a Queue) -> impl Iterator<Item = Wait> + 'a {
+    let waiters = queue.waiters(|_, _| Ok(()));
+    waiters.filter(|waiter| !state.nodes().hanging_pools().contains(&waiter.pool)).map(|waiter| waiter.wait)
+}
+
+/// A replica that is leaving a node takes space there until its copy has been made elsewhere.
+fn leaving(state: &State, node: NodeIx) -> u64 {
+    let tally = state.nodes().tally(node);
+    (tally.replicas + tally.incoming).saturating_sub(state.load().of(node).replicas)
 }
 
 fn urgency(state: &State, flow: &Flow) -> Urgency {

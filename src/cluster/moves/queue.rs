@@ -48,6 +48,13 @@ pub enum Wait {
     Repairs,
 }
 
+impl Wait {
+    /// Whether it is only for a place, which the end of some copy will free.
+    pub fn ends_soon(self) -> bool {
+        matches!(self, Self::Target(_, Refusal::Busy) | Self::Source(..))
+    }
+}
+
 /// Work of one pool and urgency that waits for one thing.
 #[derive(Clone, Copy, Debug)]
 pub struct Waiter {
@@ -150,8 +157,8 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn is_empty(&self) -> bool {
-        self.index.is_empty()
+    pub fn has_ready(&self) -> bool {
+        !self.ready.entries.is_empty()
     }
 
     /// Puts work at the back of what is ready, or with no urgency takes it out.
@@ -205,11 +212,6 @@ impl Queue {
     pub fn find(&self, ticket: Ticket) -> Option<(Urgency, Option<Wait>)> {
         let position = self.index.get(&ticket)?;
         Some((position.entry.urgency, position.wait.filter(|_| !position.is_ready)))
-    }
-
-    /// What is waited for, each with the urgency of the most urgent work that waits for it.
-    pub fn waits(&self) -> impl Iterator<Item = (Wait, Urgency)> {
-        self.waiting.iter().filter_map(|(&wait, line)| Some((wait, line.entries.first()?.urgency)))
     }
 
     pub fn has_waiters(&self, wait: Wait) -> bool {

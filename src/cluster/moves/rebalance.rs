@@ -136,7 +136,7 @@ pub struct Rebalancer {
     /// The layout version and the epoch that `nodes` is of.
     seen: (u64, u64),
     nodes: NodeSummary,
-    /// A digest of `nodes`, of the stalled nodes and of the guard. If it changes, a search may do better than the last.
+    /// If these change, a search may do better than the last.
     conditions: u64,
     /// The count of resizes at the last search that went beyond its survey.
     resizes_searched: u64,
@@ -160,10 +160,14 @@ fn has_moves(state: &State) -> bool {
     state.pools().any(|pool| pool.records().moving_from(0).next().is_some())
 }
 
-fn conditions(nodes: NodeSummary, stalled: &BTreeSet<NodeIx>, guarded: &BTreeSet<u32>) -> u64 {
+/// A digest of all that a search depends on, apart from the objects.
+fn conditions(state: &State, nodes: NodeSummary, stalled: &BTreeSet<NodeIx>, guarded: &BTreeSet<u32>) -> u64 {
+    let stalled = stalled.iter().map(|node| node.0).collect();
     let mut digest = Xxh64::new(nodes.digest);
-    for number in stalled.iter().map(|node| node.0).chain([u32::MAX]).chain(guarded.iter().copied()) {
-        digest.update(&number.to_le_bytes());
+    for numbers in [&stalled, guarded, state.nodes().hanging_pools()] {
+        for number in numbers.iter().chain([&u32::MAX]) {
+            digest.update(&number.to_le_bytes());
+        }
     }
     digest.digest()
 }
@@ -171,7 +175,7 @@ fn conditions(nodes: NodeSummary, stalled: &BTreeSet<NodeIx>, guarded: &BTreeSet
 impl Rebalancer {
     pub fn starting(state: &State, settings: Settings) -> Self {
         let nodes = NodeSummary::of(state);
-        let conditions = conditions(nodes, &BTreeSet::new(), &BTreeSet::new());
+        let conditions = conditions(state, nodes, &BTreeSet::new(), &BTreeSet::new());
         let stalemate = state.record().stalemate.filter(|stalemate| stalemate.conditions == conditions);
         let stuck = stalemate.map(|Stalemate { excess_per_replica, replicas, objects, node_sets, .. }| Stuck {
             excess_per_replica,
@@ -243,7 +247,7 @@ impl Rebalancer {
         if is_void {
             self.trigger.note_layout_change();
         }
-        let conditions = conditions(self.nodes, executor.suspects.stalled_alone(), guarded);
+        let conditions = conditions(state, self.nodes, executor.suspects.stalled_alone(), guarded);
         let has_chance = std::mem::replace(&mut self.conditions, conditions) != conditions;
         if is_void || has_chance || (self.retry_due && executor.now >= self.retry.until) {
             self.trigger.note_chance();
@@ -273,7 +277,7 @@ impl Rebalancer {
 
     /// Ends a plan that has nothing left to start.
     pub fn close_plan(&mut self, executor: &mut Executor<'_>) {
-        let Some(plan) = self.plan.take_if(|plan| plan.flows.have_ended(&plan.queue)) else { return };
+        let Some(plan) = self.plan.take_if(|plan| plan.flows.have_ended(executor.machine, &plan.queue)) else { return };
         let state: &State = executor.machine;
         let replicas = state.load().total().replicas;
         match &plan.survey {

@@ -126,7 +126,8 @@ impl Scheduler {
         self.work.reconsider_waits(executor, &mut self.trials);
         progress = progress.and(self.work.start_moves(executor, &mut slice.clone()));
         self.work.rebalancer.close_plan(executor);
-        self.work.rebalancer.ask_for_search(executor, self.work.are_repairs_due(now));
+        let are_repairs_due = self.work.are_repairs_due(executor);
+        self.work.rebalancer.ask_for_search(executor, are_repairs_due);
         if is_live {
             self.trials.start(executor);
             progress = progress.and(even_primaries(&mut self.primaries, executor, &mut slice.clone()));
@@ -294,8 +295,7 @@ impl Workload {
             has_other_sources |= executor.suspects.review(executor.machine, now);
             let versions = executor.machine.pools().map(|pool| pool.table().version()).sum();
             if std::mem::replace(&mut self.table_versions, versions) != versions {
-                let ends_soon = |wait| matches!(wait, Wait::Target(_, Refusal::Busy) | Wait::Source(..));
-                self.queue.reconsider(|wait| !ends_soon(wait));
+                self.queue.reconsider(|wait| !wait.ends_soon());
             }
         }
         if now >= self.next_disk_review {
@@ -355,11 +355,16 @@ impl Workload {
     }
 
     /// Whether repairs are getting on, and some wait for places that will be free soon.
-    fn are_repairs_due(&self, now: Millis) -> bool {
-        let ends_soon = |wait| matches!(wait, Wait::Target(_, Refusal::Busy) | Wait::Source(..));
-        let is_ready = self.queue.ready_urgencies().any(Urgency::is_repair);
-        now < self.repairs_active_until
-            && (is_ready || self.queue.waits().any(|(wait, urgency)| urgency.is_repair() && ends_soon(wait)))
+    fn are_repairs_due(&self, executor: &Executor<'_>) -> bool {
+        let is_open = |pool, urgency| executor.gates.check(executor.machine, pool, urgency).is_ok();
+        let mut ready = self.queue.ready_urgencies().filter(|urgency| urgency.is_repair());
+        let is_ready = |urgency| self.queue.ready_pools(urgency).any(|pool| is_open(pool, urgency));
+        let mut waiters = self.queue.waiters(|pool, urgency| executor.gates.check(executor.machine, pool, urgency));
+        let is_due = |waiter: Waiter| {
+            let hangs = executor.machine.nodes().hanging_pools().contains(&waiter.pool);
+            waiter.urgency.is_repair() && waiter.wait.ends_soon() && !hangs
+        };
+        executor.now < self.repairs_active_until && (ready.any(is_ready) || waiters.any(is_due))
     }
 }
 

@@ -208,6 +208,10 @@ impl Suspects {
         for (node, _) in idle.collect::<Vec<_>>() {
             self.end_stall(machine, node);
         }
+        for pool in machine.nodes().hanging_pools().clone() {
+            let has_moves = machine.pool(pool).is_some_and(|pool| pool.records().moving_from(0).next().is_some());
+            machine.set_hanging(pool, has_moves);
+        }
 
         let mut stalled = Vec::new();
         for (node, places) in machine.nodes().incoming().iter() {

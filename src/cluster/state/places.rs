@@ -40,10 +40,6 @@ impl Places {
         self.taken
     }
 
-    pub fn has_planned(&self) -> bool {
-        self.taken > self.taken_by_repairs
-    }
-
     pub fn taken_by(&self, claimant: Claimant) -> usize {
         self.by_claimant.get(&claimant).map_or(0, BTreeSet::len)
     }

@@ -122,6 +122,12 @@ fn allowed_together<'a>(pool: &Pool, nodes: impl Iterator<Item = &'a Node>) -> u
     taken.len()
 }
 
+/// Whether the nodes with one value of a label all have one value of another. A node without a label has its own value.
+fn lies_within(nodes: &[&Node], inner: &str, outer: &str) -> bool {
+    let values = nodes.iter().filter_map(|node| Some((node.label(inner)?, node.label(outer).ok_or(node.id()))));
+    values.into_group_map().values().all(|outer_values| outer_values.iter().all_equal())
+}
+
 fn wanted(pool: &Pool, id: CopysetId) -> usize {
     let asked = pool.table().get(id).map_or(0, |copyset| u32::from(copyset.replicas));
     let fewer = pool.policy().allows_fewer_replicas() && asked > 0;
@@ -139,10 +145,15 @@ fn check_copysets(state: &State, pool: &Pool, violations: &mut Vec<Violation>) {
         selected && labelled && !node.record.draining && !node.record.out
     };
     let allowed = allowed_together(pool, state.nodes().iter().filter(|node| belongs(node)));
+    // With a host in two zones, say, no layout keeps every rule. A copyset that breaks one then takes no object, and
+    // the check of each object shows that.
+    let members = state.nodes().iter().filter(|node| belongs(node)).collect_vec();
+    let labels_nest =
+        keys().array_combinations().all(|[a, b]| lies_within(&members, a, b) || lies_within(&members, b, a));
     for (id, set) in pool.table().open() {
         let (name, copyset) = (|| spec.name.clone(), u64::from(id.0) + 1);
         let members = || state.nodes().at(set.nodes.iter().copied());
-        if breaks_rule(pool, members()) || !set.nodes.iter().all_unique() {
+        if (labels_nest && breaks_rule(pool, members())) || !set.nodes.iter().all_unique() {
             violations.push(Violation::CopysetSharesDomain { pool: name(), copyset });
         }
         if !members().all(belongs) {
