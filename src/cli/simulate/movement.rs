@@ -12,7 +12,7 @@ use crate::cli::plot::{Axis, Chart, Series};
 use crate::cli::{Exit, Globals, words};
 use crate::layout::MAX_REPLICAS;
 use crate::proto::{ElasticStrategy, Erasure, PartitionStrategy, PoolSpec, RandomStrategy, pool_spec::Strategy};
-use crate::study::movement::{Event, Outcome, Setup, Study, Trial};
+use crate::study::movement::{Error, Event, Outcome, Setup, Study, Trial};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -49,6 +49,12 @@ pub struct Args {
     /// Trials of a change of one node; a change of many gets a tenth as many, or one by one a fiftieth
     #[arg(long, default_value_t = 50, value_parser = value_parser!(u32).range(1..=10_000))]
     trials: u32,
+    /// Have each node die in turn, and try no other change
+    #[arg(long, conflicts_with_all = ["only", "trials"])]
+    every_death: bool,
+    /// Fill the pool while it has this many nodes, and add the others one by one [default: all at once]
+    #[arg(long, value_name = "NODES")]
+    grow_from: Option<u32>,
     /// The same seed gives the same figures
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -84,16 +90,14 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
     let Args { strategy, nodes, zones, objects, trials, seed, .. } = args;
     let replicas = args.pool().replicas;
     let spinner = output::spinner("Filling the pool");
-    let study = Study::new(Setup { pool: args.pool(), nodes, zones, objects, trials, seed });
+    let setup = Setup { pool: args.pool(), nodes, zones, objects, trials, seed };
+    let study = Study::grown(setup, args.grow_from.unwrap_or(nodes));
     let study = study.map_err(|error| Exit::Usage.because(error.to_string()))?;
     drop(spinner);
     if let Some(path) = &args.save_placement {
         save_placement(&study, path).with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let events = if args.only.is_empty() { Event::value_variants() } else { &args.only };
-    let progress = output::progress("Trying changes", events.iter().map(|&event| u64::from(study.trials(event))).sum());
-    let events = events.iter().map(|&event| study.measure(event, &|| progress.inc(1))).collect::<Result<_, _>>()?;
-    drop(progress);
+    let events = measure(&study, &args)?;
     let report = Report { strategy, nodes, zones, objects, replicas, node_sets: study.node_sets(), events };
     if globals.json {
         output::json(&report)?;
@@ -101,6 +105,16 @@ pub fn run(args: Args, globals: &Globals) -> anyhow::Result<()> {
         print(&report);
     }
     args.plot.map_or(Ok(()), |path| chart(&report.events).save(&path))
+}
+
+fn measure(study: &Study, args: &Args) -> Result<Vec<Outcome>, Error> {
+    if args.every_death {
+        let progress = output::progress("Trying each node's death", args.nodes.into());
+        return Ok(vec![study.measure_every_death(&|| progress.inc(1))?]);
+    }
+    let events = if args.only.is_empty() { Event::value_variants() } else { &args.only };
+    let progress = output::progress("Trying changes", events.iter().map(|&event| u64::from(study.trials(event))).sum());
+    events.iter().map(|&event| study.measure(event, &|| progress.inc(1))).collect()
 }
 
 impl Args {
@@ -164,12 +178,20 @@ fn print(Report { events, node_sets, .. }: &Report) {
         "\n{} node sets hold data at the start. The column gives the most that any trial added.",
         number(*node_sets as u64)
     );
-    let deaths = events.iter().filter(|outcome| outcome.event == Event::OneDies).flat_map(|outcome| &outcome.trials);
-    if let Some((least, most)) = deaths.map(|trial: &Trial| trial.repair_rounds).minmax().into_option() {
-        say!(
-            "A dead node's objects are whole after {least} to {most} rounds. In a round each node sends one replica or shard and receives one."
-        );
+    if let Some(deaths) = events.iter().find(|outcome| outcome.event == Event::OneDies) {
+        print_rounds(&deaths.trials);
     }
+}
+
+fn print_rounds(deaths: &[Trial]) {
+    let deaths = deaths.iter().sorted_by_key(|trial| trial.repair_rounds).collect_vec();
+    let [quickest, median, slowest] = [0, deaths.len() / 2, deaths.len() - 1].map(|rank| deaths[rank]);
+    say!(
+        "A dead node's objects are whole after {} to {} rounds. In a round each node sends one replica or shard and receives one.",
+        quickest.repair_rounds,
+        slowest.repair_rounds
+    );
+    say!("The median is {}, and node {} takes longest.", median.repair_rounds, slowest.nodes[0]);
 }
 
 fn chart(events: &[Outcome]) -> Chart {

@@ -90,6 +90,8 @@ pub enum Error {
     TooFewNodes { needed: u64 },
     #[error("there is nothing to measure with fewer objects than nodes; give at least {needed}")]
     TooFewObjects { needed: u32 },
+    #[error("the pool must start with {least} to {most} nodes: one in each zone, and no more than it ends with")]
+    CannotGrow { least: u32, most: u32 },
     #[error(transparent)]
     Refused(#[from] cluster::Error),
     #[error("the cluster did not settle; please report this with the command line")]
@@ -103,7 +105,14 @@ pub struct Study {
 }
 
 impl Study {
+    /// A pool whose nodes all join at once, before it has objects.
     pub fn new(setup: Setup) -> Result<Self, Error> {
+        let nodes = setup.nodes;
+        Self::grown(setup, nodes)
+    }
+
+    /// A pool that is filled while it has `first_nodes`. The others join one by one, each once the cluster has settled.
+    pub fn grown(setup: Setup, first_nodes: u32) -> Result<Self, Error> {
         let Setup { ref pool, nodes, zones, objects, seed, .. } = setup;
         if zones < pool.replicas {
             return Err(Error::TooFewZones { replicas: pool.replicas, zones });
@@ -114,9 +123,16 @@ impl Study {
         if objects < nodes.into() {
             return Err(Error::TooFewObjects { needed: nodes });
         }
-        let mut fleet = Fleet::new((0..nodes).map(|node| setup.node(node)).collect(), pool, seed)?;
+        if !(zones..=nodes).contains(&first_nodes) {
+            return Err(Error::CannotGrow { least: zones, most: nodes });
+        }
+        let mut fleet = Fleet::new((0..first_nodes).map(|node| setup.node(node)).collect(), pool, seed)?;
         fleet.fill(objects)?;
         settle(&mut fleet)?;
+        for node in first_nodes..nodes {
+            fleet.add(vec![setup.node(node)])?;
+            settle(&mut fleet)?;
+        }
         Ok(Self { setup, fleet })
     }
 
@@ -141,18 +157,24 @@ impl Study {
     /// Calls `done` after each trial. The nodes that change depend on the seed, and not on the strategy.
     pub fn measure(&self, event: Event, done: &dyn Fn()) -> Result<Outcome, Error> {
         let mut rng = Rng::seed_from_u64(self.setup.seed ^ event as u64);
-        let trials = (0..self.trials(event)).map(|_| self.trial(event, &mut rng).inspect(|_| done()));
-        let trials = trials.collect::<Result<Vec<_>, _>>()?;
-        let least: f64 = trials.iter().map(|trial| trial.least_possible).sum::<f64>().max(1.0);
-        Ok(Outcome {
-            event,
-            ratio: trials.iter().map(|trial| trial.copied).sum::<u64>() as f64 / least,
-            repair_ratio: trials.iter().map(|trial| trial.copied - trial.rebalanced).sum::<u64>() as f64 / least,
-            least_load: trials.iter().map(|trial| trial.loads.0).fold(f64::INFINITY, f64::min),
-            most_load: trials.iter().map(|trial| trial.loads.1).fold(0.0, f64::max),
-            peak_load: trials.iter().map(|trial| trial.peak_load).fold(0.0, f64::max),
-            trials,
-        })
+        let mut trials = Vec::new();
+        for _ in 0..self.trials(event) {
+            let nodes = self.choose(event, &mut rng);
+            trials.push(self.trial(event, nodes, &mut rng)?);
+            done();
+        }
+        Ok(Outcome::new(event, trials))
+    }
+
+    /// [`Event::OneDies`] for each node in turn. A sample is likely to miss the few nodes that are slowest to repair.
+    pub fn measure_every_death(&self, done: &dyn Fn()) -> Result<Outcome, Error> {
+        let mut rng = Rng::seed_from_u64(self.setup.seed);
+        let mut trials = Vec::new();
+        for node in 0..self.setup.nodes {
+            trials.push(self.trial(Event::OneDies, vec![node], &mut rng)?);
+            done();
+        }
+        Ok(Outcome::new(Event::OneDies, trials))
     }
 
     fn choose(&self, event: Event, rng: &mut Rng) -> Vec<u32> {
@@ -178,8 +200,7 @@ impl Study {
         }
     }
 
-    fn trial(&self, event: Event, rng: &mut Rng) -> Result<Trial, Error> {
-        let mut nodes = self.choose(event, rng);
+    fn trial(&self, event: Event, mut nodes: Vec<u32>, rng: &mut Rng) -> Result<Trial, Error> {
         let mut fleet = self.fleet.duplicate(rng.random());
         if event == Event::OneIsReplaced {
             fleet.kill(&node_id(nodes[0]))?;
@@ -215,6 +236,21 @@ impl Study {
         let held = ids.iter().map(|id| Ok(fleet.node(id)?.replicas)).sum::<Result<u64, Error>>()?;
         let forecast = if event == Event::OneDies { fleet.kill(&ids[0])? } else { fleet.drain(&ids)? };
         Ok((forecast, held as f64))
+    }
+}
+
+impl Outcome {
+    fn new(event: Event, trials: Vec<Trial>) -> Self {
+        let least: f64 = trials.iter().map(|trial| trial.least_possible).sum::<f64>().max(1.0);
+        Self {
+            event,
+            ratio: trials.iter().map(|trial| trial.copied).sum::<u64>() as f64 / least,
+            repair_ratio: trials.iter().map(|trial| trial.copied - trial.rebalanced).sum::<u64>() as f64 / least,
+            least_load: trials.iter().map(|trial| trial.loads.0).fold(f64::INFINITY, f64::min),
+            most_load: trials.iter().map(|trial| trial.loads.1).fold(0.0, f64::max),
+            peak_load: trials.iter().map(|trial| trial.peak_load).fold(0.0, f64::max),
+            trials,
+        }
     }
 }
 
