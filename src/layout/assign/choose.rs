@@ -3,6 +3,7 @@
 //! Assignment visits the nodes in turn, and stops at the next that is behind its share. The object goes to the emptiest
 //! of that node's copysets. Visiting them in order keeps a large pool's tables in the processor's cache.
 
+use super::ceiling::Ceiling;
 use super::sampler::{WeightedSampler, rotated};
 use super::tracker::{LoadTracker, Rank};
 use crate::layout::{Change, Choice, Copyset, CopysetId, NodeIx, PlacementRequest, Refusal, Rng, View};
@@ -17,6 +18,12 @@ const LAG: f64 = 1.5;
 /// The replicas of a member that each object counts as by which a copyset is ahead, and the most that they add up to.
 const EVENING: f64 = 0.5;
 const MOST_HANDICAP: f64 = 2.0;
+/// The replicas of a member that each object counts as by which a copyset would pass its [`Ceiling`]. With this many, one
+/// object outweighs the differences between nodes that are well within their tolerance.
+const CROWDING: f64 = 10.0;
+/// The most that they add up to, as a fraction of the node's load. A node at the limit of its tolerance counts for about
+/// as much, so even load comes first.
+const MOST_CROWDING: f64 = 0.5;
 /// Copysets of one node that are compared.
 const COMPARED: usize = 8;
 /// Nodes tried before settling for a copyset that is not due an object.
@@ -29,6 +36,7 @@ const SEARCHED: usize = 1024;
 #[derive(Clone, Debug)]
 pub struct Assigner {
     replicas: usize,
+    ceiling: Option<Ceiling>,
     tracker: LoadTracker,
     sampler: WeightedSampler,
     /// The next entry in the sweep.
@@ -38,9 +46,10 @@ pub struct Assigner {
 }
 
 impl Assigner {
-    pub fn new(replicas: usize) -> Self {
+    pub fn new(replicas: usize, ceiling: Option<Ceiling>) -> Self {
         Self {
             replicas,
+            ceiling,
             tracker: LoadTracker::new(replicas),
             sampler: WeightedSampler::default(),
             cursor: 0,
@@ -73,8 +82,9 @@ impl Assigner {
                 WeightedSampler::new(view.roster.iter().map(|(node, member)| (node, self.tracker.shares().of(member))));
         }
         let (sampler, cursor, replicas) = (&self.sampler, &mut self.cursor, self.replicas);
+        let ceiling = self.ceiling;
         let choose = |tracker: &LoadTracker| {
-            Chooser { view, fullness: request.fullness.as_ref(), tracker, sampler, replicas, wanted }
+            Chooser { view, fullness: request.fullness.as_ref(), tracker, sampler, ceiling, replicas, wanted }
                 .choose(request, cursor, rng)
         };
         let Some(copyset) = self.tracker.with_peers_counted(view, request, choose) else {
@@ -111,6 +121,7 @@ struct Chooser<'a> {
     fullness: Option<&'a Fullness<'a>>,
     tracker: &'a LoadTracker,
     sampler: &'a WeightedSampler,
+    ceiling: Option<Ceiling>,
     replicas: usize,
     wanted: usize,
 }
@@ -153,7 +164,11 @@ impl Chooser<'_> {
         let (table, share) = (self.view.table, self.tracker.shares().of(self.view.roster.get(node)?));
         let mean = table.load(node) as f64 / table.copysets_of(node).len() as f64;
         for id in rotated(table.copysets_of(node), rng) {
-            let Some(candidate @ (rank, _)) = self.candidate(id) else { continue };
+            let Some((mut rank, _)) = self.candidate(id) else { continue };
+            let crowding = self.crowding(table.get(id)?, node);
+            rank.lead += crowding / share;
+            rank.over += crowding;
+            let candidate = (rank, id);
             let ahead = f64::from(table.get(id)?.objects) - mean;
             if rank.is_due(SLACK) && ahead <= 0.5 {
                 return Some(candidate);
@@ -166,6 +181,15 @@ impl Chooser<'_> {
             }
         }
         best.map(|(_, candidate)| candidate)
+    }
+
+    /// The replicas that are counted against a copyset of `node` for being past its ceiling.
+    #[inline]
+    fn crowding(&self, copyset: &Copyset, node: NodeIx) -> f64 {
+        let Some(ceiling) = self.ceiling else { return 0.0 };
+        let table = self.view.table;
+        let excess = f64::from(copyset.objects) - ceiling.objects(table, &copyset.nodes);
+        (excess * CROWDING).clamp(0.0, MOST_CROWDING * table.load(node) as f64)
     }
 
     fn sweep(&self, cursor: &mut usize, rng: &mut Rng) -> Candidate {

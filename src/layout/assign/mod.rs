@@ -1,10 +1,12 @@
 //! Chooses the copyset of a new object, so that load stays even. `docs/balance.md` describes it.
 
+mod ceiling;
 mod choose;
 mod sampler;
 mod substitute;
 mod tracker;
 
+pub use ceiling::Ceiling;
 pub use choose::{better, is_whole, replicas_wanted};
 pub use sampler::{WeightedSampler, rotated};
 pub use tracker::{LoadTracker, Rank};
@@ -45,8 +47,9 @@ impl<S: Seating> Balanced<S> {
         Ok(Self::over(S::restore(policy, view)?, policy))
     }
 
-    fn over(seating: S, Policy { replicas, .. }: Policy) -> Self {
-        Self { seating: Arc::new(seating), replicas, assigner: Assigner::new(replicas) }
+    fn over(seating: S, policy: Policy) -> Self {
+        let assigner = Assigner::new(policy.replicas, Ceiling::of(policy));
+        Self { seating: Arc::new(seating), replicas: policy.replicas, assigner }
     }
 }
 

@@ -30,6 +30,11 @@ impl<'a> EditedTable<'a> {
         self.table.open_count() + opened - self.copysets.values().filter(|nodes| nodes.is_empty()).count()
     }
 
+    /// The copysets that differ from the table's.
+    pub fn edited(&self) -> Vec<CopysetId> {
+        self.copysets.keys().copied().collect()
+    }
+
     /// Whether no copyset differs from the table's.
     pub fn is_unchanged(&self) -> bool {
         self.copysets.is_empty()

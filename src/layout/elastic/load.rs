@@ -2,10 +2,13 @@
 //!
 //! It is a least-squares fit of each node's load to its share, over copyset loads
 //! that are not negative. At the best fit, a copyset whose members are on the
-//! whole under their shares would improve it, and if there is none the fit is exact.
+//! whole under their shares would improve it, and if there is none the fit is exact. A fit may also keep each copyset
+//! under its [`Ceiling`].
 
 use itertools::Itertools;
+use rustc_hash::FxHashSet;
 
+use crate::layout::assign::Ceiling;
 use crate::layout::{NodeIx, NodeMap, Roster};
 use crate::model::Shares;
 
@@ -23,6 +26,9 @@ const OVERSHOOT: f64 = 1.5;
 const PASSES: usize = 300;
 const SETTLED: f64 = 1e-4;
 
+/// Pairs of nodes, each in both orders.
+pub type Pairs = FxHashSet<(NodeIx, NodeIx)>;
+
 #[derive(Clone, Debug)]
 pub struct Fit {
     replicas: usize,
@@ -32,13 +38,20 @@ pub struct Fit {
     loads: Vec<Option<f64>>,
     /// By node: its load over its share, less one, and the inverse of its share. Zeros for others.
     nodes: Vec<(f64, f64)>,
+    /// By node: the most load that it allows in one copyset. Empty if there is no ceiling.
+    allowed: Vec<f64>,
     /// The members visited so far.
     pub work: usize,
 }
 
 impl Fit {
     /// Starts with each copyset at the load that its most constrained member suggests.
-    pub fn new<'a>(roster: &Roster, replicas: usize, copysets: impl Iterator<Item = &'a [NodeIx]>) -> Self {
+    pub fn new<'a>(
+        roster: &Roster,
+        replicas: usize,
+        ceiling: Option<Ceiling>,
+        copysets: impl Iterator<Item = &'a [NodeIx]>,
+    ) -> Self {
         let shares = Shares::new(roster, replicas);
         let mut nodes = Vec::new();
         for (node, member) in roster.iter() {
@@ -50,7 +63,15 @@ impl Fit {
         for &node in &members {
             degrees[node] += 1.0;
         }
-        let mut fit = Self { replicas, loads: vec![Some(0.0); members.len() / replicas], members, nodes, work: 0 };
+        let mut allowed = Vec::new();
+        if let Some(ceiling) = ceiling {
+            allowed.resize(nodes.len(), 0.0);
+            for (node, member) in roster.iter() {
+                allowed[node.0 as usize] = ceiling.allowed_by(shares.of(member), degrees[node] as usize);
+            }
+        }
+        let loads = vec![Some(0.0); members.len() / replicas];
+        let mut fit = Self { replicas, loads, members, nodes, allowed, work: 0 };
         for copyset in 0..fit.loads.len() {
             let tightest = fit.members(copyset).iter().map(|&node| degrees[node] * fit.nodes[node.0 as usize].1);
             fit.set(copyset, Some(tightest.fold(0.0, f64::max).recip()));
@@ -60,6 +81,15 @@ impl Fit {
 
     pub fn members(&self, copyset: usize) -> &[NodeIx] {
         &self.members[copyset * self.replicas..][..self.replicas]
+    }
+
+    /// The nodes that share a copyset.
+    pub fn pairs(&self) -> Pairs {
+        let mut pairs = Pairs::default();
+        for members in self.members.chunks(self.replicas) {
+            pairs.extend(members.iter().copied().cartesian_product(members.iter().copied()));
+        }
+        pairs
     }
 
     pub fn load(&self, copyset: usize) -> f64 {
@@ -83,6 +113,23 @@ impl Fit {
     /// The fraction of its share that one member has in a copyset.
     pub fn part(&self, copyset: usize, member: usize) -> f64 {
         self.load(copyset) * self.nodes[self.members(copyset)[member].0 as usize].1
+    }
+
+    /// From now on a copyset may have any load, and the fit may do as much work again.
+    pub fn lift_ceiling(&mut self) {
+        self.allowed.clear();
+        self.work = 0;
+    }
+
+    pub fn has_ceiling(&self) -> bool {
+        !self.allowed.is_empty()
+    }
+
+    fn most_load(&self, copyset: usize) -> f64 {
+        if !self.has_ceiling() {
+            return f64::INFINITY;
+        }
+        self.members(copyset).iter().map(|node| self.allowed[node.0 as usize]).fold(0.0, f64::max)
     }
 
     pub fn is_spent(&self) -> bool {
@@ -123,7 +170,7 @@ impl Fit {
             let Some(load) = self.loads[copyset] else { continue };
             let nodes = self.members(copyset).iter().map(|node| self.nodes[node.0 as usize]);
             let (error, stiffness) = nodes.fold((0.0, 0.0), |sum, node| (sum.0 + node.0, sum.1 + node.1));
-            let best = (load - OVERSHOOT * error / stiffness).max(0.0);
+            let best = (load - OVERSHOOT * error / stiffness).max(0.0).min(self.most_load(copyset));
             furthest = furthest.max((best - load).abs() * stiffness);
             self.set(copyset, Some(best));
         }

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::Elastic;
 use super::draft::EditedTable;
 use super::handover::occupant;
-use super::load::{ENOUGH, Fit, LEAST_GAIN};
+use super::load::{ENOUGH, Fit, LEAST_GAIN, Pairs};
 use super::scatter::Scatter;
 use super::seats::Occupant;
 use super::slots::is_crowded;
@@ -22,12 +22,15 @@ type Optional = Vec<(usize, Option<CopysetId>)>;
 impl Elastic {
     /// Retires the bridges that are not needed, and adds up to `room` that are. It reads the whole pool.
     pub(super) fn choose_bridges(&mut self, roster: &Roster, draft: &mut EditedTable<'_>, room: usize) {
+        let has_limit = room < usize::MAX;
         let (for_load, widening) = self.widen(roster, draft, room);
         let room = room - widening.len();
         self.bridges.add(&mut self.blocks, draft, widening);
 
         let fixed = draft.open().filter(|(id, _)| !for_load.contains(id)).map(|(_, nodes)| nodes);
-        let mut fit = Fit::new(roster, self.seats.pattern.columns, fixed);
+        // Where the number of bridges is limited, all of them go to even load.
+        let ceiling = if has_limit { None } else { self.ceiling };
+        let mut fit = Fit::new(roster, self.seats.pattern.columns, ceiling, fixed);
         let mut optional: Optional = for_load.iter().map(|&id| (fit.push(draft.nodes(id)), Some(id))).collect();
         self.even_out(roster, &mut fit, &mut optional, room);
         prune(&mut fit, &mut optional);
@@ -65,7 +68,15 @@ impl Elastic {
 
     fn even_out(&self, roster: &Roster, fit: &mut Fit, optional: &mut Optional, mut room: usize) {
         while !fit.solve(ENOUGH) && room > 0 {
-            let copysets = self.most_helpful(roster, fit, self.remedies_per_round(roster, fit).min(room));
+            let count = self.remedies_per_round(roster, fit).min(room);
+            let mut copysets = Vec::new();
+            if fit.has_ceiling() {
+                // Two copysets with a pair in common have fewer sources for a repair, so new pairs are tried first.
+                copysets = self.most_helpful(roster, fit, count, &fit.pairs());
+            }
+            if copysets.is_empty() {
+                copysets = self.most_helpful(roster, fit, count, &Pairs::default());
+            }
             room -= copysets.len();
             optional.extend(copysets.iter().map(|nodes| (fit.push(nodes), None)));
             if copysets.is_empty() || fit.is_spent() {
@@ -75,13 +86,21 @@ impl Elastic {
         }
     }
 
-    /// Up to `count` copysets of the nodes furthest under their shares.
-    fn most_helpful(&self, roster: &Roster, fit: &Fit, count: usize) -> Vec<Nodes> {
+    /// Up to `count` copysets of the nodes furthest under their shares, with none of the `barred` pairs.
+    fn most_helpful(&self, roster: &Roster, fit: &Fit, count: usize, barred: &Pairs) -> Vec<Nodes> {
         let replicas = self.seats.pattern.columns;
         let mut emptiest = self.emptiest(roster, fit);
         let mut copysets = Vec::new();
         while copysets.len() < count {
-            let members = emptiest.iter().unique_by(|who| who.domain).take(replicas).copied().collect_vec();
+            let mut members: Vec<Occupant> = Vec::new();
+            for &who in &emptiest {
+                if members.iter().all(|other| other.domain != who.domain && !barred.contains(&(other.node, who.node))) {
+                    members.push(who);
+                }
+                if members.len() == replicas {
+                    break;
+                }
+            }
             if members.len() < replicas || members.iter().map(|who| fit.error(who.node)).sum::<f64>() > -LEAST_GAIN {
                 break;
             }

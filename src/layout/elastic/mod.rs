@@ -21,6 +21,7 @@ mod reseat;
 mod scatter;
 mod seats;
 mod slots;
+mod spread;
 mod stand_ins;
 #[cfg(test)]
 mod tests;
@@ -35,6 +36,7 @@ use self::pattern::Pattern;
 use self::planner_state::Stored;
 use self::quota::{Scale, Weights};
 use self::seats::{Seats, State};
+use super::assign::Ceiling;
 use super::{
     BadPlannerState, Change, CopysetId, Edit, Group, NodeIx, Nodes, Policy, Rng, Roster, Seating, Strategy, View,
 };
@@ -51,6 +53,8 @@ pub struct Elastic {
     scatter_width: usize,
     /// See [`Policy::is_coded`].
     is_coded: bool,
+    /// How much one copyset should hold, if the policy sets a limit.
+    ceiling: Option<Ceiling>,
     seats: Seats,
     blocks: Blocks,
     bridges: Bridges,
@@ -81,6 +85,7 @@ impl Seating for Elastic {
             .for_each(|(id, _)| draft.retire(id));
         elastic.settle(view, unsettled, rng);
         elastic.write_groups(view.roster, &Change::default(), &mut draft);
+        elastic.spread_guests(view.roster, &Change::default(), &mut draft, rng);
         elastic.repair_bridges(view.roster, None, &mut draft, rng);
         if !draft.is_unchanged() {
             elastic.review(view.roster, view.roster.len(), &mut draft);
@@ -104,6 +109,7 @@ impl Seating for Elastic {
         let unsettled = self.hand_over(view.roster, change);
         self.settle(view, unsettled, rng);
         self.write_groups(view.roster, change, &mut draft);
+        self.spread_guests(view.roster, change, &mut draft, rng);
         self.repair_bridges(view.roster, Some(change), &mut draft, rng);
         self.review(view.roster, change.joined.len() + change.left.len() + change.altered.len(), &mut draft);
         self.domains = view.roster.domain_count();
@@ -177,6 +183,7 @@ impl Elastic {
             Self {
                 scatter_width,
                 is_coded: policy.is_coded,
+                ceiling: Ceiling::of(policy),
                 seats,
                 blocks,
                 bridges,

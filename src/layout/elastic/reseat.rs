@@ -175,6 +175,10 @@ impl Elastic {
             return;
         }
         if !self.is_regular(roster) {
+            // A ceiling would call for more bridges, and stand-ins do much of their work with no further copyset.
+            if self.ceiling.is_some() && changed >= pattern.seats() {
+                self.choose_stand_ins(roster, draft);
+            }
             return self.choose_bridges(roster, draft, room);
         }
         if !self.bridges.blocks.is_empty() {

@@ -85,9 +85,14 @@ impl Slots<'_> {
         if old.len() != self.pattern.columns || seated.len() != old.len() || seated[..] == *old {
             return seated;
         }
+        // A seat's stand-ins outlast a guest that leaves the pool, but not one that is made to yield its seat.
+        let is_still_lent = |seat: usize| match self.before.get(seat) {
+            Some(&was @ State::Guest(guest)) => was == self.states[seat] || self.roster.get(guest.node).is_none(),
+            _ => false,
+        };
         let stays = |seat: usize, node| {
             matches!(self.states[seat], State::Guest(_))
-                && self.before.get(seat) == Some(&self.states[seat])
+                && is_still_lent(seat)
                 && self.roster.get(node).is_some()
                 && self.states.iter().all(|state| state.node() != Some(node))
         };

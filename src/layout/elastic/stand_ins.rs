@@ -13,6 +13,9 @@ use super::load::{ENOUGH, Fit, LEAST_GAIN};
 use super::seats::{Occupant, Seat, State};
 use crate::layout::{CopysetId, DomainIx, NodeIx, Roster};
 
+/// Under a ceiling the search goes on until every node is this near its share. It is nearer than [`ENOUGH`], because
+/// assignment has fewer copysets left with which to correct a node.
+const ENOUGH_UNDER_CEILING: f64 = 0.02;
 /// Rounds without a gain after which the search ends.
 const PATIENCE: usize = 6;
 /// The penalty for taking a place from a node that has its whole share there, in the units of [`Fit::error`].
@@ -30,26 +33,38 @@ struct Place {
 }
 
 impl Elastic {
-    /// For a pool with no domains, or one for each column. Returns whether load can now be even.
+    /// Returns whether load can now be even.
     pub(super) fn choose_stand_ins(&self, roster: &Roster, draft: &mut EditedTable<'_>) -> bool {
         let ids = draft.open().map(|(id, _)| id).collect_vec();
-        let mut fit = Fit::new(roster, self.seats.pattern.columns, ids.iter().map(|&id| draft.nodes(id)));
-        let mut places = self.places(roster, &ids);
+        let copysets = ids.iter().map(|&id| draft.nodes(id));
+        let mut fit = Fit::new(roster, self.seats.pattern.columns, self.ceiling, copysets);
+        if fit.has_ceiling() {
+            self.improve(roster, &ids, &mut fit, ENOUGH_UNDER_CEILING, draft);
+            // Even load comes first, so what could not be done under the ceiling is tried without it.
+            fit.lift_ceiling();
+        }
+        self.improve(roster, &ids, &mut fit, ENOUGH, draft);
+        fit.worst() <= ENOUGH
+    }
+
+    /// Adds stand-ins to the fit and the draft until every node is within `tolerance`, or no more of them help.
+    fn improve(&self, roster: &Roster, ids: &[CopysetId], fit: &mut Fit, tolerance: f64, draft: &mut EditedTable<'_>) {
+        let mut places = self.places(roster, ids);
         let mut present: FxHashSet<_> =
             places.iter().map(|place| (place.seat.group, fit.members(place.copyset)[place.column])).collect();
         let mut failures = 0;
-        fit.solve(ENOUGH);
-        while fit.worst() > ENOUGH && failures < PATIENCE {
-            let proposal = self.propose(roster, &fit, &mut places, &mut present);
+        fit.solve(tolerance);
+        while fit.worst() > tolerance && failures < PATIENCE {
+            let proposal = self.propose(roster, fit, &mut places, &mut present);
             let mut trial = fit.clone();
             for &(place, node) in &proposal {
                 trial.replace(place.copyset, place.column, node);
             }
-            if !proposal.is_empty() && (trial.solve(ENOUGH) || trial.misfit() < 0.995 * fit.misfit()) {
+            if !proposal.is_empty() && (trial.solve(tolerance) || trial.misfit() < 0.995 * fit.misfit()) {
                 for (place, _) in &proposal {
                     draft.set(ids[place.copyset], trial.members(place.copyset).into());
                 }
-                fit = trial;
+                *fit = trial;
             } else {
                 for (place, node) in proposal {
                     present.remove(&(place.seat.group, node));
@@ -61,7 +76,6 @@ impl Elastic {
                 break;
             }
         }
-        fit.worst() <= ENOUGH
     }
 
     fn places(&self, roster: &Roster, ids: &[CopysetId]) -> Vec<Place> {
@@ -76,6 +90,14 @@ impl Elastic {
             }
         }
         places
+    }
+
+    /// Whether `node`, in the place of `leaver`, would meet a member that it already sits next to in its own group.
+    /// Should one of the two die, the other would be a source for two copysets, and the repair would wait for it.
+    pub(super) fn repeats_pair(&self, members: &[NodeIx], leaver: NodeIx, node: NodeIx) -> bool {
+        let neighbours = self.seats.owned_by(node).flat_map(|seat| self.seats.neighbours(seat));
+        let mut partners = neighbours.filter_map(State::node);
+        partners.any(|partner| partner != leaver && members.contains(&partner))
     }
 
     /// Matches the nodes furthest under their shares with the places where they
@@ -115,8 +137,11 @@ impl Elastic {
                 && !copysets.contains(&place.copyset);
             let line = waiting.entry(place.domain).or_default();
             let mut helpful = line.iter().take_while(|who| open && error_with(&place, who.node) < -LEAST_GAIN);
-            let found =
-                helpful.position(|who| !present.contains(&(group, who.node)) && !self.seats.sits_in(group, who.node));
+            let members = fit.members(place.copyset);
+            let found = helpful.position(|who| {
+                let is_in_group = present.contains(&(group, who.node)) || self.seats.sits_in(group, who.node);
+                !is_in_group && !(fit.has_ceiling() && self.repeats_pair(members, members[place.column], who.node))
+            });
             let Some(who) = found.map(|position| line.remove(position)) else {
                 places.push(place);
                 continue;

@@ -41,6 +41,22 @@ fn a_repair_keeps_its_sources_busy() {
 }
 
 #[test]
+fn every_node_dies_once_and_none_takes_long_to_repair() {
+    let outcome = Study::new(setup(ELASTIC)).unwrap().measure_every_death(&|| ()).unwrap();
+    assert!(outcome.trials.iter().map(|trial| trial.nodes[0]).eq(0..60));
+    assert!(outcome.trials.iter().all(|trial| trial.repair_rounds <= 16), "{outcome:?}");
+}
+
+#[test]
+fn a_pool_grows_to_its_size_before_it_is_measured() {
+    let study = Study::grown(setup(ELASTIC), 57).unwrap();
+    assert!(study.fleet.node(&node_id(59)).unwrap().replicas >= 95);
+    for first_nodes in [2, 61] {
+        assert_eq!(Study::grown(setup(ELASTIC), first_nodes).err(), Some(Error::CannotGrow { least: 3, most: 60 }));
+    }
+}
+
+#[test]
 fn without_slack_all_data_ends_on_the_layout() {
     let mut setup = setup(ELASTIC);
     setup.pool.slack = Some(0);

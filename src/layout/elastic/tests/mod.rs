@@ -4,4 +4,5 @@ mod changes;
 mod evenness;
 mod pool;
 mod promises;
+mod sources;
 mod storage;
