@@ -18,12 +18,12 @@ const LAG: f64 = 1.5;
 /// The replicas of a member that each object counts as by which a copyset is ahead, and the most that they add up to.
 const EVENING: f64 = 0.5;
 const MOST_HANDICAP: f64 = 2.0;
-/// The replicas of a member that each object counts as by which a copyset would pass its [`Ceiling`]. With this many, one
-/// object outweighs the differences between nodes that are well within their tolerance.
+/// Each object by which a copyset is past its [`Ceiling`] counts as this many replicas on a member, which outweighs the
+/// differences between nodes that are well within their tolerance.
 const CROWDING: f64 = 10.0;
-/// The most that they add up to, as a fraction of the node's load. A node at the limit of its tolerance counts for about
-/// as much, so even load comes first.
-const MOST_CROWDING: f64 = 0.5;
+/// The most that they add up to, as a fraction of the node's load. A node near the limit of its tolerance counts for as
+/// much, so even load comes first.
+const MOST_CROWDING: f64 = 0.3;
 /// Copysets of one node that are compared.
 const COMPARED: usize = 8;
 /// Nodes tried before settling for a copyset that is not due an object.
