@@ -165,11 +165,13 @@ impl Chooser<'_> {
         let mean = table.load(node) as f64 / table.copysets_of(node).len() as f64;
         for id in rotated(table.copysets_of(node), rng) {
             let Some((mut rank, _)) = self.candidate(id) else { continue };
-            let crowding = self.crowding(table.get(id)?, node);
+            let copyset = table.get(id)?;
+            // No ceiling is below the mean, which spares most copysets the look at their other members.
+            let ahead = f64::from(copyset.objects) - mean;
+            let crowding = if ahead > 0.0 { self.crowding(copyset, node) } else { 0.0 };
             rank.lead += crowding / share;
             rank.over += crowding;
             let candidate = (rank, id);
-            let ahead = f64::from(table.get(id)?.objects) - mean;
             if rank.is_due(SLACK) && ahead <= 0.5 {
                 return Some(candidate);
             }

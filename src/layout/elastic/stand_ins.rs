@@ -140,7 +140,8 @@ impl Elastic {
             let members = fit.members(place.copyset);
             let found = helpful.position(|who| {
                 let is_in_group = present.contains(&(group, who.node)) || self.seats.sits_in(group, who.node);
-                !is_in_group && !(fit.has_ceiling() && self.repeats_pair(members, members[place.column], who.node))
+                let repeats = || fit.has_ceiling() && self.repeats_pair(members, members[place.column], who.node);
+                !is_in_group && !repeats()
             });
             let Some(who) = found.map(|position| line.remove(position)) else {
                 places.push(place);
