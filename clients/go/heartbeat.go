@@ -21,10 +21,11 @@ const (
 	maxProgress = 2000
 )
 
-// sendHeartbeats calls introduced once, when the daemon has first answered one. It returns when ctx ends, or if the
-// daemon says that the disk is another node's.
-func (n *Node) sendHeartbeats(ctx context.Context, introduced func()) error {
-	var isIntroduced bool
+// sendHeartbeats has the node follow the daemon from the first heartbeat that is answered, except while another machine
+// has the node's id. It returns when ctx ends, or if the daemon says that the disk is another node's.
+func (n *Node) sendHeartbeats(ctx context.Context, startFollowing func() (stop func())) error {
+	// It is nil while the node does not follow.
+	var stopFollowing func()
 	for {
 		pause, err := n.heartbeat(ctx)
 		switch Reason(err) {
@@ -32,12 +33,17 @@ func (n *Node) sendHeartbeats(ctx context.Context, introduced func()) error {
 			return fmt.Errorf("%w: %w", ErrWrongDisk, err)
 		case "NOT_ADOPTED":
 			n.inventory.askWhileTurnedAway()
+		case "DUPLICATE_NODE":
+			if stopFollowing != nil {
+				stopFollowing()
+				stopFollowing = nil
+				n.standAside()
+			}
 		}
 		switch {
-		case err == nil && !isIntroduced:
-			isIntroduced = true
-			introduced()
-		case err != nil && !isIntroduced:
+		case err == nil && stopFollowing == nil:
+			stopFollowing = startFollowing()
+		case err != nil && stopFollowing == nil:
 			n.notFollowing(ctx, err)
 		case err != nil:
 			n.log.Debug("a heartbeat failed", "error", err)
@@ -46,6 +52,16 @@ func (n *Node) sendHeartbeats(ctx context.Context, introduced func()) error {
 			return ctx.Err()
 		}
 	}
+}
+
+// standAside stops all work while another machine has this node's id. If the id comes back, the node goes on as after a
+// restart: it hears of the dropped jobs again, and takes an inventory before it deletes anything.
+func (n *Node) standAside() {
+	n.locked(func() {
+		n.tracker.heard.Revision = n.tracker.checkpoint().Revision
+		n.tracker.callOffAll()
+		n.inventory.owe()
+	})
 }
 
 // heartbeat returns the time until the next is due, also if it fails.

@@ -108,7 +108,7 @@ func (n *Node) copy(ctx context.Context, object Object, moveID uint64) (*pb.Move
 		return nil, err
 	}
 	defer n.locked(func() { delete(n.advanced, object) })
-	order := CopyOrder{Object: object, Generation: placement.GetGeneration(), Sources: sourcesOf(found)}
+	order := CopyOrder{Object: object, Generation: placement.GetGeneration(), Sources: sourcesFor(n.id, found)}
 	order.Advanced = func() { n.locked(func() { n.advanced[object] = moveID }) }
 	report := &pb.MoveReport{Pool: object.Pool, Object: object.Name, MoveId: moveID}
 	shards := placement.GetShards()
@@ -153,11 +153,17 @@ func (n *Node) copyShard(ctx context.Context, order CopyOrder, shard Shard) erro
 	return copier.CopyShard(ctx, order, shard)
 }
 
-// sourcesOf lists the daemon's choice first, and then the other holders. Those that are behind are no sources, and
-// in a stripe neither are those without a known position.
-func sourcesOf(found *pb.GetPlacementResponse) (sources []Source) {
+// sourcesFor lists the daemon's choice for this target first, and then the other holders. Those that are behind are no
+// sources, and in a stripe neither are those without a known position.
+func sourcesFor(target string, found *pb.GetPlacementResponse) (sources []Source) {
 	placement, seen := found.GetPlacement(), map[string]bool{}
-	for _, id := range slices.Concat(placement.GetSources(), placement.GetNodes()) {
+	var own []string
+	for _, entry := range placement.GetTargetSources() {
+		if entry.GetNode() == target {
+			own = entry.GetSources()
+		}
+	}
+	for _, id := range slices.Concat(own, placement.GetSources(), placement.GetNodes()) {
 		if slices.Contains(placement.GetBehind(), id) {
 			continue
 		}

@@ -131,7 +131,18 @@ func (n *Node) Run(ctx context.Context) error {
 		loops.Go(func() { loop(ctx) })
 	}
 	// The report of a copy does not name a disk, so the daemon must learn which one this is before any copy is made.
-	startFollowing := func() { loops.Go(func() { n.follow(ctx) }) }
+	startFollowing := func() (stop func()) {
+		followCtx, cancel := context.WithCancel(ctx)
+		ended := make(chan struct{})
+		loops.Go(func() {
+			defer close(ended)
+			n.follow(followCtx)
+		})
+		return func() {
+			cancel()
+			<-ended
+		}
+	}
 	return n.sendHeartbeats(ctx, startFollowing)
 }
 

@@ -373,9 +373,45 @@ func TestAMissingSourceIsReportedAsThat(t *testing.T) {
 
 func TestAHolderThatIsBehindIsNoSource(t *testing.T) {
 	placement := &pb.Placement{Nodes: []string{"b", "c", "d"}, Sources: []string{"d"}, Behind: []string{"c"}}
-	if sources := sourcesOf(&pb.GetPlacementResponse{Placement: placement}); !slices.Equal(sources, []Source{{Node: "d"}, {Node: "b"}}) {
+	if sources := sourcesFor("a", &pb.GetPlacementResponse{Placement: placement}); !slices.Equal(sources, []Source{{Node: "d"}, {Node: "b"}}) {
 		t.Errorf("the sources are %v", sources)
 	}
+}
+
+func TestATargetTriesItsOwnSourcesFirst(t *testing.T) {
+	placement := &pb.Placement{
+		Nodes:         []string{"b", "c", "d"},
+		Sources:       []string{"d"},
+		TargetSources: []*pb.TargetSources{{Node: "e", Sources: []string{"b"}}, {Node: "a", Sources: []string{"c"}}},
+	}
+	sources := sourcesFor("a", &pb.GetPlacementResponse{Placement: placement})
+	if !slices.Equal(sources, []Source{{Node: "c"}, {Node: "d"}, {Node: "b"}}) {
+		t.Errorf("the sources are %v", sources)
+	}
+}
+
+func TestASecondMachineUnderOneIDStandsAsideUntilTheFirstStops(t *testing.T) {
+	address, _ := startDaemon(t, "--down-after", "4s")
+	client := connect(t, Config{Servers: []string{address}})
+	must(client.Admin.AddNodes(t.Context(), &pb.AddNodesRequest{Nodes: []*pb.NodeSpec{{Id: "a"}, {Id: "b"}, {Id: "c"}}}))
+	firstDisk, secondDisk := newMemory(), newMemory()
+	_, stopFirst := run(t, client, firstDisk, NodeOptions{})
+	second, _ := run(t, client, secondDisk, NodeOptions{})
+	eventually(t, "the second is turned away", func() bool { return Reason(second.Status().Err) == "DUPLICATE_NODE" })
+
+	object := Object{Pool: "default", Name: "wanted"}
+	has := func(disk *memory) bool {
+		_, has := disk.position(object)
+		return has
+	}
+	objects := []*pb.ImportedObject{{Object: object.Name, Nodes: []string{"b", "c"}}}
+	must(client.Admin.ImportPlacements(t.Context(), &pb.ImportPlacementsRequest{Objects: objects}))
+	eventually(t, "the first has copied", func() bool { return has(firstDisk) })
+	if status := second.Status(); status.Following || status.Pending > 0 || has(secondDisk) {
+		t.Errorf("the second works on: %+v", status)
+	}
+	stopFirst()
+	eventually(t, "the second has taken over", func() bool { return second.Status().Following && has(secondDisk) })
 }
 
 func TestADeleteWaitsForAWriteAndThenSeesItsAssignment(t *testing.T) {

@@ -75,7 +75,8 @@ func (t *tracker) callOffUnlisted(listed map[Object]bool) {
 	}
 }
 
-// callOffAll drops all work, when the node turns to another cluster id. What the former cluster ordered no longer holds.
+// callOffAll drops all work, when what was ordered no longer holds: the node turns to another cluster id, or loses its
+// own id to another machine.
 func (t *tracker) callOffAll() {
 	for object := range t.open {
 		t.close(object)

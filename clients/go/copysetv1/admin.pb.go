@@ -243,7 +243,7 @@ func (CopyState) EnumDescriptor() ([]byte, []int) {
 	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{3}
 }
 
-// Why an object moves, the most urgent first.
+// Why an object moves. Every move but a repair or a trial is a planned move.
 type MoveReason int32
 
 const (
@@ -255,6 +255,8 @@ const (
 	MoveReason_MOVE_REASON_REBALANCE  MoveReason = 4
 	// To find out whether a node that has been failing its copies works again.
 	MoveReason_MOVE_REASON_TRIAL MoveReason = 5
+	// Its pool has been given more replicas.
+	MoveReason_MOVE_REASON_ADD_REPLICA MoveReason = 6
 )
 
 // Enum value maps for MoveReason.
@@ -266,6 +268,7 @@ var (
 		3: "MOVE_REASON_EVACUATION",
 		4: "MOVE_REASON_REBALANCE",
 		5: "MOVE_REASON_TRIAL",
+		6: "MOVE_REASON_ADD_REPLICA",
 	}
 	MoveReason_value = map[string]int32{
 		"MOVE_REASON_UNSPECIFIED": 0,
@@ -274,6 +277,7 @@ var (
 		"MOVE_REASON_EVACUATION":  3,
 		"MOVE_REASON_REBALANCE":   4,
 		"MOVE_REASON_TRIAL":       5,
+		"MOVE_REASON_ADD_REPLICA": 6,
 	}
 )
 
@@ -311,8 +315,11 @@ type ChangeOptions struct {
 	DryRun bool `protobuf:"varint,1,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	// If not zero, refuse the change unless the layout version is still this one.
 	IfLayoutVersion uint64 `protobuf:"varint,2,opt,name=if_layout_version,json=ifLayoutVersion,proto3" json:"if_layout_version,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Work out the whole cost of the change, as a dry run does. That takes time, and
+	// is not done in a cluster of over 50,000 objects or 2,000 nodes.
+	Forecast      bool `protobuf:"varint,3,opt,name=forecast,proto3" json:"forecast,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ChangeOptions) Reset() {
@@ -359,6 +366,13 @@ func (x *ChangeOptions) GetIfLayoutVersion() uint64 {
 	return 0
 }
 
+func (x *ChangeOptions) GetForecast() bool {
+	if x != nil {
+		return x.Forecast
+	}
+	return false
+}
+
 // What a change did, or would do.
 type Impact struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -370,8 +384,7 @@ type Impact struct {
 	// Copysets that gained a different member.
 	CopysetsChanged uint64 `protobuf:"varint,4,opt,name=copysets_changed,json=copysetsChanged,proto3" json:"copysets_changed,omitempty"`
 	// The copies that it takes until the cluster has settled, rebalancing included.
-	// In a cluster of over 50,000 objects or 2,000 nodes only a dry run works that
-	// out, and the change itself counts just the replicas of the nodes that leave.
+	// Without a `forecast`, it counts just the replicas of the nodes that leave.
 	ReplicasToMove uint64   `protobuf:"varint,5,opt,name=replicas_to_move,json=replicasToMove,proto3" json:"replicas_to_move,omitempty"`
 	Warnings       []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// The size of those copies. Zero if no object has a size.
@@ -380,8 +393,10 @@ type Impact struct {
 	// size. They are worked out as the copies are, and take every claim to be true.
 	ReplicasToDelete uint64 `protobuf:"varint,8,opt,name=replicas_to_delete,json=replicasToDelete,proto3" json:"replicas_to_delete,omitempty"`
 	BytesToDelete    uint64 `protobuf:"varint,9,opt,name=bytes_to_delete,json=bytesToDelete,proto3" json:"bytes_to_delete,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The copies and deletes have been worked out in full. See `ChangeOptions.forecast`.
+	Forecast      bool `protobuf:"varint,10,opt,name=forecast,proto3" json:"forecast,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Impact) Reset() {
@@ -475,6 +490,13 @@ func (x *Impact) GetBytesToDelete() uint64 {
 		return x.BytesToDelete
 	}
 	return 0
+}
+
+func (x *Impact) GetForecast() bool {
+	if x != nil {
+		return x.Forecast
+	}
+	return false
 }
 
 type AddNodesRequest struct {
@@ -3500,6 +3522,8 @@ type GetStatusResponse struct {
 	DrainSecondsLeft uint64 `protobuf:"varint,12,opt,name=drain_seconds_left,json=drainSecondsLeft,proto3" json:"drain_seconds_left,omitempty"`
 	// Copies that the balancer has planned and not yet started.
 	PlannedCopies uint64 `protobuf:"varint,13,opt,name=planned_copies,json=plannedCopies,proto3" json:"planned_copies,omitempty"`
+	// What the moves that cannot start wait for, the most urgent first. At most 100.
+	Waiting       []*Waiting `protobuf:"bytes,14,rep,name=waiting,proto3" json:"waiting,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3625,6 +3649,102 @@ func (x *GetStatusResponse) GetPlannedCopies() uint64 {
 	return 0
 }
 
+func (x *GetStatusResponse) GetWaiting() []*Waiting {
+	if x != nil {
+		return x.Waiting
+	}
+	return nil
+}
+
+// Moves of one kind and one pool that cannot start, for one reason.
+type Waiting struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Pool   string                 `protobuf:"bytes,1,opt,name=pool,proto3" json:"pool,omitempty"`
+	Reason MoveReason             `protobuf:"varint,2,opt,name=reason,proto3,enum=copyset.v1.MoveReason" json:"reason,omitempty"`
+	// Stable and machine-readable, such as TARGET_BUSY.
+	Code string `protobuf:"bytes,3,opt,name=code,proto3" json:"code,omitempty"`
+	// In plain words that follow "waits for".
+	WaitsFor string `protobuf:"bytes,4,opt,name=waits_for,json=waitsFor,proto3" json:"waits_for,omitempty"`
+	// What the operator can do about it. Empty if it only needs time.
+	Remedy string `protobuf:"bytes,5,opt,name=remedy,proto3" json:"remedy,omitempty"`
+	// Some of the nodes that it is about, at most 20.
+	NodeIds       []string `protobuf:"bytes,6,rep,name=node_ids,json=nodeIds,proto3" json:"node_ids,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Waiting) Reset() {
+	*x = Waiting{}
+	mi := &file_copyset_v1_admin_proto_msgTypes[54]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Waiting) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Waiting) ProtoMessage() {}
+
+func (x *Waiting) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_admin_proto_msgTypes[54]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Waiting.ProtoReflect.Descriptor instead.
+func (*Waiting) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{54}
+}
+
+func (x *Waiting) GetPool() string {
+	if x != nil {
+		return x.Pool
+	}
+	return ""
+}
+
+func (x *Waiting) GetReason() MoveReason {
+	if x != nil {
+		return x.Reason
+	}
+	return MoveReason_MOVE_REASON_UNSPECIFIED
+}
+
+func (x *Waiting) GetCode() string {
+	if x != nil {
+		return x.Code
+	}
+	return ""
+}
+
+func (x *Waiting) GetWaitsFor() string {
+	if x != nil {
+		return x.WaitsFor
+	}
+	return ""
+}
+
+func (x *Waiting) GetRemedy() string {
+	if x != nil {
+		return x.Remedy
+	}
+	return ""
+}
+
+func (x *Waiting) GetNodeIds() []string {
+	if x != nil {
+		return x.NodeIds
+	}
+	return nil
+}
+
 type NodeCounts struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Total    uint32                 `protobuf:"varint,1,opt,name=total,proto3" json:"total,omitempty"`
@@ -3643,7 +3763,7 @@ type NodeCounts struct {
 
 func (x *NodeCounts) Reset() {
 	*x = NodeCounts{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[54]
+	mi := &file_copyset_v1_admin_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3655,7 +3775,7 @@ func (x *NodeCounts) String() string {
 func (*NodeCounts) ProtoMessage() {}
 
 func (x *NodeCounts) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[54]
+	mi := &file_copyset_v1_admin_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3668,7 +3788,7 @@ func (x *NodeCounts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeCounts.ProtoReflect.Descriptor instead.
 func (*NodeCounts) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{54}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *NodeCounts) GetTotal() uint32 {
@@ -3748,7 +3868,7 @@ type Problem struct {
 
 func (x *Problem) Reset() {
 	*x = Problem{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[55]
+	mi := &file_copyset_v1_admin_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3760,7 +3880,7 @@ func (x *Problem) String() string {
 func (*Problem) ProtoMessage() {}
 
 func (x *Problem) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[55]
+	mi := &file_copyset_v1_admin_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3773,7 +3893,7 @@ func (x *Problem) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Problem.ProtoReflect.Descriptor instead.
 func (*Problem) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{55}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Problem) GetSeverity() Severity {
@@ -3816,7 +3936,7 @@ type ListMovesRequest struct {
 
 func (x *ListMovesRequest) Reset() {
 	*x = ListMovesRequest{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[56]
+	mi := &file_copyset_v1_admin_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3828,7 +3948,7 @@ func (x *ListMovesRequest) String() string {
 func (*ListMovesRequest) ProtoMessage() {}
 
 func (x *ListMovesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[56]
+	mi := &file_copyset_v1_admin_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3841,7 +3961,7 @@ func (x *ListMovesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMovesRequest.ProtoReflect.Descriptor instead.
 func (*ListMovesRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{56}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *ListMovesRequest) GetPool() string {
@@ -3869,13 +3989,15 @@ type ListMovesResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Moves         []*Move                `protobuf:"bytes,1,rep,name=moves,proto3" json:"moves,omitempty"`
 	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	// On the first page: as in GetStatusResponse, for the pools that were asked for.
+	Waiting       []*Waiting `protobuf:"bytes,3,rep,name=waiting,proto3" json:"waiting,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListMovesResponse) Reset() {
 	*x = ListMovesResponse{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[57]
+	mi := &file_copyset_v1_admin_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3887,7 +4009,7 @@ func (x *ListMovesResponse) String() string {
 func (*ListMovesResponse) ProtoMessage() {}
 
 func (x *ListMovesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[57]
+	mi := &file_copyset_v1_admin_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3900,7 +4022,7 @@ func (x *ListMovesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMovesResponse.ProtoReflect.Descriptor instead.
 func (*ListMovesResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{57}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *ListMovesResponse) GetMoves() []*Move {
@@ -3917,6 +4039,13 @@ func (x *ListMovesResponse) GetNextPageToken() string {
 	return ""
 }
 
+func (x *ListMovesResponse) GetWaiting() []*Waiting {
+	if x != nil {
+		return x.Waiting
+	}
+	return nil
+}
+
 // A move under way, or with no incoming nodes, one that failed and waits for
 // its next try.
 type Move struct {
@@ -3931,14 +4060,16 @@ type Move struct {
 	// Each succeeds or fails by itself.
 	Copies []*ReplicaCopy `protobuf:"bytes,6,rep,name=copies,proto3" json:"copies,omitempty"`
 	// The nodes that hold the object once the move has ended, in no order.
-	Destination   []string `protobuf:"bytes,7,rep,name=destination,proto3" json:"destination,omitempty"`
+	Destination []string `protobuf:"bytes,7,rep,name=destination,proto3" json:"destination,omitempty"`
+	// If some copy of it cannot start: why, in plain words that follow "waits for".
+	WaitsFor      string `protobuf:"bytes,8,opt,name=waits_for,json=waitsFor,proto3" json:"waits_for,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Move) Reset() {
 	*x = Move{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[58]
+	mi := &file_copyset_v1_admin_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3950,7 +4081,7 @@ func (x *Move) String() string {
 func (*Move) ProtoMessage() {}
 
 func (x *Move) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[58]
+	mi := &file_copyset_v1_admin_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3963,7 +4094,7 @@ func (x *Move) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Move.ProtoReflect.Descriptor instead.
 func (*Move) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{58}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Move) GetPlacement() *Placement {
@@ -4015,6 +4146,13 @@ func (x *Move) GetDestination() []string {
 	return nil
 }
 
+func (x *Move) GetWaitsFor() string {
+	if x != nil {
+		return x.WaitsFor
+	}
+	return ""
+}
+
 // One node's part in a move.
 type ReplicaCopy struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -4030,7 +4168,7 @@ type ReplicaCopy struct {
 
 func (x *ReplicaCopy) Reset() {
 	*x = ReplicaCopy{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[59]
+	mi := &file_copyset_v1_admin_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4042,7 +4180,7 @@ func (x *ReplicaCopy) String() string {
 func (*ReplicaCopy) ProtoMessage() {}
 
 func (x *ReplicaCopy) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[59]
+	mi := &file_copyset_v1_admin_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4055,7 +4193,7 @@ func (x *ReplicaCopy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaCopy.ProtoReflect.Descriptor instead.
 func (*ReplicaCopy) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{59}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *ReplicaCopy) GetNodeId() string {
@@ -4103,13 +4241,20 @@ type MoveSettings struct {
 	PerSecond uint32 `protobuf:"varint,3,opt,name=per_second,json=perSecond,proto3" json:"per_second,omitempty"`
 	// Bytes whose copies start in a second at most, repairs apart. Zero means no limit.
 	BytesPerSecond uint64 `protobuf:"varint,4,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Copies that read from one node at once, at most. Zero means as many as `per_node`.
+	PerSource uint32 `protobuf:"varint,5,opt,name=per_source,json=perSource,proto3" json:"per_source,omitempty"`
+	// When planned moves may start each day, such as "22:00-06:00" in UTC, or
+	// "22:00-06:00 Europe/Berlin". Empty means at any time.
+	Window string `protobuf:"bytes,6,opt,name=window,proto3" json:"window,omitempty"`
+	// The pause has withdrawn the planned moves that were under way.
+	Cancelled     bool `protobuf:"varint,7,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MoveSettings) Reset() {
 	*x = MoveSettings{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[60]
+	mi := &file_copyset_v1_admin_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4121,7 +4266,7 @@ func (x *MoveSettings) String() string {
 func (*MoveSettings) ProtoMessage() {}
 
 func (x *MoveSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[60]
+	mi := &file_copyset_v1_admin_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4134,7 +4279,7 @@ func (x *MoveSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveSettings.ProtoReflect.Descriptor instead.
 func (*MoveSettings) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{60}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *MoveSettings) GetPaused() bool {
@@ -4165,6 +4310,27 @@ func (x *MoveSettings) GetBytesPerSecond() uint64 {
 	return 0
 }
 
+func (x *MoveSettings) GetPerSource() uint32 {
+	if x != nil {
+		return x.PerSource
+	}
+	return 0
+}
+
+func (x *MoveSettings) GetWindow() string {
+	if x != nil {
+		return x.Window
+	}
+	return ""
+}
+
+func (x *MoveSettings) GetCancelled() bool {
+	if x != nil {
+		return x.Cancelled
+	}
+	return false
+}
+
 // Unset fields stay as they are.
 type ConfigureMovesRequest struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
@@ -4173,13 +4339,18 @@ type ConfigureMovesRequest struct {
 	PerSecond      *uint32                `protobuf:"varint,3,opt,name=per_second,json=perSecond,proto3,oneof" json:"per_second,omitempty"`
 	Options        *ChangeOptions         `protobuf:"bytes,4,opt,name=options,proto3" json:"options,omitempty"`
 	BytesPerSecond *uint64                `protobuf:"varint,5,opt,name=bytes_per_second,json=bytesPerSecond,proto3,oneof" json:"bytes_per_second,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	PerSource      *uint32                `protobuf:"varint,6,opt,name=per_source,json=perSource,proto3,oneof" json:"per_source,omitempty"`
+	Window         *string                `protobuf:"bytes,7,opt,name=window,proto3,oneof" json:"window,omitempty"`
+	// Also withdraws the planned moves that are under way. Moves must be paused,
+	// by this request or already. Repairs that are under way go on.
+	Cancel        bool `protobuf:"varint,8,opt,name=cancel,proto3" json:"cancel,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ConfigureMovesRequest) Reset() {
 	*x = ConfigureMovesRequest{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[61]
+	mi := &file_copyset_v1_admin_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4191,7 +4362,7 @@ func (x *ConfigureMovesRequest) String() string {
 func (*ConfigureMovesRequest) ProtoMessage() {}
 
 func (x *ConfigureMovesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[61]
+	mi := &file_copyset_v1_admin_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4204,7 +4375,7 @@ func (x *ConfigureMovesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfigureMovesRequest.ProtoReflect.Descriptor instead.
 func (*ConfigureMovesRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{61}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *ConfigureMovesRequest) GetPaused() bool {
@@ -4242,16 +4413,39 @@ func (x *ConfigureMovesRequest) GetBytesPerSecond() uint64 {
 	return 0
 }
 
+func (x *ConfigureMovesRequest) GetPerSource() uint32 {
+	if x != nil && x.PerSource != nil {
+		return *x.PerSource
+	}
+	return 0
+}
+
+func (x *ConfigureMovesRequest) GetWindow() string {
+	if x != nil && x.Window != nil {
+		return *x.Window
+	}
+	return ""
+}
+
+func (x *ConfigureMovesRequest) GetCancel() bool {
+	if x != nil {
+		return x.Cancel
+	}
+	return false
+}
+
 type ConfigureMovesResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Settings      *MoveSettings          `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Settings *MoveSettings          `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	// The copies that `cancel` withdraws.
+	CancelledCopies uint64 `protobuf:"varint,2,opt,name=cancelled_copies,json=cancelledCopies,proto3" json:"cancelled_copies,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *ConfigureMovesResponse) Reset() {
 	*x = ConfigureMovesResponse{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[62]
+	mi := &file_copyset_v1_admin_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4263,7 +4457,7 @@ func (x *ConfigureMovesResponse) String() string {
 func (*ConfigureMovesResponse) ProtoMessage() {}
 
 func (x *ConfigureMovesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[62]
+	mi := &file_copyset_v1_admin_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4276,7 +4470,7 @@ func (x *ConfigureMovesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfigureMovesResponse.ProtoReflect.Descriptor instead.
 func (*ConfigureMovesResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{62}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *ConfigureMovesResponse) GetSettings() *MoveSettings {
@@ -4284,6 +4478,13 @@ func (x *ConfigureMovesResponse) GetSettings() *MoveSettings {
 		return x.Settings
 	}
 	return nil
+}
+
+func (x *ConfigureMovesResponse) GetCancelledCopies() uint64 {
+	if x != nil {
+		return x.CancelledCopies
+	}
+	return 0
 }
 
 type ListAuditEntriesRequest struct {
@@ -4296,7 +4497,7 @@ type ListAuditEntriesRequest struct {
 
 func (x *ListAuditEntriesRequest) Reset() {
 	*x = ListAuditEntriesRequest{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[63]
+	mi := &file_copyset_v1_admin_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4308,7 +4509,7 @@ func (x *ListAuditEntriesRequest) String() string {
 func (*ListAuditEntriesRequest) ProtoMessage() {}
 
 func (x *ListAuditEntriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[63]
+	mi := &file_copyset_v1_admin_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4321,7 +4522,7 @@ func (x *ListAuditEntriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEntriesRequest.ProtoReflect.Descriptor instead.
 func (*ListAuditEntriesRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{63}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *ListAuditEntriesRequest) GetPageSize() uint32 {
@@ -4348,7 +4549,7 @@ type ListAuditEntriesResponse struct {
 
 func (x *ListAuditEntriesResponse) Reset() {
 	*x = ListAuditEntriesResponse{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[64]
+	mi := &file_copyset_v1_admin_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4360,7 +4561,7 @@ func (x *ListAuditEntriesResponse) String() string {
 func (*ListAuditEntriesResponse) ProtoMessage() {}
 
 func (x *ListAuditEntriesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[64]
+	mi := &file_copyset_v1_admin_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4373,7 +4574,7 @@ func (x *ListAuditEntriesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEntriesResponse.ProtoReflect.Descriptor instead.
 func (*ListAuditEntriesResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{64}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *ListAuditEntriesResponse) GetEntries() []*AuditEntry {
@@ -4404,7 +4605,7 @@ type AuditEntry struct {
 
 func (x *AuditEntry) Reset() {
 	*x = AuditEntry{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[65]
+	mi := &file_copyset_v1_admin_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4416,7 +4617,7 @@ func (x *AuditEntry) String() string {
 func (*AuditEntry) ProtoMessage() {}
 
 func (x *AuditEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[65]
+	mi := &file_copyset_v1_admin_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4429,7 +4630,7 @@ func (x *AuditEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEntry.ProtoReflect.Descriptor instead.
 func (*AuditEntry) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{65}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *AuditEntry) GetRevision() uint64 {
@@ -4475,7 +4676,7 @@ type BackupRequest struct {
 
 func (x *BackupRequest) Reset() {
 	*x = BackupRequest{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[66]
+	mi := &file_copyset_v1_admin_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4487,7 +4688,7 @@ func (x *BackupRequest) String() string {
 func (*BackupRequest) ProtoMessage() {}
 
 func (x *BackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[66]
+	mi := &file_copyset_v1_admin_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4500,7 +4701,7 @@ func (x *BackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
 func (*BackupRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{66}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{67}
 }
 
 type BackupResponse struct {
@@ -4515,7 +4716,7 @@ type BackupResponse struct {
 
 func (x *BackupResponse) Reset() {
 	*x = BackupResponse{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[67]
+	mi := &file_copyset_v1_admin_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4527,7 +4728,7 @@ func (x *BackupResponse) String() string {
 func (*BackupResponse) ProtoMessage() {}
 
 func (x *BackupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[67]
+	mi := &file_copyset_v1_admin_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4540,7 +4741,7 @@ func (x *BackupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
 func (*BackupResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{67}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{68}
 }
 
 func (x *BackupResponse) GetData() []byte {
@@ -4573,7 +4774,7 @@ type AdoptNodesRequest struct {
 
 func (x *AdoptNodesRequest) Reset() {
 	*x = AdoptNodesRequest{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[68]
+	mi := &file_copyset_v1_admin_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4585,7 +4786,7 @@ func (x *AdoptNodesRequest) String() string {
 func (*AdoptNodesRequest) ProtoMessage() {}
 
 func (x *AdoptNodesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[68]
+	mi := &file_copyset_v1_admin_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4598,7 +4799,7 @@ func (x *AdoptNodesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptNodesRequest.ProtoReflect.Descriptor instead.
 func (*AdoptNodesRequest) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{68}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{69}
 }
 
 func (x *AdoptNodesRequest) GetOptions() *ChangeOptions {
@@ -4631,7 +4832,7 @@ type AdoptNodesResponse struct {
 
 func (x *AdoptNodesResponse) Reset() {
 	*x = AdoptNodesResponse{}
-	mi := &file_copyset_v1_admin_proto_msgTypes[69]
+	mi := &file_copyset_v1_admin_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4643,7 +4844,7 @@ func (x *AdoptNodesResponse) String() string {
 func (*AdoptNodesResponse) ProtoMessage() {}
 
 func (x *AdoptNodesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_admin_proto_msgTypes[69]
+	mi := &file_copyset_v1_admin_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4656,7 +4857,7 @@ func (x *AdoptNodesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdoptNodesResponse.ProtoReflect.Descriptor instead.
 func (*AdoptNodesResponse) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{69}
+	return file_copyset_v1_admin_proto_rawDescGZIP(), []int{70}
 }
 
 func (x *AdoptNodesResponse) GetFormerClusterIds() []string {
@@ -4713,10 +4914,11 @@ var File_copyset_v1_admin_proto protoreflect.FileDescriptor
 const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"\x16copyset/v1/admin.proto\x12\n" +
-	"copyset.v1\x1a\x16copyset/v1/types.proto\"T\n" +
+	"copyset.v1\x1a\x16copyset/v1/types.proto\"p\n" +
 	"\rChangeOptions\x12\x17\n" +
 	"\adry_run\x18\x01 \x01(\bR\x06dryRun\x12*\n" +
-	"\x11if_layout_version\x18\x02 \x01(\x04R\x0fifLayoutVersion\"\xea\x02\n" +
+	"\x11if_layout_version\x18\x02 \x01(\x04R\x0fifLayoutVersion\x12\x1a\n" +
+	"\bforecast\x18\x03 \x01(\bR\bforecast\"\x86\x03\n" +
 	"\x06Impact\x12%\n" +
 	"\x0elayout_version\x18\x01 \x01(\x04R\rlayoutVersion\x12'\n" +
 	"\x0fcopysets_before\x18\x02 \x01(\x04R\x0ecopysetsBefore\x12%\n" +
@@ -4726,7 +4928,9 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x12\"\n" +
 	"\rbytes_to_move\x18\a \x01(\x04R\vbytesToMove\x12,\n" +
 	"\x12replicas_to_delete\x18\b \x01(\x04R\x10replicasToDelete\x12&\n" +
-	"\x0fbytes_to_delete\x18\t \x01(\x04R\rbytesToDelete\"\x9a\x01\n" +
+	"\x0fbytes_to_delete\x18\t \x01(\x04R\rbytesToDelete\x12\x1a\n" +
+	"\bforecast\x18\n" +
+	" \x01(\bR\bforecast\"\x9a\x01\n" +
 	"\x0fAddNodesRequest\x12*\n" +
 	"\x05nodes\x18\x01 \x03(\v2\x14.copyset.v1.NodeSpecR\x05nodes\x123\n" +
 	"\aoptions\x18\x02 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\x12&\n" +
@@ -4927,7 +5131,7 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"placements\x18\x01 \x03(\v2\x15.copyset.v1.PlacementR\n" +
 	"placements\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x12\n" +
-	"\x10GetStatusRequest\"\xf2\x03\n" +
+	"\x10GetStatusRequest\"\xa1\x04\n" +
 	"\x11GetStatusResponse\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\x1a\n" +
@@ -4943,7 +5147,15 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	" \x01(\tR\aversion\x12\x16\n" +
 	"\x06leader\x18\v \x01(\tR\x06leader\x12,\n" +
 	"\x12drain_seconds_left\x18\f \x01(\x04R\x10drainSecondsLeft\x12%\n" +
-	"\x0eplanned_copies\x18\r \x01(\x04R\rplannedCopies\"\x85\x02\n" +
+	"\x0eplanned_copies\x18\r \x01(\x04R\rplannedCopies\x12-\n" +
+	"\awaiting\x18\x0e \x03(\v2\x13.copyset.v1.WaitingR\awaiting\"\xb1\x01\n" +
+	"\aWaiting\x12\x12\n" +
+	"\x04pool\x18\x01 \x01(\tR\x04pool\x12.\n" +
+	"\x06reason\x18\x02 \x01(\x0e2\x16.copyset.v1.MoveReasonR\x06reason\x12\x12\n" +
+	"\x04code\x18\x03 \x01(\tR\x04code\x12\x1b\n" +
+	"\twaits_for\x18\x04 \x01(\tR\bwaitsFor\x12\x16\n" +
+	"\x06remedy\x18\x05 \x01(\tR\x06remedy\x12\x19\n" +
+	"\bnode_ids\x18\x06 \x03(\tR\anodeIds\"\x85\x02\n" +
 	"\n" +
 	"NodeCounts\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\rR\x05total\x12\x16\n" +
@@ -4965,10 +5177,11 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x03 \x01(\tR\tpageToken\"c\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"\x92\x01\n" +
 	"\x11ListMovesResponse\x12&\n" +
 	"\x05moves\x18\x01 \x03(\v2\x10.copyset.v1.MoveR\x05moves\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xa1\x02\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\x12-\n" +
+	"\awaiting\x18\x03 \x03(\v2\x13.copyset.v1.WaitingR\awaiting\"\xbe\x02\n" +
 	"\x04Move\x123\n" +
 	"\tplacement\x18\x01 \x01(\v2\x15.copyset.v1.PlacementR\tplacement\x12.\n" +
 	"\x06reason\x18\x02 \x01(\x0e2\x16.copyset.v1.MoveReasonR\x06reason\x12&\n" +
@@ -4977,33 +5190,45 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\n" +
 	"last_error\x18\x05 \x01(\tR\tlastError\x12/\n" +
 	"\x06copies\x18\x06 \x03(\v2\x17.copyset.v1.ReplicaCopyR\x06copies\x12 \n" +
-	"\vdestination\x18\a \x03(\tR\vdestination\"\xb2\x01\n" +
+	"\vdestination\x18\a \x03(\tR\vdestination\x12\x1b\n" +
+	"\twaits_for\x18\b \x01(\tR\bwaitsFor\"\xb2\x01\n" +
 	"\vReplicaCopy\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.copyset.v1.CopyStateR\x05state\x12\"\n" +
 	"\rsince_unix_ms\x18\x03 \x01(\x04R\vsinceUnixMs\x12\x1a\n" +
 	"\bfailures\x18\x04 \x01(\rR\bfailures\x12\x1d\n" +
 	"\n" +
-	"last_error\x18\x05 \x01(\tR\tlastError\"\x8a\x01\n" +
+	"last_error\x18\x05 \x01(\tR\tlastError\"\xdf\x01\n" +
 	"\fMoveSettings\x12\x16\n" +
 	"\x06paused\x18\x01 \x01(\bR\x06paused\x12\x19\n" +
 	"\bper_node\x18\x02 \x01(\rR\aperNode\x12\x1d\n" +
 	"\n" +
 	"per_second\x18\x03 \x01(\rR\tperSecond\x12(\n" +
-	"\x10bytes_per_second\x18\x04 \x01(\x04R\x0ebytesPerSecond\"\x98\x02\n" +
+	"\x10bytes_per_second\x18\x04 \x01(\x04R\x0ebytesPerSecond\x12\x1d\n" +
+	"\n" +
+	"per_source\x18\x05 \x01(\rR\tperSource\x12\x16\n" +
+	"\x06window\x18\x06 \x01(\tR\x06window\x12\x1c\n" +
+	"\tcancelled\x18\a \x01(\bR\tcancelled\"\x8b\x03\n" +
 	"\x15ConfigureMovesRequest\x12\x1b\n" +
 	"\x06paused\x18\x01 \x01(\bH\x00R\x06paused\x88\x01\x01\x12\x1e\n" +
 	"\bper_node\x18\x02 \x01(\rH\x01R\aperNode\x88\x01\x01\x12\"\n" +
 	"\n" +
 	"per_second\x18\x03 \x01(\rH\x02R\tperSecond\x88\x01\x01\x123\n" +
 	"\aoptions\x18\x04 \x01(\v2\x19.copyset.v1.ChangeOptionsR\aoptions\x12-\n" +
-	"\x10bytes_per_second\x18\x05 \x01(\x04H\x03R\x0ebytesPerSecond\x88\x01\x01B\t\n" +
+	"\x10bytes_per_second\x18\x05 \x01(\x04H\x03R\x0ebytesPerSecond\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"per_source\x18\x06 \x01(\rH\x04R\tperSource\x88\x01\x01\x12\x1b\n" +
+	"\x06window\x18\a \x01(\tH\x05R\x06window\x88\x01\x01\x12\x16\n" +
+	"\x06cancel\x18\b \x01(\bR\x06cancelB\t\n" +
 	"\a_pausedB\v\n" +
 	"\t_per_nodeB\r\n" +
 	"\v_per_secondB\x13\n" +
-	"\x11_bytes_per_second\"N\n" +
+	"\x11_bytes_per_secondB\r\n" +
+	"\v_per_sourceB\t\n" +
+	"\a_window\"y\n" +
 	"\x16ConfigureMovesResponse\x124\n" +
-	"\bsettings\x18\x01 \x01(\v2\x18.copyset.v1.MoveSettingsR\bsettings\"U\n" +
+	"\bsettings\x18\x01 \x01(\v2\x18.copyset.v1.MoveSettingsR\bsettings\x12)\n" +
+	"\x10cancelled_copies\x18\x02 \x01(\x04R\x0fcancelledCopies\"U\n" +
 	"\x17ListAuditEntriesRequest\x12\x1b\n" +
 	"\tpage_size\x18\x01 \x01(\rR\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -5056,7 +5281,7 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\x12COPY_STATE_WAITING\x10\x01\x12\x15\n" +
 	"\x11COPY_STATE_ISSUED\x10\x02\x12\x15\n" +
 	"\x11COPY_STATE_FAILED\x10\x03\x12\x13\n" +
-	"\x0fCOPY_STATE_DONE\x10\x04*\xa6\x01\n" +
+	"\x0fCOPY_STATE_DONE\x10\x04*\xc3\x01\n" +
 	"\n" +
 	"MoveReason\x12\x1b\n" +
 	"\x17MOVE_REASON_UNSPECIFIED\x10\x00\x12\x16\n" +
@@ -5064,7 +5289,8 @@ const file_copyset_v1_admin_proto_rawDesc = "" +
 	"\x11MOVE_REASON_DRAIN\x10\x02\x12\x1a\n" +
 	"\x16MOVE_REASON_EVACUATION\x10\x03\x12\x19\n" +
 	"\x15MOVE_REASON_REBALANCE\x10\x04\x12\x15\n" +
-	"\x11MOVE_REASON_TRIAL\x10\x052\xdf\x10\n" +
+	"\x11MOVE_REASON_TRIAL\x10\x05\x12\x1b\n" +
+	"\x17MOVE_REASON_ADD_REPLICA\x10\x062\xdf\x10\n" +
 	"\fAdminService\x12E\n" +
 	"\bAddNodes\x12\x1b.copyset.v1.AddNodesRequest\x1a\x1c.copyset.v1.AddNodesResponse\x12K\n" +
 	"\n" +
@@ -5114,7 +5340,7 @@ func file_copyset_v1_admin_proto_rawDescGZIP() []byte {
 }
 
 var file_copyset_v1_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_copyset_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 70)
+var file_copyset_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 71)
 var file_copyset_v1_admin_proto_goTypes = []any{
 	(ProbabilityMethod)(0),           // 0: copyset.v1.ProbabilityMethod
 	(Role)(0),                        // 1: copyset.v1.Role
@@ -5175,32 +5401,33 @@ var file_copyset_v1_admin_proto_goTypes = []any{
 	(*ListLostObjectsResponse)(nil),  // 56: copyset.v1.ListLostObjectsResponse
 	(*GetStatusRequest)(nil),         // 57: copyset.v1.GetStatusRequest
 	(*GetStatusResponse)(nil),        // 58: copyset.v1.GetStatusResponse
-	(*NodeCounts)(nil),               // 59: copyset.v1.NodeCounts
-	(*Problem)(nil),                  // 60: copyset.v1.Problem
-	(*ListMovesRequest)(nil),         // 61: copyset.v1.ListMovesRequest
-	(*ListMovesResponse)(nil),        // 62: copyset.v1.ListMovesResponse
-	(*Move)(nil),                     // 63: copyset.v1.Move
-	(*ReplicaCopy)(nil),              // 64: copyset.v1.ReplicaCopy
-	(*MoveSettings)(nil),             // 65: copyset.v1.MoveSettings
-	(*ConfigureMovesRequest)(nil),    // 66: copyset.v1.ConfigureMovesRequest
-	(*ConfigureMovesResponse)(nil),   // 67: copyset.v1.ConfigureMovesResponse
-	(*ListAuditEntriesRequest)(nil),  // 68: copyset.v1.ListAuditEntriesRequest
-	(*ListAuditEntriesResponse)(nil), // 69: copyset.v1.ListAuditEntriesResponse
-	(*AuditEntry)(nil),               // 70: copyset.v1.AuditEntry
-	(*BackupRequest)(nil),            // 71: copyset.v1.BackupRequest
-	(*BackupResponse)(nil),           // 72: copyset.v1.BackupResponse
-	(*AdoptNodesRequest)(nil),        // 73: copyset.v1.AdoptNodesRequest
-	(*AdoptNodesResponse)(nil),       // 74: copyset.v1.AdoptNodesResponse
-	(*NodeSpec)(nil),                 // 75: copyset.v1.NodeSpec
-	(*Node)(nil),                     // 76: copyset.v1.Node
-	(*PoolSpec)(nil),                 // 77: copyset.v1.PoolSpec
-	(*Pool)(nil),                     // 78: copyset.v1.Pool
-	(*Copyset)(nil),                  // 79: copyset.v1.Copyset
-	(*Shard)(nil),                    // 80: copyset.v1.Shard
-	(*Placement)(nil),                // 81: copyset.v1.Placement
+	(*Waiting)(nil),                  // 59: copyset.v1.Waiting
+	(*NodeCounts)(nil),               // 60: copyset.v1.NodeCounts
+	(*Problem)(nil),                  // 61: copyset.v1.Problem
+	(*ListMovesRequest)(nil),         // 62: copyset.v1.ListMovesRequest
+	(*ListMovesResponse)(nil),        // 63: copyset.v1.ListMovesResponse
+	(*Move)(nil),                     // 64: copyset.v1.Move
+	(*ReplicaCopy)(nil),              // 65: copyset.v1.ReplicaCopy
+	(*MoveSettings)(nil),             // 66: copyset.v1.MoveSettings
+	(*ConfigureMovesRequest)(nil),    // 67: copyset.v1.ConfigureMovesRequest
+	(*ConfigureMovesResponse)(nil),   // 68: copyset.v1.ConfigureMovesResponse
+	(*ListAuditEntriesRequest)(nil),  // 69: copyset.v1.ListAuditEntriesRequest
+	(*ListAuditEntriesResponse)(nil), // 70: copyset.v1.ListAuditEntriesResponse
+	(*AuditEntry)(nil),               // 71: copyset.v1.AuditEntry
+	(*BackupRequest)(nil),            // 72: copyset.v1.BackupRequest
+	(*BackupResponse)(nil),           // 73: copyset.v1.BackupResponse
+	(*AdoptNodesRequest)(nil),        // 74: copyset.v1.AdoptNodesRequest
+	(*AdoptNodesResponse)(nil),       // 75: copyset.v1.AdoptNodesResponse
+	(*NodeSpec)(nil),                 // 76: copyset.v1.NodeSpec
+	(*Node)(nil),                     // 77: copyset.v1.Node
+	(*PoolSpec)(nil),                 // 78: copyset.v1.PoolSpec
+	(*Pool)(nil),                     // 79: copyset.v1.Pool
+	(*Copyset)(nil),                  // 80: copyset.v1.Copyset
+	(*Shard)(nil),                    // 81: copyset.v1.Shard
+	(*Placement)(nil),                // 82: copyset.v1.Placement
 }
 var file_copyset_v1_admin_proto_depIdxs = []int32{
-	75, // 0: copyset.v1.AddNodesRequest.nodes:type_name -> copyset.v1.NodeSpec
+	76, // 0: copyset.v1.AddNodesRequest.nodes:type_name -> copyset.v1.NodeSpec
 	5,  // 1: copyset.v1.AddNodesRequest.options:type_name -> copyset.v1.ChangeOptions
 	6,  // 2: copyset.v1.AddNodesResponse.impact:type_name -> copyset.v1.Impact
 	5,  // 3: copyset.v1.DrainNodesRequest.options:type_name -> copyset.v1.ChangeOptions
@@ -5209,23 +5436,23 @@ var file_copyset_v1_admin_proto_depIdxs = []int32{
 	6,  // 6: copyset.v1.CancelDrainResponse.impact:type_name -> copyset.v1.Impact
 	5,  // 7: copyset.v1.RemoveNodesRequest.options:type_name -> copyset.v1.ChangeOptions
 	6,  // 8: copyset.v1.RemoveNodesResponse.impact:type_name -> copyset.v1.Impact
-	76, // 9: copyset.v1.ListNodesResponse.nodes:type_name -> copyset.v1.Node
-	77, // 10: copyset.v1.CreatePoolRequest.pool:type_name -> copyset.v1.PoolSpec
+	77, // 9: copyset.v1.ListNodesResponse.nodes:type_name -> copyset.v1.Node
+	78, // 10: copyset.v1.CreatePoolRequest.pool:type_name -> copyset.v1.PoolSpec
 	5,  // 11: copyset.v1.CreatePoolRequest.options:type_name -> copyset.v1.ChangeOptions
-	78, // 12: copyset.v1.CreatePoolResponse.pool:type_name -> copyset.v1.Pool
+	79, // 12: copyset.v1.CreatePoolResponse.pool:type_name -> copyset.v1.Pool
 	6,  // 13: copyset.v1.CreatePoolResponse.impact:type_name -> copyset.v1.Impact
-	77, // 14: copyset.v1.UpdatePoolRequest.pool:type_name -> copyset.v1.PoolSpec
+	78, // 14: copyset.v1.UpdatePoolRequest.pool:type_name -> copyset.v1.PoolSpec
 	5,  // 15: copyset.v1.UpdatePoolRequest.options:type_name -> copyset.v1.ChangeOptions
-	78, // 16: copyset.v1.UpdatePoolResponse.pool:type_name -> copyset.v1.Pool
+	79, // 16: copyset.v1.UpdatePoolResponse.pool:type_name -> copyset.v1.Pool
 	6,  // 17: copyset.v1.UpdatePoolResponse.impact:type_name -> copyset.v1.Impact
-	78, // 18: copyset.v1.UpdatePoolResponse.previous:type_name -> copyset.v1.Pool
+	79, // 18: copyset.v1.UpdatePoolResponse.previous:type_name -> copyset.v1.Pool
 	5,  // 19: copyset.v1.DeletePoolRequest.options:type_name -> copyset.v1.ChangeOptions
-	78, // 20: copyset.v1.ListPoolsResponse.pools:type_name -> copyset.v1.Pool
-	79, // 21: copyset.v1.ListCopysetsResponse.copysets:type_name -> copyset.v1.Copyset
+	79, // 20: copyset.v1.ListPoolsResponse.pools:type_name -> copyset.v1.Pool
+	80, // 21: copyset.v1.ListCopysetsResponse.copysets:type_name -> copyset.v1.Copyset
 	0,  // 22: copyset.v1.GetRiskResponse.loss_probability_method:type_name -> copyset.v1.ProbabilityMethod
 	29, // 23: copyset.v1.GetRiskResponse.domains:type_name -> copyset.v1.DomainRisk
 	30, // 24: copyset.v1.GetRiskResponse.if_down:type_name -> copyset.v1.GivenFailure
-	76, // 25: copyset.v1.GetNodeResponse.node:type_name -> copyset.v1.Node
+	77, // 25: copyset.v1.GetNodeResponse.node:type_name -> copyset.v1.Node
 	33, // 26: copyset.v1.CheckStopResponse.examples:type_name -> copyset.v1.ObjectName
 	5,  // 27: copyset.v1.StartMaintenanceRequest.options:type_name -> copyset.v1.ChangeOptions
 	5,  // 28: copyset.v1.EndMaintenanceRequest.options:type_name -> copyset.v1.ChangeOptions
@@ -5237,88 +5464,91 @@ var file_copyset_v1_admin_proto_depIdxs = []int32{
 	49, // 34: copyset.v1.Group.seats:type_name -> copyset.v1.Seat
 	1,  // 35: copyset.v1.Seat.role:type_name -> copyset.v1.Role
 	5,  // 36: copyset.v1.ReplanPoolRequest.options:type_name -> copyset.v1.ChangeOptions
-	78, // 37: copyset.v1.ReplanPoolResponse.pool:type_name -> copyset.v1.Pool
+	79, // 37: copyset.v1.ReplanPoolResponse.pool:type_name -> copyset.v1.Pool
 	6,  // 38: copyset.v1.ReplanPoolResponse.impact:type_name -> copyset.v1.Impact
-	78, // 39: copyset.v1.ReplanPoolResponse.previous:type_name -> copyset.v1.Pool
+	79, // 39: copyset.v1.ReplanPoolResponse.previous:type_name -> copyset.v1.Pool
 	53, // 40: copyset.v1.ImportPlacementsRequest.objects:type_name -> copyset.v1.ImportedObject
 	5,  // 41: copyset.v1.ImportPlacementsRequest.options:type_name -> copyset.v1.ChangeOptions
-	80, // 42: copyset.v1.ImportedObject.shards:type_name -> copyset.v1.Shard
+	81, // 42: copyset.v1.ImportedObject.shards:type_name -> copyset.v1.Shard
 	6,  // 43: copyset.v1.ImportPlacementsResponse.impact:type_name -> copyset.v1.Impact
-	81, // 44: copyset.v1.ListLostObjectsResponse.placements:type_name -> copyset.v1.Placement
-	59, // 45: copyset.v1.GetStatusResponse.nodes:type_name -> copyset.v1.NodeCounts
-	78, // 46: copyset.v1.GetStatusResponse.pools:type_name -> copyset.v1.Pool
-	65, // 47: copyset.v1.GetStatusResponse.move_settings:type_name -> copyset.v1.MoveSettings
-	60, // 48: copyset.v1.GetStatusResponse.problems:type_name -> copyset.v1.Problem
-	2,  // 49: copyset.v1.Problem.severity:type_name -> copyset.v1.Severity
-	63, // 50: copyset.v1.ListMovesResponse.moves:type_name -> copyset.v1.Move
-	81, // 51: copyset.v1.Move.placement:type_name -> copyset.v1.Placement
-	4,  // 52: copyset.v1.Move.reason:type_name -> copyset.v1.MoveReason
-	64, // 53: copyset.v1.Move.copies:type_name -> copyset.v1.ReplicaCopy
-	3,  // 54: copyset.v1.ReplicaCopy.state:type_name -> copyset.v1.CopyState
-	5,  // 55: copyset.v1.ConfigureMovesRequest.options:type_name -> copyset.v1.ChangeOptions
-	65, // 56: copyset.v1.ConfigureMovesResponse.settings:type_name -> copyset.v1.MoveSettings
-	70, // 57: copyset.v1.ListAuditEntriesResponse.entries:type_name -> copyset.v1.AuditEntry
-	5,  // 58: copyset.v1.AdoptNodesRequest.options:type_name -> copyset.v1.ChangeOptions
-	6,  // 59: copyset.v1.AdoptNodesResponse.impact:type_name -> copyset.v1.Impact
-	7,  // 60: copyset.v1.AdminService.AddNodes:input_type -> copyset.v1.AddNodesRequest
-	9,  // 61: copyset.v1.AdminService.DrainNodes:input_type -> copyset.v1.DrainNodesRequest
-	11, // 62: copyset.v1.AdminService.CancelDrain:input_type -> copyset.v1.CancelDrainRequest
-	13, // 63: copyset.v1.AdminService.RemoveNodes:input_type -> copyset.v1.RemoveNodesRequest
-	15, // 64: copyset.v1.AdminService.ListNodes:input_type -> copyset.v1.ListNodesRequest
-	31, // 65: copyset.v1.AdminService.GetNode:input_type -> copyset.v1.GetNodeRequest
-	34, // 66: copyset.v1.AdminService.CheckStop:input_type -> copyset.v1.CheckStopRequest
-	36, // 67: copyset.v1.AdminService.StartMaintenance:input_type -> copyset.v1.StartMaintenanceRequest
-	38, // 68: copyset.v1.AdminService.EndMaintenance:input_type -> copyset.v1.EndMaintenanceRequest
-	40, // 69: copyset.v1.AdminService.MarkOut:input_type -> copyset.v1.MarkOutRequest
-	42, // 70: copyset.v1.AdminService.ListOutages:input_type -> copyset.v1.ListOutagesRequest
-	17, // 71: copyset.v1.AdminService.CreatePool:input_type -> copyset.v1.CreatePoolRequest
-	19, // 72: copyset.v1.AdminService.UpdatePool:input_type -> copyset.v1.UpdatePoolRequest
-	21, // 73: copyset.v1.AdminService.DeletePool:input_type -> copyset.v1.DeletePoolRequest
-	23, // 74: copyset.v1.AdminService.ListPools:input_type -> copyset.v1.ListPoolsRequest
-	25, // 75: copyset.v1.AdminService.ListCopysets:input_type -> copyset.v1.ListCopysetsRequest
-	46, // 76: copyset.v1.AdminService.ListGroups:input_type -> copyset.v1.ListGroupsRequest
-	50, // 77: copyset.v1.AdminService.ReplanPool:input_type -> copyset.v1.ReplanPoolRequest
-	52, // 78: copyset.v1.AdminService.ImportPlacements:input_type -> copyset.v1.ImportPlacementsRequest
-	55, // 79: copyset.v1.AdminService.ListLostObjects:input_type -> copyset.v1.ListLostObjectsRequest
-	27, // 80: copyset.v1.AdminService.GetRisk:input_type -> copyset.v1.GetRiskRequest
-	57, // 81: copyset.v1.AdminService.GetStatus:input_type -> copyset.v1.GetStatusRequest
-	61, // 82: copyset.v1.AdminService.ListMoves:input_type -> copyset.v1.ListMovesRequest
-	66, // 83: copyset.v1.AdminService.ConfigureMoves:input_type -> copyset.v1.ConfigureMovesRequest
-	68, // 84: copyset.v1.AdminService.ListAuditEntries:input_type -> copyset.v1.ListAuditEntriesRequest
-	71, // 85: copyset.v1.AdminService.Backup:input_type -> copyset.v1.BackupRequest
-	73, // 86: copyset.v1.AdminService.AdoptNodes:input_type -> copyset.v1.AdoptNodesRequest
-	8,  // 87: copyset.v1.AdminService.AddNodes:output_type -> copyset.v1.AddNodesResponse
-	10, // 88: copyset.v1.AdminService.DrainNodes:output_type -> copyset.v1.DrainNodesResponse
-	12, // 89: copyset.v1.AdminService.CancelDrain:output_type -> copyset.v1.CancelDrainResponse
-	14, // 90: copyset.v1.AdminService.RemoveNodes:output_type -> copyset.v1.RemoveNodesResponse
-	16, // 91: copyset.v1.AdminService.ListNodes:output_type -> copyset.v1.ListNodesResponse
-	32, // 92: copyset.v1.AdminService.GetNode:output_type -> copyset.v1.GetNodeResponse
-	35, // 93: copyset.v1.AdminService.CheckStop:output_type -> copyset.v1.CheckStopResponse
-	37, // 94: copyset.v1.AdminService.StartMaintenance:output_type -> copyset.v1.StartMaintenanceResponse
-	39, // 95: copyset.v1.AdminService.EndMaintenance:output_type -> copyset.v1.EndMaintenanceResponse
-	41, // 96: copyset.v1.AdminService.MarkOut:output_type -> copyset.v1.MarkOutResponse
-	43, // 97: copyset.v1.AdminService.ListOutages:output_type -> copyset.v1.ListOutagesResponse
-	18, // 98: copyset.v1.AdminService.CreatePool:output_type -> copyset.v1.CreatePoolResponse
-	20, // 99: copyset.v1.AdminService.UpdatePool:output_type -> copyset.v1.UpdatePoolResponse
-	22, // 100: copyset.v1.AdminService.DeletePool:output_type -> copyset.v1.DeletePoolResponse
-	24, // 101: copyset.v1.AdminService.ListPools:output_type -> copyset.v1.ListPoolsResponse
-	26, // 102: copyset.v1.AdminService.ListCopysets:output_type -> copyset.v1.ListCopysetsResponse
-	47, // 103: copyset.v1.AdminService.ListGroups:output_type -> copyset.v1.ListGroupsResponse
-	51, // 104: copyset.v1.AdminService.ReplanPool:output_type -> copyset.v1.ReplanPoolResponse
-	54, // 105: copyset.v1.AdminService.ImportPlacements:output_type -> copyset.v1.ImportPlacementsResponse
-	56, // 106: copyset.v1.AdminService.ListLostObjects:output_type -> copyset.v1.ListLostObjectsResponse
-	28, // 107: copyset.v1.AdminService.GetRisk:output_type -> copyset.v1.GetRiskResponse
-	58, // 108: copyset.v1.AdminService.GetStatus:output_type -> copyset.v1.GetStatusResponse
-	62, // 109: copyset.v1.AdminService.ListMoves:output_type -> copyset.v1.ListMovesResponse
-	67, // 110: copyset.v1.AdminService.ConfigureMoves:output_type -> copyset.v1.ConfigureMovesResponse
-	69, // 111: copyset.v1.AdminService.ListAuditEntries:output_type -> copyset.v1.ListAuditEntriesResponse
-	72, // 112: copyset.v1.AdminService.Backup:output_type -> copyset.v1.BackupResponse
-	74, // 113: copyset.v1.AdminService.AdoptNodes:output_type -> copyset.v1.AdoptNodesResponse
-	87, // [87:114] is the sub-list for method output_type
-	60, // [60:87] is the sub-list for method input_type
-	60, // [60:60] is the sub-list for extension type_name
-	60, // [60:60] is the sub-list for extension extendee
-	0,  // [0:60] is the sub-list for field type_name
+	82, // 44: copyset.v1.ListLostObjectsResponse.placements:type_name -> copyset.v1.Placement
+	60, // 45: copyset.v1.GetStatusResponse.nodes:type_name -> copyset.v1.NodeCounts
+	79, // 46: copyset.v1.GetStatusResponse.pools:type_name -> copyset.v1.Pool
+	66, // 47: copyset.v1.GetStatusResponse.move_settings:type_name -> copyset.v1.MoveSettings
+	61, // 48: copyset.v1.GetStatusResponse.problems:type_name -> copyset.v1.Problem
+	59, // 49: copyset.v1.GetStatusResponse.waiting:type_name -> copyset.v1.Waiting
+	4,  // 50: copyset.v1.Waiting.reason:type_name -> copyset.v1.MoveReason
+	2,  // 51: copyset.v1.Problem.severity:type_name -> copyset.v1.Severity
+	64, // 52: copyset.v1.ListMovesResponse.moves:type_name -> copyset.v1.Move
+	59, // 53: copyset.v1.ListMovesResponse.waiting:type_name -> copyset.v1.Waiting
+	82, // 54: copyset.v1.Move.placement:type_name -> copyset.v1.Placement
+	4,  // 55: copyset.v1.Move.reason:type_name -> copyset.v1.MoveReason
+	65, // 56: copyset.v1.Move.copies:type_name -> copyset.v1.ReplicaCopy
+	3,  // 57: copyset.v1.ReplicaCopy.state:type_name -> copyset.v1.CopyState
+	5,  // 58: copyset.v1.ConfigureMovesRequest.options:type_name -> copyset.v1.ChangeOptions
+	66, // 59: copyset.v1.ConfigureMovesResponse.settings:type_name -> copyset.v1.MoveSettings
+	71, // 60: copyset.v1.ListAuditEntriesResponse.entries:type_name -> copyset.v1.AuditEntry
+	5,  // 61: copyset.v1.AdoptNodesRequest.options:type_name -> copyset.v1.ChangeOptions
+	6,  // 62: copyset.v1.AdoptNodesResponse.impact:type_name -> copyset.v1.Impact
+	7,  // 63: copyset.v1.AdminService.AddNodes:input_type -> copyset.v1.AddNodesRequest
+	9,  // 64: copyset.v1.AdminService.DrainNodes:input_type -> copyset.v1.DrainNodesRequest
+	11, // 65: copyset.v1.AdminService.CancelDrain:input_type -> copyset.v1.CancelDrainRequest
+	13, // 66: copyset.v1.AdminService.RemoveNodes:input_type -> copyset.v1.RemoveNodesRequest
+	15, // 67: copyset.v1.AdminService.ListNodes:input_type -> copyset.v1.ListNodesRequest
+	31, // 68: copyset.v1.AdminService.GetNode:input_type -> copyset.v1.GetNodeRequest
+	34, // 69: copyset.v1.AdminService.CheckStop:input_type -> copyset.v1.CheckStopRequest
+	36, // 70: copyset.v1.AdminService.StartMaintenance:input_type -> copyset.v1.StartMaintenanceRequest
+	38, // 71: copyset.v1.AdminService.EndMaintenance:input_type -> copyset.v1.EndMaintenanceRequest
+	40, // 72: copyset.v1.AdminService.MarkOut:input_type -> copyset.v1.MarkOutRequest
+	42, // 73: copyset.v1.AdminService.ListOutages:input_type -> copyset.v1.ListOutagesRequest
+	17, // 74: copyset.v1.AdminService.CreatePool:input_type -> copyset.v1.CreatePoolRequest
+	19, // 75: copyset.v1.AdminService.UpdatePool:input_type -> copyset.v1.UpdatePoolRequest
+	21, // 76: copyset.v1.AdminService.DeletePool:input_type -> copyset.v1.DeletePoolRequest
+	23, // 77: copyset.v1.AdminService.ListPools:input_type -> copyset.v1.ListPoolsRequest
+	25, // 78: copyset.v1.AdminService.ListCopysets:input_type -> copyset.v1.ListCopysetsRequest
+	46, // 79: copyset.v1.AdminService.ListGroups:input_type -> copyset.v1.ListGroupsRequest
+	50, // 80: copyset.v1.AdminService.ReplanPool:input_type -> copyset.v1.ReplanPoolRequest
+	52, // 81: copyset.v1.AdminService.ImportPlacements:input_type -> copyset.v1.ImportPlacementsRequest
+	55, // 82: copyset.v1.AdminService.ListLostObjects:input_type -> copyset.v1.ListLostObjectsRequest
+	27, // 83: copyset.v1.AdminService.GetRisk:input_type -> copyset.v1.GetRiskRequest
+	57, // 84: copyset.v1.AdminService.GetStatus:input_type -> copyset.v1.GetStatusRequest
+	62, // 85: copyset.v1.AdminService.ListMoves:input_type -> copyset.v1.ListMovesRequest
+	67, // 86: copyset.v1.AdminService.ConfigureMoves:input_type -> copyset.v1.ConfigureMovesRequest
+	69, // 87: copyset.v1.AdminService.ListAuditEntries:input_type -> copyset.v1.ListAuditEntriesRequest
+	72, // 88: copyset.v1.AdminService.Backup:input_type -> copyset.v1.BackupRequest
+	74, // 89: copyset.v1.AdminService.AdoptNodes:input_type -> copyset.v1.AdoptNodesRequest
+	8,  // 90: copyset.v1.AdminService.AddNodes:output_type -> copyset.v1.AddNodesResponse
+	10, // 91: copyset.v1.AdminService.DrainNodes:output_type -> copyset.v1.DrainNodesResponse
+	12, // 92: copyset.v1.AdminService.CancelDrain:output_type -> copyset.v1.CancelDrainResponse
+	14, // 93: copyset.v1.AdminService.RemoveNodes:output_type -> copyset.v1.RemoveNodesResponse
+	16, // 94: copyset.v1.AdminService.ListNodes:output_type -> copyset.v1.ListNodesResponse
+	32, // 95: copyset.v1.AdminService.GetNode:output_type -> copyset.v1.GetNodeResponse
+	35, // 96: copyset.v1.AdminService.CheckStop:output_type -> copyset.v1.CheckStopResponse
+	37, // 97: copyset.v1.AdminService.StartMaintenance:output_type -> copyset.v1.StartMaintenanceResponse
+	39, // 98: copyset.v1.AdminService.EndMaintenance:output_type -> copyset.v1.EndMaintenanceResponse
+	41, // 99: copyset.v1.AdminService.MarkOut:output_type -> copyset.v1.MarkOutResponse
+	43, // 100: copyset.v1.AdminService.ListOutages:output_type -> copyset.v1.ListOutagesResponse
+	18, // 101: copyset.v1.AdminService.CreatePool:output_type -> copyset.v1.CreatePoolResponse
+	20, // 102: copyset.v1.AdminService.UpdatePool:output_type -> copyset.v1.UpdatePoolResponse
+	22, // 103: copyset.v1.AdminService.DeletePool:output_type -> copyset.v1.DeletePoolResponse
+	24, // 104: copyset.v1.AdminService.ListPools:output_type -> copyset.v1.ListPoolsResponse
+	26, // 105: copyset.v1.AdminService.ListCopysets:output_type -> copyset.v1.ListCopysetsResponse
+	47, // 106: copyset.v1.AdminService.ListGroups:output_type -> copyset.v1.ListGroupsResponse
+	51, // 107: copyset.v1.AdminService.ReplanPool:output_type -> copyset.v1.ReplanPoolResponse
+	54, // 108: copyset.v1.AdminService.ImportPlacements:output_type -> copyset.v1.ImportPlacementsResponse
+	56, // 109: copyset.v1.AdminService.ListLostObjects:output_type -> copyset.v1.ListLostObjectsResponse
+	28, // 110: copyset.v1.AdminService.GetRisk:output_type -> copyset.v1.GetRiskResponse
+	58, // 111: copyset.v1.AdminService.GetStatus:output_type -> copyset.v1.GetStatusResponse
+	63, // 112: copyset.v1.AdminService.ListMoves:output_type -> copyset.v1.ListMovesResponse
+	68, // 113: copyset.v1.AdminService.ConfigureMoves:output_type -> copyset.v1.ConfigureMovesResponse
+	70, // 114: copyset.v1.AdminService.ListAuditEntries:output_type -> copyset.v1.ListAuditEntriesResponse
+	73, // 115: copyset.v1.AdminService.Backup:output_type -> copyset.v1.BackupResponse
+	75, // 116: copyset.v1.AdminService.AdoptNodes:output_type -> copyset.v1.AdoptNodesResponse
+	90, // [90:117] is the sub-list for method output_type
+	63, // [63:90] is the sub-list for method input_type
+	63, // [63:63] is the sub-list for extension type_name
+	63, // [63:63] is the sub-list for extension extendee
+	0,  // [0:63] is the sub-list for field type_name
 }
 
 func init() { file_copyset_v1_admin_proto_init() }
@@ -5327,14 +5557,14 @@ func file_copyset_v1_admin_proto_init() {
 		return
 	}
 	file_copyset_v1_types_proto_init()
-	file_copyset_v1_admin_proto_msgTypes[61].OneofWrappers = []any{}
+	file_copyset_v1_admin_proto_msgTypes[62].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_copyset_v1_admin_proto_rawDesc), len(file_copyset_v1_admin_proto_rawDesc)),
 			NumEnums:      5,
-			NumMessages:   70,
+			NumMessages:   71,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -599,6 +599,9 @@ type PoolSpec struct {
 	MinReplicas uint32 `protobuf:"varint,16,opt,name=min_replicas,json=minReplicas,proto3" json:"min_replicas,omitempty"`
 	// Unset means replication. It cannot change while the pool has objects.
 	Erasure *Erasure `protobuf:"bytes,17,opt,name=erasure,proto3" json:"erasure,omitempty"`
+	// The daemon only records where the objects are, and starts no move for them.
+	// A driver sets it while it may not change its store.
+	MirrorOnly bool `protobuf:"varint,18,opt,name=mirror_only,json=mirrorOnly,proto3" json:"mirror_only,omitempty"`
 	// Unset means elastic.
 	//
 	// Types that are valid to be assigned to Strategy:
@@ -731,6 +734,13 @@ func (x *PoolSpec) GetErasure() *Erasure {
 		return x.Erasure
 	}
 	return nil
+}
+
+func (x *PoolSpec) GetMirrorOnly() bool {
+	if x != nil {
+		return x.MirrorOnly
+	}
+	return false
 }
 
 func (x *PoolSpec) GetStrategy() isPoolSpec_Strategy {
@@ -1510,7 +1520,10 @@ type Placement struct {
 	Behind []string `protobuf:"bytes,14,rep,name=behind,proto3" json:"behind,omitempty"`
 	// Those of `nodes` that an import or a returning disk says have it, and that have yet
 	// to report it. No other holder is dropped until they have.
-	Claimed       []string `protobuf:"bytes,15,rep,name=claimed,proto3" json:"claimed,omitempty"`
+	Claimed []string `protobuf:"bytes,15,rep,name=claimed,proto3" json:"claimed,omitempty"`
+	// For each of `incoming`, its own order of `sources`. A node that keeps to it
+	// reads from a holder that is near it, and within the limit for each source.
+	TargetSources []*TargetSources `protobuf:"bytes,16,rep,name=target_sources,json=targetSources,proto3" json:"target_sources,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1650,6 +1663,67 @@ func (x *Placement) GetClaimed() []string {
 	return nil
 }
 
+func (x *Placement) GetTargetSources() []*TargetSources {
+	if x != nil {
+		return x.TargetSources
+	}
+	return nil
+}
+
+// Where one incoming node should read from.
+type TargetSources struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// In the order in which to try them.
+	Sources       []string `protobuf:"bytes,2,rep,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TargetSources) Reset() {
+	*x = TargetSources{}
+	mi := &file_copyset_v1_types_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TargetSources) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TargetSources) ProtoMessage() {}
+
+func (x *TargetSources) ProtoReflect() protoreflect.Message {
+	mi := &file_copyset_v1_types_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TargetSources.ProtoReflect.Descriptor instead.
+func (*TargetSources) Descriptor() ([]byte, []int) {
+	return file_copyset_v1_types_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *TargetSources) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *TargetSources) GetSources() []string {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
 // One position of a stripe. A node has at most one shard of an object.
 type Shard struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1668,7 +1742,7 @@ type Shard struct {
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_copyset_v1_types_proto_msgTypes[14]
+	mi := &file_copyset_v1_types_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1680,7 +1754,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_copyset_v1_types_proto_msgTypes[14]
+	mi := &file_copyset_v1_types_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1693,7 +1767,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_copyset_v1_types_proto_rawDescGZIP(), []int{14}
+	return file_copyset_v1_types_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Shard) GetPosition() uint32 {
@@ -1765,7 +1839,7 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\x11sends_inventories\x18\x13 \x01(\bR\x10sendsInventories\x12)\n" +
 	"\x10claimed_replicas\x18\x14 \x01(\x04R\x0fclaimedReplicas\x12)\n" +
 	"\x10unknown_replicas\x18\x15 \x01(\x04R\x0funknownReplicas\x12)\n" +
-	"\x10awaits_inventory\x18\x16 \x01(\bR\x0fawaitsInventory\"\x84\a\n" +
+	"\x10awaits_inventory\x18\x16 \x01(\bR\x0fawaitsInventory\"\xa5\a\n" +
 	"\bPoolSpec\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12%\n" +
@@ -1779,7 +1853,9 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\ttolerance\x18\x0e \x01(\x01R\ttolerance\x129\n" +
 	"\aat_most\x18\x0f \x03(\v2 .copyset.v1.PoolSpec.AtMostEntryR\x06atMost\x12!\n" +
 	"\fmin_replicas\x18\x10 \x01(\rR\vminReplicas\x12-\n" +
-	"\aerasure\x18\x11 \x01(\v2\x13.copyset.v1.ErasureR\aerasure\x127\n" +
+	"\aerasure\x18\x11 \x01(\v2\x13.copyset.v1.ErasureR\aerasure\x12\x1f\n" +
+	"\vmirror_only\x18\x12 \x01(\bR\n" +
+	"mirrorOnly\x127\n" +
 	"\aelastic\x18\n" +
 	" \x01(\v2\x1b.copyset.v1.ElasticStrategyH\x00R\aelastic\x121\n" +
 	"\x05combo\x18\v \x01(\v2\x19.copyset.v1.ComboStrategyH\x00R\x05combo\x12=\n" +
@@ -1840,7 +1916,7 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"\aCopyset\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05nodes\x18\x02 \x03(\tR\x05nodes\x12\x18\n" +
-	"\aobjects\x18\x03 \x01(\x04R\aobjects\"\xb7\x03\n" +
+	"\aobjects\x18\x03 \x01(\x04R\aobjects\"\xf9\x03\n" +
 	"\tPlacement\x12\x12\n" +
 	"\x04pool\x18\x01 \x01(\tR\x04pool\x12\x16\n" +
 	"\x06object\x18\x02 \x01(\tR\x06object\x12\x14\n" +
@@ -1861,7 +1937,11 @@ const file_copyset_v1_types_proto_rawDesc = "" +
 	"generation\x12 \n" +
 	"\vprovisional\x18\r \x01(\bR\vprovisional\x12\x16\n" +
 	"\x06behind\x18\x0e \x03(\tR\x06behind\x12\x18\n" +
-	"\aclaimed\x18\x0f \x03(\tR\aclaimed\"t\n" +
+	"\aclaimed\x18\x0f \x03(\tR\aclaimed\x12@\n" +
+	"\x0etarget_sources\x18\x10 \x03(\v2\x19.copyset.v1.TargetSourcesR\rtargetSources\"=\n" +
+	"\rTargetSources\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x18\n" +
+	"\asources\x18\x02 \x03(\tR\asources\"t\n" +
 	"\x05Shard\x12\x1a\n" +
 	"\bposition\x18\x01 \x01(\rR\bposition\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x1a\n" +
@@ -1903,7 +1983,7 @@ func file_copyset_v1_types_proto_rawDescGZIP() []byte {
 }
 
 var file_copyset_v1_types_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_copyset_v1_types_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_copyset_v1_types_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_copyset_v1_types_proto_goTypes = []any{
 	(NodeState)(0),            // 0: copyset.v1.NodeState
 	(NodeHealth)(0),           // 1: copyset.v1.NodeHealth
@@ -1923,20 +2003,21 @@ var file_copyset_v1_types_proto_goTypes = []any{
 	(*ComboLayer)(nil),        // 15: copyset.v1.ComboLayer
 	(*Copyset)(nil),           // 16: copyset.v1.Copyset
 	(*Placement)(nil),         // 17: copyset.v1.Placement
-	(*Shard)(nil),             // 18: copyset.v1.Shard
-	nil,                       // 19: copyset.v1.NodeSpec.LabelsEntry
-	nil,                       // 20: copyset.v1.PoolSpec.NodeSelectorEntry
-	nil,                       // 21: copyset.v1.PoolSpec.AtMostEntry
+	(*TargetSources)(nil),     // 18: copyset.v1.TargetSources
+	(*Shard)(nil),             // 19: copyset.v1.Shard
+	nil,                       // 20: copyset.v1.NodeSpec.LabelsEntry
+	nil,                       // 21: copyset.v1.PoolSpec.NodeSelectorEntry
+	nil,                       // 22: copyset.v1.PoolSpec.AtMostEntry
 }
 var file_copyset_v1_types_proto_depIdxs = []int32{
-	19, // 0: copyset.v1.NodeSpec.labels:type_name -> copyset.v1.NodeSpec.LabelsEntry
+	20, // 0: copyset.v1.NodeSpec.labels:type_name -> copyset.v1.NodeSpec.LabelsEntry
 	4,  // 1: copyset.v1.Node.spec:type_name -> copyset.v1.NodeSpec
 	0,  // 2: copyset.v1.Node.state:type_name -> copyset.v1.NodeState
 	1,  // 3: copyset.v1.Node.health:type_name -> copyset.v1.NodeHealth
-	20, // 4: copyset.v1.PoolSpec.node_selector:type_name -> copyset.v1.PoolSpec.NodeSelectorEntry
+	21, // 4: copyset.v1.PoolSpec.node_selector:type_name -> copyset.v1.PoolSpec.NodeSelectorEntry
 	2,  // 5: copyset.v1.PoolSpec.affinity:type_name -> copyset.v1.Affinity
 	12, // 6: copyset.v1.PoolSpec.tuning:type_name -> copyset.v1.Tuning
-	21, // 7: copyset.v1.PoolSpec.at_most:type_name -> copyset.v1.PoolSpec.AtMostEntry
+	22, // 7: copyset.v1.PoolSpec.at_most:type_name -> copyset.v1.PoolSpec.AtMostEntry
 	7,  // 8: copyset.v1.PoolSpec.erasure:type_name -> copyset.v1.Erasure
 	8,  // 9: copyset.v1.PoolSpec.elastic:type_name -> copyset.v1.ElasticStrategy
 	9,  // 10: copyset.v1.PoolSpec.combo:type_name -> copyset.v1.ComboStrategy
@@ -1946,12 +2027,13 @@ var file_copyset_v1_types_proto_depIdxs = []int32{
 	6,  // 14: copyset.v1.Pool.spec:type_name -> copyset.v1.PoolSpec
 	14, // 15: copyset.v1.Pool.combo_plan:type_name -> copyset.v1.ComboPlan
 	15, // 16: copyset.v1.ComboPlan.layers:type_name -> copyset.v1.ComboLayer
-	18, // 17: copyset.v1.Placement.shards:type_name -> copyset.v1.Shard
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	19, // 17: copyset.v1.Placement.shards:type_name -> copyset.v1.Shard
+	18, // 18: copyset.v1.Placement.target_sources:type_name -> copyset.v1.TargetSources
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_copyset_v1_types_proto_init() }
@@ -1971,7 +2053,7 @@ func file_copyset_v1_types_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_copyset_v1_types_proto_rawDesc), len(file_copyset_v1_types_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   18,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -12,8 +12,28 @@ use crate::{
 
 impl<S: Storage> StorageNode<S> {
     pub(super) async fn follow(&self) -> Infallible {
-        // The report of a copy does not name a disk, so the daemon must learn which one this is before any copy is made.
-        self.introduction.until_accepted(|error| _ = self.lost_stream(error)).await;
+        loop {
+            // The report of a copy does not name a disk, so the daemon must take this one for the node's before any copy
+            // is made, and for as long as copies are made.
+            self.introduction.until_accepted(|error| _ = self.lost_stream(error)).await;
+            tokio::select! {
+                biased;
+                () = self.introduction.until_revoked() => self.stand_aside(),
+                never = self.follow_streams() => match never {},
+            }
+        }
+    }
+
+    /// Stops all work while another machine has this node's id. If the id comes back, the node goes on as after a restart:
+    /// it hears of the dropped jobs again, and takes an inventory before it deletes anything.
+    fn stand_aside(&self) {
+        let mut tracker = self.tracker.lock();
+        tracker.heard.revision = tracker.checkpoint().revision;
+        tracker.call_off_all();
+        self.inventory.owe();
+    }
+
+    async fn follow_streams(&self) -> Infallible {
         let mut backoff = Backoff::default();
         loop {
             let Err(error) = self.follow_one_stream().await;

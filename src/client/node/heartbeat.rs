@@ -23,6 +23,7 @@ impl<S: Storage> StorageNode<S> {
                     match error.reason().as_deref() {
                         Some("WRONG_DISK") => return error,
                         Some("NOT_ADOPTED") => self.inventory.ask_while_turned_away(),
+                        Some("DUPLICATE_NODE") => self.introduction.revoke(error.to_string()),
                         _ => {}
                     }
                     tracing::debug!(node = ?self.id, ?error, "a heartbeat failed");

@@ -1,4 +1,5 @@
-//! Whether the daemon has answered a heartbeat since the node started, and so knows which disk it has.
+//! Whether the daemon has answered a heartbeat since the node started, and so knows which disk it has. The
+//! daemon takes that back if another machine runs under the same id.
 
 use tokio::sync::watch;
 
@@ -30,7 +31,17 @@ impl Introduction {
         }
     }
 
-    /// Hands each refusal to `report` until then.
+    /// The daemon takes another machine's disk for this node's, whatever it has answered before.
+    pub fn revoke(&self, error: String) {
+        self.0.send_replace(Stage::Refused(error));
+    }
+
+    pub async fn until_revoked(&self) {
+        // It fails only without a sender, and that is part of this.
+        _ = self.0.subscribe().wait_for(|stage| *stage != Stage::Accepted).await;
+    }
+
+    /// Hands each refusal to `report` until a heartbeat is answered.
     pub async fn until_accepted(&self, report: impl Fn(String)) {
         let mut stages = self.0.subscribe();
         loop {

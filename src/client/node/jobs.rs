@@ -53,9 +53,7 @@ impl<S: Storage> StorageNode<S> {
                 return Ok(None);
             };
             let peer = |id: &String| Peer::new(id, addresses.get(id).cloned().unwrap_or_default());
-            // Unconfirmed holders come last, as a last resort.
-            let holders = placement.sources.iter().chain(&placement.nodes).filter(|id| !placement.behind.contains(id));
-            let sources: Vec<_> = holders.unique().map(peer).collect();
+            let sources: Vec<_> = sources_for(&self.id, &placement).into_iter().map(peer).collect();
             let _under_way = self.progress.begin(object, move_id);
             let position = placement.shards.iter().find(|shard| shard.incoming == self.id).map(|shard| shard.position);
             let copy = async {
@@ -139,6 +137,14 @@ impl<S: Storage> StorageNode<S> {
     }
 }
 
+/// The holders in the order in which a target tries them. The daemon's choice for this target comes first, because that
+/// is the source whose places the copy is counted against. Unconfirmed holders come last, as a last resort.
+fn sources_for<'a>(target: &str, placement: &'a Placement) -> Vec<&'a String> {
+    let own = placement.target_sources.iter().filter(|entry| entry.node == target).flat_map(|entry| &entry.sources);
+    let holders = own.chain(&placement.sources).chain(&placement.nodes);
+    holders.filter(|id| !placement.behind.contains(id)).unique().collect()
+}
+
 /// Unconfirmed holders have no known position, and are no sources.
 fn shard_copy(placement: &Placement, position: u32, peers: Vec<Peer>) -> ShardCopy {
     let with_position = |peer: Peer| {
@@ -160,4 +166,31 @@ fn shard_copy(placement: &Placement, position: u32, peers: Vec<Peer>) -> ShardCo
 fn describe(error: StorageError) -> String {
     let text: String = error.to_string().chars().take(MAX_ERROR_CHARS).collect();
     if text.is_empty() { "the copy failed".into() } else { text }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::proto::TargetSources;
+
+    fn ids(letters: &str) -> Vec<String> {
+        letters.chars().map(String::from).collect()
+    }
+
+    #[test]
+    fn a_target_tries_its_own_sources_first_and_never_one_that_is_behind() {
+        let target_sources = vec![
+            TargetSources { node: "x".into(), sources: ids("b") },
+            TargetSources { node: "y".into(), sources: ids("c") },
+        ];
+        let placement = Placement {
+            nodes: ids("abcde"),
+            sources: ids("db"),
+            behind: ids("e"),
+            target_sources,
+            ..Default::default()
+        };
+        assert_eq!(sources_for("y", &placement), ["c", "d", "b", "a"]);
+        assert_eq!(sources_for("z", &placement), ["d", "b", "a", "c"]);
+    }
 }

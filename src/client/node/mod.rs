@@ -123,8 +123,8 @@ impl<S: Storage> StorageNode<S> {
     /// Runs until the future is dropped, which is safe at any moment.
     ///
     /// It fails only if the checkpoint cannot be read or made, or the disk is another node's. Any other failure is
-    /// logged with `tracing` and tried again. That includes a daemon that does not know this node or belongs to another
-    /// cluster, and meanwhile nothing is deleted.
+    /// logged with `tracing` and tried again. That includes a daemon that does not know this node, belongs to another
+    /// cluster, or has given this node's id to another machine. Meanwhile nothing is deleted.
     pub async fn run(&self) -> Result<Infallible, StorageError> {
         let _only_run = self.running.try_lock().map_err(|_| "this node is already running")?;
         let saved = self.load_or_create_checkpoint().await?;

@@ -67,7 +67,8 @@ impl JobTracker {
         called_off.into_iter().filter_map(|object| self.open(object, Work::Delete, 0)).collect()
     }
 
-    /// Drops all work, when the node turns to another cluster id. What the former cluster ordered no longer holds.
+    /// Drops all work, when what was ordered no longer holds: the node turns to another cluster id, or loses its own id to
+    /// another machine.
     pub fn call_off_all(&mut self) {
         // Sorted for the same reason.
         for (_, (job, _)) in self.open.drain().sorted_by_key(|(object, _)| (object.pool.clone(), object.object.clone()))
