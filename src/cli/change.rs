@@ -22,9 +22,15 @@ pub struct Change {
 }
 
 impl Change {
+    /// Asks the daemon to work out the whole cost of the change, so that it can be shown.
     pub fn options(self) -> Option<ChangeOptions> {
+        self.options_without_forecast().map(|options| ChangeOptions { forecast: true, ..options })
+    }
+
+    /// For a change that must stay cheap however large the cluster is. A dry run still gets the whole cost.
+    pub fn options_without_forecast(self) -> Option<ChangeOptions> {
         let if_layout_version = self.if_layout_version.unwrap_or(0);
-        Some(ChangeOptions { dry_run: self.dry_run, if_layout_version, forecast: true })
+        Some(ChangeOptions { dry_run: self.dry_run, if_layout_version, forecast: false })
     }
 
     /// Picks the words for what was done, or for what would be.
@@ -44,7 +50,12 @@ impl Change {
             return output::json(&Api(response));
         }
         describe();
-        impact.into_iter().for_each(print_impact);
+        if let Some(impact) = impact {
+            print_impact(impact);
+            if !impact.forecast && !self.dry_run {
+                say!("The whole cost was not worked out. Before a change, --dry-run gives it.");
+            }
+        }
         if self.dry_run {
             print_next_command(impact.map(|impact| impact.layout_version).filter(|_| self.if_layout_version.is_none()));
         }
@@ -55,21 +66,33 @@ impl Change {
 fn print_impact(impact: &Impact) {
     let Impact { copysets_before: before, copysets_after: after, copysets_changed, .. } = *impact;
     let changes_copysets = before != after || copysets_changed > 0;
-    if !changes_copysets && impact.replicas_to_move == 0 && impact.replicas_to_delete == 0 {
+    let is_idle = !changes_copysets && impact.replicas_to_move == 0 && impact.replicas_to_delete == 0;
+    if !is_idle && (before > 0 || after > 0) {
+        say!("Copysets:  {} -> {}, {} with a new member", number(before), number(after), number(copysets_changed));
+    }
+    if !impact.forecast {
+        // Without a forecast the figures count only what the change forces, so zero does not mean "none".
+        if impact.replicas_to_move > 0 {
+            say!("To copy:   at least {}", amount(impact.replicas_to_move, impact.bytes_to_move));
+        }
+        if impact.replicas_to_delete > 0 {
+            say!("To delete: at least {}", amount(impact.replicas_to_delete, impact.bytes_to_delete));
+        }
+    } else if is_idle {
         say!("This step changes no copyset, and forces no copy and no delete.");
     } else {
-        let amount = |replicas, bytes| match bytes {
-            0 => count(replicas, "replica"),
-            _ => format!("{}, {}", count(replicas, "replica"), words::bytes(bytes)),
-        };
-        if before > 0 || after > 0 {
-            say!("Copysets:  {} -> {}, {} with a new member", number(before), number(after), number(copysets_changed));
-        }
         say!("To copy:   {}", amount(impact.replicas_to_move, impact.bytes_to_move));
         say!("To delete: {}", amount(impact.replicas_to_delete, impact.bytes_to_delete));
     }
     for warning in &impact.warnings {
         output::note(format_args!("warning: {}", safe(warning)));
+    }
+}
+
+fn amount(replicas: u64, bytes: u64) -> String {
+    match bytes {
+        0 => count(replicas, "replica"),
+        _ => format!("{}, {}", count(replicas, "replica"), words::bytes(bytes)),
     }
 }
 

@@ -183,7 +183,7 @@ mod tests {
     #[test]
     fn json_keeps_names_defaults_and_numbers() {
         let placement = Placement { object: "a\u{9b}".into(), move_id: 7, ..Default::default() };
-        let expected = r#"{"pool":"","object":"a\u009b","nodes":[],"incoming":[],"move_id":7,"unconfirmed":[],"leaving":[],"sources":[],"size_bytes":0,"shards":[],"data_shards":0,"generation":0,"provisional":false,"behind":[],"claimed":[]}"#;
+        let expected = r#"{"pool":"","object":"a\u009b","nodes":[],"incoming":[],"move_id":7,"unconfirmed":[],"leaving":[],"sources":[],"size_bytes":0,"shards":[],"data_shards":0,"generation":0,"provisional":false,"behind":[],"claimed":[],"target_sources":[]}"#;
         assert_eq!(json_text(&Api(&placement)).unwrap(), expected);
     }
 

@@ -54,9 +54,14 @@ fn print(status: &GetStatusResponse) {
     say!();
     pool::print_table(&status.pools);
     say!();
-    status.problems.iter().for_each(print_problem);
-    if status.problems.is_empty() {
-        say!("{}", if status.settled { "All is well." } else { "All is well. Data is still being evened out." });
+    for problem in &status.problems {
+        print_problem(problem);
+    }
+    moves::print_waiting(&status.waiting);
+    let needs_action = status.waiting.iter().any(|waiting| !waiting.remedy.is_empty());
+    if status.problems.is_empty() && !needs_action {
+        let is_at_rest = status.settled && status.waiting.is_empty();
+        say!("{}", if is_at_rest { "All is well." } else { "All is well. Data is still being evened out." });
     }
 }
 

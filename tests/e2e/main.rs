@@ -24,6 +24,7 @@ mod layers;
 mod liveness;
 mod manual;
 mod min_cost;
+mod moves;
 mod operator;
 mod plan;
 mod protocol;

@@ -46,13 +46,14 @@ pub fn run(Args { target: Target { pool, change }, from, overwrite }: Args, glob
     check_nodes(&placed, globals)?;
 
     let mut all = ImportPlacementsResponse::default();
-    let mut options = change.options();
+    // A forecast plays through every move of the pool, which would make importing one object cost as much as all.
+    let mut options = change.options_without_forecast();
     in_batches("Importing", &placed, |batch| {
         let objects = batch.to_vec();
         add(&mut all, globals.call(ImportPlacementsRequest { pool: pool.clone(), objects, options, overwrite })?);
         // A later batch names no layout version: once part of the file is imported, a change of nodes must not stop the
         // rest.
-        options = Change { if_layout_version: None, ..change }.options();
+        options = Change { if_layout_version: None, ..change }.options_without_forecast();
         Ok(())
     })?;
     change.report(globals, &all, all.impact.as_ref(), || {
@@ -119,6 +120,7 @@ fn add(all: &mut ImportPlacementsResponse, batch: ImportPlacementsResponse) {
             bytes_to_move: old.bytes_to_move + new.bytes_to_move,
             replicas_to_delete: old.replicas_to_delete + new.replicas_to_delete,
             bytes_to_delete: old.bytes_to_delete + new.bytes_to_delete,
+            forecast: old.forecast && new.forecast,
             warnings: old.warnings.into_iter().chain(new.warnings).unique().collect(),
             ..new
         },

@@ -58,8 +58,22 @@ pub struct Named {
 pub struct Edit {
     #[command(flatten)]
     target: Target,
+    /// Only record where the objects are, and start no move for them. A driver sets and clears this on its own pools
+    #[arg(long)]
+    mirror_only: bool,
+    /// Move the objects as the policy demands [default]
+    #[arg(long, conflicts_with = "mirror_only")]
+    no_mirror_only: bool,
     #[command(flatten)]
     policy: Policy,
+}
+
+impl Edit {
+    /// Lays the flags that were given over a pool's spec.
+    fn apply(&self, old: PoolSpec) -> anyhow::Result<PoolSpec> {
+        let mirror_only = self.mirror_only || (old.mirror_only && !self.no_mirror_only);
+        self.policy.apply(PoolSpec { mirror_only, ..old })
+    }
 }
 
 #[derive(Debug, clap::Args)]
@@ -89,8 +103,10 @@ pub fn run(command: Command, globals: &Globals) -> anyhow::Result<()> {
     }
 }
 
-fn create(Edit { target: Target { pool, change }, policy }: Edit, globals: &Globals) -> anyhow::Result<()> {
-    let spec = policy.apply(PoolSpec { name: pool.clone(), failure_domain: "zone".into(), ..Default::default() })?;
+fn create(edit: Edit, globals: &Globals) -> anyhow::Result<()> {
+    let defaults = PoolSpec { name: edit.target.pool.clone(), failure_domain: "zone".into(), ..Default::default() };
+    let spec = edit.apply(defaults)?;
+    let Target { pool, change } = edit.target;
     let existed = find(globals.call(ListPoolsRequest {})?.pools, &pool).is_ok();
     let spinner = output::spinner("Planning");
     let response = globals.call(CreatePoolRequest { pool: Some(spec), options: change.options() })?;
@@ -126,7 +142,7 @@ fn update(args: Update, globals: &Globals) -> anyhow::Result<()> {
 fn try_update(args: &Update, globals: &Globals) -> anyhow::Result<UpdatePoolResponse> {
     let Target { pool, change } = &args.edit.target;
     let status = globals.call(GetStatusRequest {})?;
-    let spec = args.edit.policy.apply(find(status.pools, pool)?.spec.unwrap_or_default())?;
+    let spec = args.edit.apply(find(status.pools, pool)?.spec.unwrap_or_default())?;
     let if_layout_version = change.if_layout_version.unwrap_or(status.layout_version);
     let _spinner = output::spinner("Planning");
     globals.call(UpdatePoolRequest {

@@ -14,15 +14,22 @@ use crate::{
 
 pub fn print_table(pools: &[Pool]) {
     let figures = [">NODES", ">COPYSETS", ">OBJECTS", ">MISPLACED", ">DEGRADED", ">LOST", ">BYTES"];
-    let headings = ["POOL", "STRATEGY", ">REPLICAS", "DOMAIN"].into_iter().chain(figures);
+    let headings = ["POOL", "STRATEGY", ">REPLICAS", "DOMAIN"].into_iter().chain(figures).chain(["MODE"]);
     let has_sizes = pools.iter().any(|pool| pool.bytes > 0);
-    let mut table = Table::with_columns(headings.clone(), headings.map(|heading| heading != ">BYTES" || has_sizes));
+    let has_mirrors = pools.iter().any(|pool| pool.spec.as_ref().is_some_and(|spec| spec.mirror_only));
+    let is_shown = |heading| match heading {
+        ">BYTES" => has_sizes,
+        "MODE" => has_mirrors,
+        _ => true,
+    };
+    let mut table = Table::with_columns(headings.clone(), headings.map(is_shown));
     for pool in pools {
         let spec = pool.spec.clone().unwrap_or_default();
         let policy = [spec.name.clone(), strategy(&spec).into(), words::redundancy(&spec), cell(domain_rules(&spec))];
         let Pool { nodes, copysets, objects, misplaced_objects, degraded_objects, lost_objects, .. } = *pool;
         let figures = [nodes.into(), copysets, objects, misplaced_objects, degraded_objects, lost_objects];
-        table.row(policy.into_iter().chain(figures.map(number)).chain([cell(words::bytes_if_any(pool.bytes))]));
+        let bytes = cell(words::bytes_if_any(pool.bytes));
+        table.row(policy.into_iter().chain(figures.map(number)).chain([bytes, mode(&spec).into()]));
     }
     table.print_or("There are no pools: make one with `copyset pool create`.");
 }
@@ -52,6 +59,10 @@ fn strategy(spec: &PoolSpec) -> &'static str {
     }
 }
 
+fn mode(spec: &PoolSpec) -> &'static str {
+    if spec.mirror_only { "mirror-only" } else { "managed" }
+}
+
 /// `zone`, or `host=1,zone=2`.
 fn domain_rules(spec: &PoolSpec) -> String {
     let limits = spec.at_most.iter().map(|(label, limit)| format!("{label}={limit}"));
@@ -68,6 +79,7 @@ fn facts(pool: &Pool) -> Vec<(&'static str, String)> {
         ("failure domain", or(domain_rules(&spec), "none") + if spec.strict_domains { " (strict)" } else { "" }),
         ("node selector", or(words::labels(&spec.node_selector), "every node")),
         ("affinity", if spec.affinity() == Affinity::Spread { "spread" } else { "concentrate" }.into()),
+        ("mode", mode(&spec).into()),
         ("tuning", tuning(&spec)),
         (
             "tolerance",
