@@ -261,8 +261,10 @@ impl Pass<'_> {
         Ok(())
     }
 
+    /// It asks for a forecast, because only that warns of disks which a change would overfill, and [`Self::changed`]
+    /// logs those warnings.
     fn options(&self) -> Option<ChangeOptions> {
-        Some(ChangeOptions { if_layout_version: self.layout_version, ..Default::default() })
+        Some(ChangeOptions { if_layout_version: self.layout_version, forecast: true, ..Default::default() })
     }
 
     fn changed(&mut self, action: &str, names: &[String], impact: Option<Impact>) {

@@ -36,7 +36,11 @@ pub fn next_step(resource: &CopysetPool, pool: Option<&Pool>) -> Result<Option<S
     Ok(match pool.and_then(|pool| pool.spec.clone()) {
         _ if !held => Some(Step::AddFinalizer),
         None => Some(Step::Create(wanted)),
-        Some(actual) => (explicit(actual) != explicit(wanted.clone())).then_some(Step::Update(wanted)),
+        Some(actual) => {
+            // The resource has no such field, so it stays as a driver or an administrator has set it.
+            let wanted = PoolSpec { mirror_only: actual.mirror_only, ..wanted };
+            (explicit(actual) != explicit(wanted.clone())).then_some(Step::Update(wanted))
+        }
     })
 }
 
