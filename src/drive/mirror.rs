@@ -130,11 +130,15 @@ pub async fn servers(daemon: &Client, snapshot: &Snapshot, beliefs: &Beliefs) ->
 }
 
 /// Creates a missing pool, and follows a change of the store's replica count.
+///
+/// `mirror_only` says that this driver will carry out no move. The daemon then starts none in the pool, since a move that
+/// nobody makes would keep its nodes' places from other pools for good.
 pub async fn pool(
     daemon: &Client,
     own: &PoolSpec,
     known: Option<&PoolSpec>,
     identity: &(String, String),
+    mirror_only: bool,
     policy: impl FnOnce(PoolSpec) -> anyhow::Result<PoolSpec>,
 ) -> anyhow::Result<()> {
     let name = &own.name;
@@ -144,6 +148,7 @@ pub async fn pool(
             if (spec.replicas, spec.erasure) != (own.replicas, own.erasure) {
                 bail!("the store decides on replicas and erasure codes: leave out --replicas and --erasure");
             }
+            spec.mirror_only = mirror_only;
             spec.node_selector.extend(own.node_selector.clone());
             spec.node_selector.extend([identity.clone(), (TAKES_DATA.0.into(), TAKES_DATA.1.into())]);
             daemon
@@ -156,13 +161,25 @@ pub async fn pool(
             bail!("the daemon has a pool {name:?} that does not mirror this one: name another with --mirror-as")
         }
         Some(known) if known.replicas != own.replicas => {
-            let spec = PoolSpec { replicas: own.replicas, quorum: own.quorum, ..known.clone() };
+            let spec = PoolSpec { replicas: own.replicas, quorum: own.quorum, mirror_only, ..known.clone() };
             // The store has already made this change, and its mirror only follows.
             daemon
                 .call(UpdatePoolRequest { pool: Some(spec), options: None, accept_data_loss: true })
                 .await
                 .with_context(|| format!("cannot resize pool {name:?}"))?;
             info!(pool = name, replicas = own.replicas, "the store has changed its replica count");
+        }
+        Some(known) if known.mirror_only != mirror_only => {
+            let spec = PoolSpec { mirror_only, ..known.clone() };
+            daemon
+                .call(UpdatePoolRequest { pool: Some(spec), ..Default::default() })
+                .await
+                .with_context(|| format!("cannot update pool {name:?}"))?;
+            if mirror_only {
+                info!(pool = name, "without --apply the pool is only mirrored, and the daemon starts no move in it");
+            } else {
+                info!(pool = name, "with --apply the daemon starts moves in the pool");
+            }
         }
         Some(_) => {}
     }

@@ -133,10 +133,11 @@ impl<'a, S: Store> Driver<'a, S> {
         self.announce(&snapshot, &beliefs);
 
         let mut work = Work::default();
+        let mirror_only = !self.settings.apply;
         for pool in &snapshot.pools {
             let believed = beliefs.pools.get(&pool.spec.name);
             let known = believed.map(|believed| &believed.spec);
-            mirror::pool(self.daemon, &pool.spec, known, &snapshot.identity, self.settings.policy).await?;
+            mirror::pool(self.daemon, &pool.spec, known, &snapshot.identity, mirror_only, self.settings.policy).await?;
             self.compare(&snapshot, pool, believed.unwrap_or(&BelievedPool::default()), &mut work).await?;
         }
         self.forget_deleted(&snapshot, &beliefs).await?;
@@ -147,11 +148,10 @@ impl<'a, S: Store> Driver<'a, S> {
 
         let mut is_quiet = !work.is_mirror_changed;
         match &snapshot.hold {
-            _ if !self.settings.apply => {
-                warnings.extend(
-                    (!work.planned.is_empty())
-                        .then(|| "the daemon has moves to make: add --apply to carry them out".into()),
-                );
+            _ if mirror_only => {
+                if self.has_moves_to_make(&self.daemon.call(GetStatusRequest {}).await?) {
+                    warnings.push("the daemon has moves to make: add --apply to carry them out".into());
+                }
             }
             Some(Hold::Lasting(why)) if self.settings.until_settled => return Err(Held(why.clone()).into()),
             Some(Hold::Lasting(why) | Hold::Passing(why)) => {
@@ -238,7 +238,8 @@ impl<'a, S: Store> Driver<'a, S> {
         let is_tidy = self.store.tidy().await?;
         let is_paused =
             self.daemon.call(GetStatusRequest {}).await?.move_settings.is_some_and(|settings| settings.paused);
-        // The daemon throttles its moves, and not its handovers of primaries.
+        // A pause also holds back the handovers that the daemon has already decided on. None of them replaces a primary
+        // that is down: the store does that by itself, and a list is reordered only while all of its servers are up.
         let is_handover = |order: &Order| order.to.is_some() && !work.planned.contains_key(&order.unit);
         work.orders.retain(|order| !(is_paused && is_handover(order)));
         work.orders.sort_by_key(|order| (is_handover(order), order.to.is_none()));
@@ -256,18 +257,30 @@ impl<'a, S: Store> Driver<'a, S> {
         Ok(false)
     }
 
+    /// The daemon's own verdict covers every pool, and so may wait for another driver. Failing that, it is enough that
+    /// this driver's pools have been idle for a while.
     async fn is_daemon_settled(&mut self, is_store_quiet: bool) -> anyhow::Result<bool> {
         let status = self.daemon.call(GetStatusRequest {}).await?;
-        let unsettled = status.pools.iter().filter(|pool| pool.misplaced_objects + pool.moves > 0);
-        let (ours, others): (Vec<_>, Vec<_>) =
-            unsettled.filter_map(|pool| pool.spec.as_ref()).partition(|spec| self.pools.contains(&spec.name));
-        // Planned copies may be for another pool, whose moves nobody carries out, so they count only if no other pool
-        // has moves.
-        let has_plans = status.planned_copies > 0 && others.is_empty();
-        let is_paused = status.move_settings.is_some_and(|settings| settings.paused);
-        let is_idle = is_store_quiet && ours.is_empty() && !has_plans && !is_paused;
-        self.idle_since = self.idle_since.or(Some(Instant::now())).filter(|_| is_idle);
-        Ok(is_store_quiet && (status.settled || self.idle_since.is_some_and(|since| since.elapsed() >= IDLE_ENOUGH)))
+        let is_paused = status.move_settings.as_ref().is_some_and(|settings| settings.paused);
+        if !is_store_quiet || is_paused || self.has_moves_to_make(&status) {
+            self.idle_since = None;
+            return Ok(is_store_quiet && status.settled);
+        }
+        let idle_since = self.idle_since.get_or_insert_with(Instant::now);
+        Ok(status.settled || idle_since.elapsed() >= IDLE_ENOUGH)
+    }
+
+    /// Whether a move is under way or to come in one of this driver's pools.
+    fn has_moves_to_make(&self, status: &GetStatusResponse) -> bool {
+        for pool in &status.pools {
+            let is_ours = pool.spec.as_ref().is_some_and(|spec| self.pools.contains(&spec.name));
+            if is_ours && pool.misplaced_objects + pool.moves > 0 {
+                return true;
+            }
+        }
+        // An object that is only to be rebalanced does not count as misplaced.
+        let mut ours = status.waiting.iter().filter(|waiting| self.pools.contains(&waiting.pool));
+        ours.any(|waiting| waiting.reason() == MoveReason::Rebalance || waiting.code == "MIRROR_ONLY")
     }
 
     async fn log_risk(&self, event: &str) -> anyhow::Result<()> {

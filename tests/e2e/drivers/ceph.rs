@@ -184,6 +184,8 @@ fn a_replicated_pool_is_migrated_under_load_through_failures_and_splits() {
             .contains("add --apply")
     );
     assert_eq!(query("osd stat")["epoch"], epoch, "a driver without --apply has changed the map");
+    assert_eq!(daemon.run("pool show data")["spec"]["mirror_only"], true);
+    assert_eq!(daemon.run("status")["moves"], 0);
     assert_eq!(summary(&daemon.run("risk --pool data")), summary(&before));
     assert_eq!(node(daemon, "osd.5")["spec"]["labels"]["rack"], "rack1");
     daemon.run("moves throttle --per-node 4");

@@ -2,8 +2,6 @@
 
 use std::{collections::BTreeMap, env, path::PathBuf};
 
-use serde_json::json;
-
 use super::*;
 
 const PARTITIONS: usize = 16;
@@ -152,6 +150,7 @@ fn topics_are_migrated_under_load_through_failures_and_the_throttles_are_restore
     let topics = "--topics orders.*";
     drive(daemon, &format!("{topics} --until-settled --scatter-width 2 --slack 0 --tolerance 50%")).wait().unwrap();
     assert_eq!(replicas("orders"), start);
+    assert_eq!(daemon.run("pool show kafka-r3")["spec"]["mirror_only"], true);
     let before = daemon.run("risk --pool kafka-r3");
     assert_eq!(summary(&before), (PARTITIONS as u64, 8, 0.0));
     assert!(daemon.run("pool show kafka-r3")["bytes"].as_u64().unwrap() >= (3 * RECORDS * SIZE) as u64);

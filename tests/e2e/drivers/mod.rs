@@ -15,7 +15,7 @@ use std::{
 
 use rand::{RngExt, SeedableRng, distr::Alphanumeric};
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{Daemon, copyset};
 
@@ -158,4 +158,57 @@ fn a_driver_that_starts_in_the_middle_of_a_split_waits() {
         assert_eq!(driver.child.try_wait().unwrap(), None);
         driver.log().contains("is tried again: Ceph lists 0 of the pool's 2 placement groups")
     });
+}
+
+/// A `ceph` command for six OSDs on three hosts. The pool's one placement group is a replica short, and stays so.
+fn canned_ceph(daemon: &Daemon) -> String {
+    let map = json!({
+        "epoch": 1, "fsid": "f", "require_min_compat_client": "luminous",
+        "pools": [{"pool_name": "p", "size": 3, "min_size": 2, "crush_rule": 0, "pg_num": 1, "pg_num_target": 1, "type": 1}],
+        "osds": Vec::from_iter((0..6).map(|osd| json!({"osd": osd, "up": 1, "in": 1, "primary_affinity": 1}))),
+    });
+    let mut nodes = vec![json!({"id": -1, "name": "default", "type": "root", "children": [-2, -3, -4]})];
+    for host in 0..3 {
+        nodes.push(json!({"id": -2 - host, "name": format!("h{host}"), "type": "host", "children": [host, host + 3]}));
+    }
+    for osd in 0..6 {
+        nodes.push(json!({"id": osd, "name": format!("osd.{osd}"), "type": "osd", "crush_weight": 1, "reweight": 1}));
+    }
+    let steps =
+        json!([{"op": "take", "item_name": "default"}, {"op": "chooseleaf_firstn", "type": "host"}, {"op": "emit"}]);
+    let group =
+        json!({"pgid": "1.0", "state": "active+undersized", "up": [0, 1], "acting": [0, 1], "reported_epoch": 1});
+    let mut script = String::from("#!/bin/sh\ncase \"$*\" in\n");
+    for (words, answer) in [
+        ("osd dump", map),
+        ("osd df tree", json!({"nodes": nodes})),
+        ("osd crush rule dump", json!([{"rule_id": 0, "rule_name": "hosts", "steps": steps}])),
+        ("balancer status", json!({"active": false})),
+        ("pg ls-by-pool", json!({"pg_stats": [group]})),
+    ] {
+        script += &format!("*'{words}'*) echo '{answer}';;\n");
+    }
+    script += "*) echo \"$*\" >>\"$0.orders\";;\nesac\n";
+    format!("ceph --pool p --ceph-command {}", daemon.program(&script).display())
+}
+
+#[test]
+fn a_pool_is_only_mirrored_while_its_driver_lacks_apply() {
+    let daemon = Daemon::start();
+    let ceph = canned_ceph(&daemon);
+    let orders = daemon.path("program.orders");
+    let look = || {
+        let log = Driver::start(&daemon, &format!("{ceph} --until-settled"), &[]).wait().unwrap();
+        assert!(log.contains("the daemon has moves to make: add --apply"), "{log}");
+        let pool = daemon.run("pool show p");
+        assert!(pool["spec"]["mirror_only"] == true && pool["moves"] == 0, "{pool}");
+    };
+    look();
+    assert!(!orders.exists());
+
+    let driver = Driver::start(&daemon, &format!("{ceph} --apply"), &[]);
+    wait_until("Ceph is sent a move", || fs::read_to_string(&orders).is_ok_and(|sent| sent.contains("pg-upmap 1.0")));
+    assert_eq!(daemon.run("pool show p")["spec"]["mirror_only"], false);
+    drop(driver);
+    look();
 }
