@@ -60,7 +60,43 @@ const scenes = {
     await page.locator("#search").fill("zone=");
     assert.deepEqual((await page.locator("#found td:first-child").allTextContents()).sort(), shown.toSorted());
     assert.equal(await page.locator("main :is(img, script)").count(), 0);
+    assert.ok(await page.locator("#controls").isHidden(), "a reader has controls");
     await photograph(page, "hostile");
+  },
+
+  async controls(page) {
+    /** @type {(name: string) => Promise<void>} */
+    const press = (name) => page.getByRole("button", { name, exact: true }).click();
+    await sees(page, "#moves", "add replica");
+    await sees(page, "#move-settings", /^Running.*4 from a source.*at any time/);
+    await press("Pause");
+    await sees(page, "#waiting", /add replica.*moves to be resumed.*copyset moves resume/);
+    await press("Pause and cancel");
+    await sees(page, "#outcome", /Withdrew [1-9]\d* planned copies/);
+    await sees(page, "#moves", "Nothing is moving");
+
+    await page.locator("#per-source").fill("2");
+    await press("Set the copies per source");
+    await sees(page, "#move-settings", /^Paused and cancelled.*2 from a source/);
+
+    const markup = "<img src=x onerror=alert(1)>";
+    await page.locator("#window").fill(markup);
+    await press("Set the window");
+    await sees(page, "#outcome.critical", markup);
+    assert.equal(await page.locator("main img").count(), 0);
+    await page.locator("#window").fill("22:00-06:00 Europe/Berlin");
+    await page.waitForResponse(/pool\.json/);
+    await page.waitForRequest(/cluster\.json/);
+    await page.locator("#window").press("Enter");
+    await sees(page, "#move-settings", "in the window 22:00-06:00 Europe/Berlin");
+    await photograph(page, "controls");
+
+    await page.locator("#window").fill("");
+    await press("Set the window");
+    await sees(page, "#move-settings", "at any time");
+    await press("Resume");
+    await sees(page, "#moves", "add replica");
+    await page.setViewportSize({ width: 380, height: 800 });
   },
 
   async large(page) {
@@ -115,7 +151,9 @@ try {
   page.on("pageerror", (error) => faults.push(String(error)));
   page.on("dialog", (dialog) => faults.push(`a dialog: ${dialog.message()}`));
   page.on("request", (request) => request.url().startsWith(url) || faults.push(`a request for ${request.url()}`));
-  page.on("console", (line) => line.text().includes("net::ERR_FAILED") || faults.push(line.text()));
+  // Chromium logs the requests that a scene has fail on purpose.
+  const expected = scene === "controls" ? "status of 400" : "net::ERR_FAILED";
+  page.on("console", (line) => line.text().includes(expected) || faults.push(line.text()));
   await page.goto(url);
   const play = scenes[scene];
   assert.ok(play, `no scene ${scene}`);

@@ -63,6 +63,7 @@ pub async fn scrape(State(shared): State<Arc<Shared>>) -> Result<impl IntoRespon
         if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.run(|cluster| Ok(leader.status(cluster)))).await {
             cluster(&mut sheet, &status);
             problems(&mut sheet, &status);
+            waiting(&mut sheet, &status);
             pools(&mut sheet, &status, &shared.forecasts);
         }
         store(&mut sheet, &leader);
@@ -131,6 +132,15 @@ fn problems(sheet: &mut Sheet, status: &GetStatusResponse) {
         ([label("code", code), label("severity", severity)].concat(), Gauge(problems as f64))
     });
     sheet.each("copyset_problems", "What `copyset status` reports.", series);
+}
+
+fn waiting(sheet: &mut Sheet, status: &GetStatusResponse) {
+    let kinds = status.waiting.iter().map(|waiting| (waiting.reason(), waiting.code.as_str()));
+    let series = kinds.sorted().dedup_with_count().map(|(pools, (reason, code))| {
+        let reason = reason.as_str_name().trim_start_matches("MOVE_REASON_").to_lowercase();
+        ([label("reason", reason), label("code", code)].concat(), Gauge(pools as f64))
+    });
+    sheet.each("copyset_waiting_pools", "Pools in which moves of one kind wait for one cause.", series);
 }
 
 fn pools(sheet: &mut Sheet, status: &GetStatusResponse, forecasts: &Forecasts) {

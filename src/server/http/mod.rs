@@ -1,4 +1,5 @@
-//! The HTTP port: probes, metrics and the status page. Nothing here changes the cluster.
+//! The HTTP port: probes, metrics and the status page. Only the page's controls change the cluster, and they change
+//! only the settings of moves.
 
 mod exposition;
 mod forecast;

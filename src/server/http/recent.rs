@@ -14,6 +14,11 @@ const FRESH_FOR: Duration = Duration::from_secs(1);
 pub(super) struct Recent(Mutex<Option<(String, Instant, Bytes)>>);
 
 impl Recent {
+    /// After a change, so that whoever has made it sees it at once.
+    pub(super) async fn forget(&self) {
+        *self.0.lock().await = None;
+    }
+
     pub(super) async fn get<T: Serialize + Send + 'static>(
         &self,
         key: &str,

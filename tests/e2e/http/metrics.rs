@@ -44,6 +44,7 @@ async fn metrics_say_what_the_api_says() {
         ("copyset_leader", 1.0),
         ("copyset_watchers", 1.0),
         ("copyset_moves_paused", 1.0),
+        (r#"copyset_waiting_pools{reason="drain",code="PAUSED"}"#, 1.0),
         (r#"copyset_nodes{state="active"}"#, 5.0),
         (r#"copyset_nodes{state="draining"}"#, 1.0),
         (r#"copyset_pool_objects{pool="default"}"#, 120.0),
@@ -66,6 +67,8 @@ async fn only_pools_add_series_and_their_names_stay_labels() {
     let series = async || {
         let (_, metrics) = get(&daemon, "/metrics").await;
         let all = metrics.lines().filter(|line| !line.starts_with('#') && !line.contains("default"));
+        // These come and go with the moves, and their labels are from a fixed list.
+        let all = all.filter(|line| !line.starts_with("copyset_waiting_pools"));
         all.map(|line| line.rsplit_once(' ').unwrap().0.to_owned()).collect::<BTreeSet<_>>()
     };
     daemon.add(&zones(&[1, 1, 1])).await;
@@ -86,9 +89,14 @@ async fn only_pools_add_series_and_their_names_stay_labels() {
 async fn fullest_scrape() -> String {
     let Secured { daemon, authority, .. } = &Secured::start();
     daemon.call(create(AWKWARD_POOL)).await;
+    daemon.add(&zones(&[2, 2, 2])).await;
+    daemon.fill("", 0..20).await;
+    daemon.pause_moves(true).await;
+    daemon.call(drain(&["a1"])).await;
     let dial = Dial { authority: Some(authority), token: Some(READER), ..Dial::plain(&daemon.http) };
     eventually("the risk is known", async || {
-        Some(dial.get("/metrics").await.into_body()).filter(|metrics| metrics.contains("loss_probability"))
+        Some(dial.get("/metrics").await.into_body())
+            .filter(|metrics| metrics.contains("loss_probability") && metrics.contains("waiting_pools"))
     })
     .await
 }

@@ -1,5 +1,6 @@
 //! Probes, metrics and the status page.
 
+mod controls;
 mod metrics;
 mod page;
 
@@ -35,7 +36,7 @@ fn value_in(metrics: &str, series: &str) -> Option<f64> {
 }
 
 #[tokio::test]
-async fn the_port_only_reads() {
+async fn probes_answer_and_the_documents_take_no_post() {
     let daemon = Daemon::start();
     for path in ["/healthz", "/readyz"] {
         assert_eq!(get(&daemon, path).await, (StatusCode::OK, "ok\n".to_owned()));

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::get;
 use crate::{
     security::{
-        pki::{READER, Secured},
+        pki::{ADMIN, READER, Secured},
         wire::Dial,
     },
     support::{Daemon, assignment, drain, eventually, heartbeat, report, strings, zones},
@@ -124,4 +124,20 @@ async fn chromium_finds_a_node_among_five_thousand() {
 async fn chromium_shows_an_empty_cluster_and_then_an_outage() {
     let daemon = Daemon::start();
     browse("empty", &format!("http://{}/", daemon.http), &[]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium; .ci/monitoring.sh runs it"]
+async fn chromium_lets_an_administrator_pause_and_throttle_moves() {
+    let Secured { daemon, .. } = &Secured::start();
+    daemon.add(&zones(&[2, 2, 2, 2])).await;
+    daemon.fill("", 0..200).await;
+    let pool = PoolSpec { replicas: 4, ..daemon.pool("default").await.spec.unwrap() };
+    daemon.call(UpdatePoolRequest { pool: Some(pool), ..Default::default() }).await;
+    browse("controls", &format!("https://{}/", daemon.http), &[ADMIN]).await;
+
+    let settings = daemon.status().await.move_settings.unwrap();
+    assert_eq!((settings.paused, settings.per_source, settings.window.as_str()), (false, 2, ""));
+    let trail = daemon.client.list(ListAuditEntriesRequest::default()).await.unwrap();
+    assert!(trail.iter().any(|entry| entry.actor == "alice" && entry.detail.contains("paused and cancelled")));
 }

@@ -4,6 +4,7 @@ import { showLoad, showRisk } from "./charts.js";
 import { byId, show, withCommands } from "./dom.js";
 import { showGroups } from "./groups.js";
 import { membersOf } from "./load.js";
+import { connectControls, showMoves } from "./moves.js";
 import { showDomains, showFound } from "./nodes.js";
 import { showHealth, showOverview } from "./overview.js";
 
@@ -18,24 +19,45 @@ let groupsShown = FIRST_GROUPS;
 /** Counts the polls, so that one that has been overtaken is dropped. */
 let polls = 0;
 
-/** @param {string} path */
-async function read(path) {
+/**
+ * Calls the daemon, and fails with its own words.
+ * @param {string} path
+ * @param {RequestInit} options
+ */
+async function ask(path, options = {}) {
   // The page's own address may hold a password, which fetch would refuse.
   const url = new URL(path, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
+  const response = await fetch(url, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
     throw new Error("The daemon does not answer.");
   });
   if (!response.ok) throw new Error(await response.text());
   return response.json();
 }
 
+/** @param {MovesChange} change */
+async function configureMoves(change) {
+  const headers = { "content-type": "application/json" };
+  try {
+    // Under the page's own referrer policy, some browsers would not name the origin, which the daemon checks.
+    return await ask("page/moves", {
+      method: "POST",
+      headers,
+      body: JSON.stringify(change),
+      referrerPolicy: "same-origin",
+    });
+  } finally {
+    poll();
+  }
+}
+
 async function gather() {
-  const cluster = /** @type {Cluster} */ (await read("page/cluster.json"));
+  const cluster = /** @type {Cluster} */ (await ask("page/cluster.json"));
+  const caller = /** @type {Caller} */ (await ask("page/caller.json"));
   const chosen = new URLSearchParams(location.hash.slice(1)).get("pool");
   const { pools } = cluster;
   const pool = pools.find(({ name }) => name === chosen) ?? pools.find(({ objects }) => objects > 0) ?? pools[0];
-  const detail = pool && (await read(`page/pool.json?${new URLSearchParams({ name: pool.name })}`));
-  return { cluster, pool, detail: /** @type {PoolDetail | undefined} */ (detail), at: new Date() };
+  const detail = pool && (await ask(`page/pool.json?${new URLSearchParams({ name: pool.name })}`));
+  return { cluster, caller, pool, detail: /** @type {PoolDetail | undefined} */ (detail), at: new Date() };
 }
 
 async function poll() {
@@ -53,6 +75,7 @@ async function poll() {
   } else {
     latest = outcome;
     showOverview(outcome.cluster, outcome.pool);
+    showMoves(outcome.cluster, outcome.caller);
     showPool();
   }
 }
@@ -88,5 +111,6 @@ document.addEventListener("click", ({ target }) => {
   showChoices();
   byId("found").scrollIntoView({ block: "nearest" });
 });
+connectControls(configureMoves);
 addEventListener("hashchange", poll);
 poll();

@@ -1,5 +1,6 @@
-//! The status page: its files, and the two documents that it polls.
+//! The status page: its files, the documents that it polls, and its controls.
 
+mod controls;
 mod views;
 
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use axum::{
     Router,
     extract::{Query, State},
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{get, post},
 };
 use bytes::Bytes;
 use http::{StatusCode, header::CONTENT_TYPE};
@@ -20,13 +21,14 @@ use super::{STORE_PATIENCE, Shared};
 use crate::server::Front;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 10] = [
+const FILES: [(&str, &str, &str); 11] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/page/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/page/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/page/main.js", SCRIPT, include_str!("main.js")),
     ("/page/dom.js", SCRIPT, include_str!("dom.js")),
     ("/page/overview.js", SCRIPT, include_str!("overview.js")),
+    ("/page/moves.js", SCRIPT, include_str!("moves.js")),
     ("/page/charts.js", SCRIPT, include_str!("charts.js")),
     ("/page/load.js", SCRIPT, include_str!("load.js")),
     ("/page/nodes.js", SCRIPT, include_str!("nodes.js")),
@@ -34,7 +36,11 @@ const FILES: [(&str, &str, &str); 10] = [
 ];
 
 pub(super) fn routes() -> Router<Arc<Shared>> {
-    let documents = Router::new().route("/page/cluster.json", get(cluster)).route("/page/pool.json", get(pool));
+    let documents = Router::new()
+        .route("/page/cluster.json", get(cluster))
+        .route("/page/pool.json", get(pool))
+        .route("/page/caller.json", get(controls::caller))
+        .route("/page/moves", post(controls::configure_moves));
     FILES.into_iter().fold(documents, |router, (path, kind, content)| {
         router.route(path, get(move || async move { ([(CONTENT_TYPE, kind)], content) }))
     })

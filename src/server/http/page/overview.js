@@ -1,4 +1,4 @@
-// The cluster as a whole: its health, figures, problems, pools and moves.
+// The cluster as a whole: its health, figures, problems and pools.
 
 import { byId, counted, duration, html, legible, note, number, show, size, table, withCommands } from "./dom.js";
 
@@ -14,18 +14,17 @@ export function showHealth(tone, words) {
 /** @type {(cluster: Cluster, chosen: Pool | undefined) => void} */
 export function showOverview(cluster, chosen) {
   const worst = cluster.problems[0]?.severity ?? "info";
-  showHealth(worst === "info" ? "good" : worst, VERDICTS[worst]);
+  const needsAction = cluster.waiting.some(({ remedy }) => remedy !== "");
+  if (worst === "info" && needsAction) showHealth("info", "Moves are waiting");
+  else showHealth(worst === "info" ? "good" : worst, VERDICTS[worst]);
   show("identity", [`cluster ${cluster.id} · revision ${number(cluster.revision)} · version ${cluster.version}`]);
   show("figures", figures(cluster));
   show("problems", cluster.problems.map(problem));
   show("pools", [cluster.pools.length ? pools(cluster.pools, chosen) : note("There is no pool.")]);
-  const more = cluster.moving > cluster.moves.length;
-  show("moves-title", [more ? `Moves: ${cluster.moves.length} of ${number(cluster.moving)}` : "Moves"]);
-  show("moves", [cluster.moves.length ? moves(cluster.moves) : note("Nothing is moving.")]);
 }
 
 /** @param {Cluster} cluster */
-function figures({ nodes, pools, moving, paused, drain_seconds }) {
+function figures({ nodes, pools, moving, settings, drain_seconds }) {
   /** @param {"objects" | "bytes" | "copysets" | "misplaced" | "degraded" | "lost"} key */
   const total = (key) => pools.reduce((sum, pool) => sum + pool[key], 0);
   const conditions = ["down", "out", "draining", "drained", "full", "maintenance"]
@@ -45,7 +44,7 @@ function figures({ nodes, pools, moving, paused, drain_seconds }) {
       `${lost ? number(lost) : "none"} lost${timeLeft("repair", repairSeconds)}`,
       lost ? "critical" : degraded ? "warning" : "",
     ),
-    figure("Moves", moving, paused ? "paused" : `${counted(total("misplaced"), "object")} out of place`, ""),
+    figure("Moves", moving, settings.paused ? "paused" : `${counted(total("misplaced"), "object")} out of place`, ""),
   ];
 }
 
@@ -81,25 +80,10 @@ function pools(pools, chosen) {
     ["Pool", "Strategy", "Replicas", ">Nodes", ">Copysets", ">Objects", ">Out of place", ">Short", ">Lost", ">Bytes"],
     pools.map((pool) => [
       link(pool),
-      pool.strategy,
+      pool.mirror_only ? `${pool.strategy}, only mirrored` : pool.strategy,
       rules(pool),
       ...[pool.nodes, pool.copysets, pool.objects, pool.misplaced, pool.degraded, pool.lost].map(number),
       size(pool.bytes),
     ]),
   );
 }
-
-/** @param {Move[]} moves */
-const moves = (moves) =>
-  table(
-    ["Object", "Pool", "Reason", "Held by", "Copying to", "Last error", ">For"],
-    moves.map((move) => [
-      move.object,
-      move.pool,
-      move.reason,
-      move.holders.join(", "),
-      move.incoming.join(", ") || "waits for its next try",
-      move.error,
-      duration(move.seconds),
-    ]),
-  );

@@ -1,10 +1,11 @@
-// The documents that views.rs writes.
+// The documents that views.rs and controls.rs write.
 
 interface Cluster {
   id: string;
   version: string;
   revision: number;
-  paused: boolean;
+  settings: MoveSettings;
+  waiting: Waiting[];
   /** How many moves are under way. `moves` has only the first of them. */
   moving: number;
   /** How long the slowest drain has left, or 0 if that is not known. */
@@ -13,6 +14,41 @@ interface Cluster {
   pools: Pool[];
   moves: Move[];
   nodes: StorageNode[];
+}
+
+interface MoveSettings {
+  paused: boolean;
+  /** The pause has withdrawn the planned moves that were under way. */
+  cancelled: boolean;
+  per_node: number;
+  /** 0 means as many as `per_node`. */
+  per_source: number;
+  /** For both rates, 0 means no limit. */
+  per_second: number;
+  bytes_per_second: number;
+  /** Empty means at any time. */
+  window: string;
+}
+
+/** Moves of one kind and one pool that cannot start, for one cause. */
+interface Waiting {
+  pool: string;
+  reason: string;
+  waits_for: string;
+  /** Empty if it only needs time. */
+  remedy: string;
+}
+
+interface Caller {
+  may_change: boolean;
+}
+
+/** What the controls send. An absent field stays as it is. */
+interface MovesChange {
+  paused?: boolean;
+  cancel?: boolean;
+  per_source?: number;
+  window?: string;
 }
 
 interface Problem {
@@ -31,6 +67,8 @@ interface Pool {
   domain: string;
   at_most: Record<string, number>;
   selector: Record<string, string>;
+  /** The daemon starts no move in it. */
+  mirror_only: boolean;
   /** 0 without sizes. */
   bytes: number;
   /** How long its repairs have left, or 0 if that is not known. */
@@ -52,6 +90,8 @@ interface Move {
   reason: string;
   seconds: number;
   error: string;
+  /** Empty unless one of its copies cannot start. */
+  waits_for: string;
 }
 
 type Condition = "active" | "full" | "draining" | "drained" | "maintenance" | "down" | "out";

@@ -58,7 +58,8 @@ pub async fn cluster(shared: &Shared) -> Result<ClusterView, Status> {
         "id": status.cluster_id,
         "version": env!("CARGO_PKG_VERSION"),
         "revision": status.revision,
-        "paused": status.move_settings.as_ref().is_some_and(|settings| settings.paused),
+        "settings": move_settings(&status.move_settings.unwrap_or_default()),
+        "waiting": Vec::from_iter(status.waiting.iter().map(waiting)),
         "moving": status.moves,
         "drain_seconds": status.drain_seconds_left,
         "problems": Vec::from_iter(status.problems.iter().map(problem)),
@@ -96,9 +97,30 @@ async fn all_pages<T>(
     }
 }
 
-/// `repair` for `MOVE_REASON_REPAIR`.
+/// `warning` for `SEVERITY_WARNING`.
 fn last_word(name: &str) -> String {
     name.rsplit('_').next().unwrap_or(name).to_lowercase()
+}
+
+/// `add replica` for `MOVE_REASON_ADD_REPLICA`.
+fn reason_words(reason: MoveReason) -> String {
+    reason.as_str_name().trim_start_matches("MOVE_REASON_").replace('_', " ").to_lowercase()
+}
+
+fn move_settings(settings: &MoveSettings) -> Value {
+    json!({
+        "paused": settings.paused, "cancelled": settings.cancelled,
+        "per_node": settings.per_node, "per_source": settings.per_source,
+        "per_second": settings.per_second, "bytes_per_second": settings.bytes_per_second,
+        "window": settings.window,
+    })
+}
+
+fn waiting(waiting: &Waiting) -> Value {
+    json!({
+        "pool": waiting.pool, "reason": reason_words(waiting.reason()),
+        "waits_for": waiting.waits_for, "remedy": waiting.remedy,
+    })
 }
 
 fn node(node: Node) -> NodeView {
@@ -143,7 +165,7 @@ fn pool_summary(pool: &Pool) -> Value {
         "name": spec.name, "strategy": strategy, "replicas": spec.replicas,
         "data_shards": spec.erasure.map_or(0, |code| code.data_shards),
         "domain": spec.failure_domain, "at_most": spec.at_most, "selector": spec.node_selector,
-        "bytes": pool.bytes, "repair_seconds": pool.repair_seconds_left,
+        "mirror_only": spec.mirror_only, "bytes": pool.bytes, "repair_seconds": pool.repair_seconds_left,
         "nodes": pool.nodes, "copysets": pool.copysets, "objects": pool.objects,
         "misplaced": pool.misplaced_objects, "degraded": pool.degraded_objects, "lost": pool.lost_objects,
     })
@@ -153,9 +175,9 @@ fn one_move(entry: &Move, now: u64) -> Value {
     let Placement { pool, object, nodes, incoming, .. } = entry.placement.clone().unwrap_or_default();
     json!({
         "pool": pool, "object": object, "holders": nodes, "incoming": incoming,
-        "reason": last_word(entry.reason().as_str_name()),
+        "reason": reason_words(entry.reason()),
         "seconds": now.saturating_sub(entry.started_unix_ms) / 1_000,
-        "error": entry.last_error,
+        "error": entry.last_error, "waits_for": entry.waits_for,
     })
 }
 
