@@ -34,6 +34,19 @@ impl Cluster {
         self.machine.awaits_adoption()
     }
 
+    /// The nodes whose objects are still being told of another disk.
+    #[cfg(test)]
+    pub fn changing_disks(&self) -> impl Iterator<Item = &str> {
+        let nodes = self.machine.nodes();
+        nodes.at(nodes.changing_disks().iter().copied()).map(|node| node.id())
+    }
+
+    /// Whether a call that names this disk would be taken for a second machine's.
+    #[cfg(test)]
+    pub fn is_rival(&self, disk: &DiskIdentity) -> bool {
+        self.monitor.clone().check_rival(&self.machine, disk).is_err()
+    }
+
     pub fn node_count(&self) -> usize {
         self.machine.nodes().len()
     }

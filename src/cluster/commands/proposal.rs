@@ -64,7 +64,7 @@ pub struct Proposal {
 }
 
 enum Proposed {
-    Nodes(NodePlan),
+    Nodes(Box<NodePlan>),
     Pool(Box<PoolPlan>),
     Balance(Finding),
 }
@@ -104,7 +104,7 @@ impl Proposal {
         if planners.is_storing() && !matches!(order, Order::Balance(_)) {
             return Err(Error::NotYet);
         }
-        let of_nodes = |update: Update| update.plan(machine, planners).map(Proposed::Nodes);
+        let of_nodes = |update: Update| update.plan(machine, planners).map(Box::new).map(Proposed::Nodes);
         let of_pool = |plan: PoolPlan| Proposed::Pool(Box::new(plan));
         let change = match order {
             Order::Add(request) => of_nodes(membership::add(machine, request)?)?,
@@ -149,7 +149,7 @@ impl Proposal {
         match self.change {
             Proposed::Nodes(plan) => {
                 let nodes = plan.update.set.len() as u32;
-                let (impact, labels) = membership::store(machine, planners, plan, context)?;
+                let (impact, labels) = membership::store(machine, planners, *plan, context)?;
                 Ok((Accepted { nodes, labels, ..Accepted::default() }, impact))
             }
             Proposed::Pool(plan) => {

@@ -10,9 +10,10 @@ use crate::{
             planners::Planners,
             search::{self, Finding},
         },
-        state::{Deletions, Node, Progress, State, StateMachine},
+        state::{Deletions, Node, Pool, Progress, State, StateMachine},
     },
     proto::{MoveReason, MoveReport, MoveSettings, ReportMovesRequest},
+    stored::event::Kind,
 };
 
 /// The copies that are played through. What is planned or short by then is added as it stands.
@@ -69,6 +70,11 @@ impl Fork {
         let awaited = self.machine.nodes().iter().filter(|node| !node.has_started()).map(Node::index);
         for node in awaited.collect::<Vec<_>>() {
             self.machine.edit_node(node, |record| record.not_started_since_unix_ms = 0);
+        }
+        let mirrored = self.machine.pools().filter(|pool| pool.spec().mirror_only).map(Pool::to_record);
+        for mut record in mirrored.collect::<Vec<_>>() {
+            record.spec.get_or_insert_default().mirror_only = false;
+            self.machine.emit(Kind::PoolSet(Box::new(record)));
         }
         let MoveSettings { per_node, per_source, .. } = *self.machine.move_settings();
         let unthrottled = MoveSettings { per_node, per_source, ..MoveSettings::default() };

@@ -166,14 +166,14 @@ impl Executor<'_> {
         )
     }
 
-    /// Adds targets for the missing replicas. It waits for a stalled node, or tries one that has let a copy time out, only
-    /// if there is no other.
+    /// Adds targets for the missing replicas. It waits for a stalled or too small node, or tries one that has let a copy
+    /// time out, only if there is no other.
     fn choose_targets(&self, repair: &Repair<'_>, planned: &mut Nodes, wanted: usize) {
         let is_stalled = |node| self.machine.nodes().observed(node).is_stalled;
         let is_hopeless = |node| matches!(repair.admit(node), Err(Refusal::Stalled | Refusal::TooSmall));
         let is_trusted = |node| {
             let has_tried = repair.object.placement.copy_to(node).is_some();
-            !is_stalled(node) && (has_tried || !self.suspects.has_let_time_out(node))
+            !is_stalled(node) && !is_hopeless(node) && (has_tried || !self.suspects.has_let_time_out(node))
         };
         planned.retain(|node| !(need::is_startable(repair.object.placement, *node) && is_hopeless(*node)));
         while planned.len() < wanted

@@ -273,6 +273,9 @@ fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
 
 /// The holders that the object can do without now, and should: the spare ones, once enough others are known to exist.
 pub fn droppable(rules: Rules<'_>, placement: &PlacementState) -> Nodes {
+    if placement.is_copying() {
+        return Nodes::new();
+    }
     if !rules.is_readable(placement) {
         let relieved = placement.stored_holders().filter(|holder| rules.has_handed_over(placement, holder));
         return relieved.map(|holder| holder.node).collect();

@@ -33,7 +33,7 @@ impl Repair<'_> {
             let is_member = self.pool.roster().get(node).is_some() && self.pool.topology().admits(planned, node);
             is_member
                 && will_do(node)
-                && matches!(self.admit(node), Ok(()) | Err(Refusal::Busy | Refusal::Stalled))
+                && matches!(self.admit(node), Ok(()) | Err(Refusal::Busy | Refusal::Stalled | Refusal::TooSmall))
                 && need::is_startable(placement, node)
         };
         let is_untried = |node: NodeIx| suits(node) && placement.copy_to(node).is_none_or(|copy| !copy.is_given_up());

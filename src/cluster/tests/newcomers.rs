@@ -42,6 +42,17 @@ fn a_preview_counts_on_a_newcomer_to_start() {
 }
 
 #[test]
+fn a_preview_counts_the_copies_of_a_pool_that_is_only_mirrored() {
+    let mut bench = Bench::new(&[4; 3], 120);
+    bench.update_pool(PoolSpec { mirror_only: true, ..bench.pool("default").spec.unwrap() });
+    let options = Some(ChangeOptions { dry_run: true, ..Default::default() });
+    let held = bench.describe("a1").replicas;
+    let impact =
+        bench.order(Order::Drain(DrainNodesRequest { node_ids: strings(&["a1"]), options })).unwrap().complete();
+    assert!(held > 0 && impact.replicas_to_move >= held, "{impact:?}");
+}
+
+#[test]
 fn a_change_works_out_its_whole_cost_only_if_the_caller_asks() {
     for forecast in [false, true] {
         let mut bench = Bench::new(&[2; 3], 100);

@@ -146,3 +146,22 @@ fn a_copy_goes_to_no_disk_that_is_too_small_for_it() {
     bench.pass(0);
     assert_eq!(bench.placements("")[0].incoming, ["a3"]);
 }
+
+#[test]
+fn a_repair_says_so_if_its_only_target_is_too_small_and_goes_on_once_that_has_room() {
+    let mut bench = Bench::new(&[2, 1, 1], 0);
+    let request = AssignCopysetRequest {
+        object: "large".into(),
+        size_bytes: GIB,
+        preferred_node: "a1".into(),
+        ..Default::default()
+    };
+    bench.cluster.assign(&request).unwrap();
+    bench.kill(&["a1"]);
+    let small = HeartbeatRequest { node_id: "a2".into(), capacity_bytes: GIB / 2, ..Default::default() };
+    bench.cluster.heartbeat(&small, bench.now).unwrap();
+    bench.pass(0);
+    assert_eq!(bench.cluster.status().waiting[0].waits_for, "room in zone a: \"a2\" has too little for an object");
+    bench.run(40, &["a1"]);
+    assert_eq!(bench.pool("default").degraded_objects, 0);
+}

@@ -185,8 +185,10 @@ fn check_object(state: &State, pool: &Pool, object: ObjectView<'_>, violations: 
     if is_contested || (is_repeated && !health.misplaced && !health.lost) {
         report(|pool, object| Violation::ShardPosition { pool, object });
     }
-    let remembers =
-        |node: &Node, number: u8| node.record.former_storages.iter().any(|former| former.number == u32::from(number));
+    let remembers = |node: &Node, number: u8| {
+        let switching = node.record.disk_switch.iter().flat_map(|switch| [switch.returning, switch.evicted]);
+        node.record.former_storages.iter().map(|former| former.number).chain(switching).contains(&u32::from(number))
+    };
     let is_dangling = object.placement.holders.iter().any(|holder| match holder.standing {
         Standing::Missing(Absence::FormerStorage(number)) => {
             !state.nodes().get(holder.node).is_some_and(|node| remembers(node, number))

@@ -245,7 +245,7 @@ fn of_drains(state: &State, scheduler: &Scheduler) -> impl Iterator<Item = Probl
         let summary = format!("the drain of {} waits for {}", quote(node.id()), wait.text(state));
         match wait.remedy {
             Some(remedy) => problem(Severity::Warning, "DRAIN_BLOCKED", summary, remedy),
-            None => problem(Severity::Info, "DRAINING", summary, "It is under way."),
+            None => problem(Severity::Info, "DRAINING", summary, "It goes on by itself."),
         }
     })
 }
@@ -266,7 +266,11 @@ fn of_pool(pool: &Pool) -> impl Iterator<Item = Problem> {
     let degraded = (totals.degraded > totals.lost).then(|| {
         let objects = counted(totals.degraded - totals.lost, "object");
         let summary = format!("pool {name} has {objects} short of {}s", pool.redundancy().noun());
-        let remedy = "They are whole again once their nodes are back or their repairs end.";
+        let remedy = if pool.is_widening() {
+            "They are whole once the replicas that the pool was given are copied, and any repairs end."
+        } else {
+            "They are whole again once their nodes are back or their repairs end."
+        };
         problem(Severity::Warning, "OBJECTS_DEGRADED", summary, remedy)
     });
     let (needed, found) = (pool.policy().replicas, pool.roster().domain_count());

@@ -70,8 +70,9 @@ pub fn reason(state: &State, pool: &Pool, wait: Wait, cohort: Option<CohortIx>) 
         Wait::Inventory(node) => of_inventory(state, node),
         Wait::Nodes => cohort.and_then(|cohort| obstacle(state, pool, cohort)).unwrap_or_else(no_target),
         Wait::MirrorOnly => {
-            let words = format!("leave to move data, since pool {} is only mirrored", quote(pool.name()));
-            Reason::lasting("MIRROR_ONLY", words, "Run its driver with --apply.")
+            let words = format!("permission to move data, since pool {} is only mirrored", quote(pool.name()));
+            let remedy = "Run its driver with --apply. If it has none, run `copyset pool update --no-mirror-only`.";
+            Reason::lasting("MIRROR_ONLY", words, remedy)
         }
         Wait::Paused => Reason::lasting("PAUSED", "moves to be resumed", "Run `copyset moves resume`."),
         Wait::CatchingUp => Reason::passing("CATCHING_UP", "the pool to catch up with the last change"),

@@ -43,7 +43,7 @@ pub enum Subject {
     Differs(ObjectId),
 }
 
-/// How the daemon's idea of a node's disk changed in one commit.
+/// How the daemon's idea of a node's disk changes.
 #[derive(Clone, Copy)]
 enum DiskChange {
     From(DiskId),
@@ -56,8 +56,6 @@ struct CommitFacts {
     /// Absent if they did not change.
     nodes_before: Option<Nodes>,
     layout_changed: bool,
-    /// By node.
-    disk_changes: BTreeMap<String, DiskChange>,
     lost: Vec<(String, ObjectId)>,
 }
 
@@ -75,6 +73,10 @@ pub struct Auditor {
     /// The nodes of a restored cluster that held nothing at the import, and have sent no heartbeat since. The daemon
     /// knows only the backup's disk for them, so their first heartbeat may be a change of disk.
     not_imported: BTreeSet<String>,
+    /// The nodes whose objects the daemon is still telling of another disk.
+    changing_disks: BTreeSet<String>,
+    /// By node. Each lasts from its report until that has ended.
+    disk_changes: BTreeMap<String, DiskChange>,
     last_move_id: u64,
     /// The revision at which the invariant checker last ran.
     checked_at: u64,
@@ -96,6 +98,8 @@ impl Auditor {
             beliefs: Beliefs::default(),
             reports: Vec::new(),
             not_imported: BTreeSet::new(),
+            changing_disks: BTreeSet::new(),
+            disk_changes: BTreeMap::new(),
             last_move_id: 0,
             checked_at: 0,
             cluster_id: String::new(),
@@ -152,6 +156,8 @@ impl Auditor {
         self.cluster_id = self.cluster().id().to_owned();
         self.read_nodes(machines);
         self.read_pools();
+        self.changing_disks = self.cluster().changing_disks().map(str::to_owned).collect();
+        self.disk_changes = self.changing_disks.iter().map(|id| (id.clone(), DiskChange::Unclear)).collect();
         let tracked = |(object, placement)| (object, Tracked { placement, ..Tracked::default() });
         self.beliefs.objects = self.list_placements().into_iter().map(tracked).collect();
     }
@@ -207,7 +213,7 @@ impl Auditor {
             if layout_changed {
                 self.read_pools();
             }
-            let facts = CommitFacts { nodes_before, layout_changed, disk_changes: BTreeMap::new(), lost: Vec::new() };
+            let facts = CommitFacts { nodes_before, layout_changed, lost: Vec::new() };
             for change in changes.iter().filter(|change| !change.nodes.is_empty()) {
                 let object = ObjectId::parse(&change.object);
                 // One without a generation may come back by an outdated import, or with a disk that cannot tell it from
@@ -277,9 +283,14 @@ impl Auditor {
         if facts.layout_changed {
             self.beliefs.known_disks.retain(|id, _| self.nodes.contains_key(id));
         }
+        let changing: BTreeSet<_> = self.cluster().changing_disks().map(str::to_owned).collect();
+        self.disk_changes.retain(|id, _| changing.contains(id));
+        for id in mem::replace(&mut self.changing_disks, changing) {
+            affected.extend(self.objects_naming(&id));
+        }
         if !self.only_data {
             for object in affected {
-                self.beliefs.check_holders(object, &self.nodes, machines);
+                self.beliefs.check_holders(object, &self.nodes, &self.changing_disks, machines);
             }
         }
     }
@@ -297,14 +308,13 @@ impl Auditor {
     ) {
         let (Subject::Lost(object) | Subject::Differs(object)) = subject else {
             if self.not_imported.remove(&node) {
-                facts.disk_changes.insert(node.clone(), DiskChange::Unclear);
+                self.disk_changes.insert(node.clone(), DiskChange::Unclear);
             }
             if self.nodes.contains_key(&node)
                 && let Some(old) = self.beliefs.known_disks.insert(node.clone(), disk).filter(|&old| old != disk)
             {
                 self.context.trace(format_args!("the daemon knows that {node} has disk {disk}"));
-                facts
-                    .disk_changes
+                self.disk_changes
                     .entry(node)
                     .and_modify(|change| *change = DiskChange::Unclear)
                     .or_insert(DiskChange::From(old));
@@ -369,7 +379,7 @@ impl Auditor {
             assert!(after.move_id > self.last_move_id, "move id {} is used twice", after.move_id);
             self.last_move_id = after.move_id;
         }
-        for (id, change) in &facts.disk_changes {
+        for (id, change) in &self.disk_changes {
             let reported_lost = facts.lost.iter().any(|(node, lost)| node == id && *lost == object);
             if let DiskChange::From(disk) = *change
                 && is_confirmed(before, id)
@@ -385,7 +395,7 @@ impl Auditor {
 
     fn check_transition(&self, object: ObjectId, before: &Placement, after: &Placement, facts: &CommitFacts) {
         let lost_here = facts.lost.iter().filter(|(_, lost)| *lost == object).map(|(node, _)| node);
-        let reported_loss: Vec<_> = facts.disk_changes.keys().chain(lost_here).map(String::as_str).collect();
+        let reported_loss: Vec<_> = self.disk_changes.keys().chain(lost_here).map(String::as_str).collect();
         let pool = self.pools.get(object.pool()).filter(|_| !facts.layout_changed);
         let transition = Transition {
             before,

@@ -62,14 +62,15 @@ impl Beliefs {
     }
 
     /// The daemon counts the replicas that it should, and no others. A removed node that is still named counts for none,
-    /// and a claim is not yet counted.
-    pub fn check_holders(&self, object: ObjectId, nodes: &Nodes, machines: &Machines) {
+    /// and a claim is not yet counted. The nodes that are `changing` their disks are judged once that has ended.
+    pub fn check_holders(&self, object: ObjectId, nodes: &Nodes, changing: &BTreeSet<String>, machines: &Machines) {
         let Some(Tracked { placement, awaited_disks, .. }) = self.objects.get(&object) else { return };
-        let mut counted = confirmed(placement).filter(|id| nodes.contains_key(*id) && !placement.claimed.contains(id));
+        let is_judged = |id: &&String| nodes.contains_key(*id) && !changing.contains(*id);
+        let mut counted = confirmed(placement).filter(is_judged).filter(|id| !placement.claimed.contains(id));
         if let Some(id) = counted.find(|id| self.holding(id, object, placement, machines) == Holding::Absent) {
             panic!("{id} is listed for {placement:?} and does not have it in that position");
         }
-        for (id, disk) in awaited_disks {
+        for (id, disk) in awaited_disks.iter().filter(|(id, _)| !changing.contains(id)) {
             let remembered = machines.get(id).is_some_and(|machine| machine.newest_disk <= REMEMBERED_DISKS);
             assert!(
                 !remembered || self.known_disks.get(id) != Some(disk),

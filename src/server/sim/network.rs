@@ -149,7 +149,8 @@ impl Link {
         self.world.context.step(if matches!(call, Call::Heartbeat(_)) { Step::Heartbeat } else { Step::Call });
         match call {
             Call::Heartbeat(request) => {
-                self.note_disk(&request.cluster_id, request.seen, true);
+                let HeartbeatRequest { node_id, storage_id, cluster_id, seen, .. } = request.clone();
+                self.note_disk(&DiskIdentity { node_id, storage_id, cluster_id, seen }, true).await?;
                 let request = HeartbeatRequest { sends_inventories: self.world.profile.has_inventories(), ..request };
                 self.answer(front.heartbeat(Request::new(request)), |_| 0).await
             }
@@ -163,7 +164,7 @@ impl Link {
                 Ok(Box::new(inventories::sweep(&self.world, &request, policy)))
             }
             Call::ReportInventory(request) => {
-                self.until_report_has_room().await?;
+                self.wait_while(|leader| leader.findings.available_permits() < cluster::MAX_FINDINGS).await?;
                 self.world.context.trace(format_args!("{request:?}"));
                 let false_losses = inventories::not_really_missing(&self.world, &request);
                 for object in inventories::differences(&self.world, &request) {
@@ -216,7 +217,7 @@ impl Link {
             let everything = StartInventoryResponse { ticket: 1, last: true, ..Default::default() };
             return if follows { Ok(vec![everything]) } else { Err(Status::failed_precondition("no snapshot yet")) };
         }
-        self.note_disk(&disk.cluster_id, disk.seen, false);
+        self.note_disk(&disk, false).await?;
         let stream = self.daemon.serve(self.daemon.front.start_inventory(Request::new(request.clone()))).await?;
         let parts: Vec<_> = stream.into_inner().try_collect().await?;
         if parts[0].ticket == 0 {
@@ -226,27 +227,28 @@ impl Link {
     }
 
     /// Tells the auditor of a call that names another disk than the one before it, unless the daemon will refuse it.
-    fn note_disk(&self, cluster_id: &str, seen: Option<HistoryPoint>, needs_adoption: bool) {
+    async fn note_disk(&self, disk: &DiskIdentity, needs_adoption: bool) -> Result<(), Status> {
+        self.wait_while(|leader| leader.cluster.lock().changing_disks().any(|id| id == &*self.node)).await?;
         let auditor = self.world.auditor.lock();
         let undurable =
             auditor.reports.iter().rfind(|report| report.subject == Subject::Disk && *report.node == *self.node);
         let last = undurable.map(|report| &report.disk).or(auditor.beliefs.known_disks.get(&*self.node)).copied();
         drop(auditor);
-        let Ok(leader) = self.daemon.front.leader() else { return };
-        let is_heard = match leader.cluster.lock().recognise(cluster_id, seen) {
+        let Ok(leader) = self.daemon.front.leader() else { return Ok(()) };
+        let is_recognised = match leader.cluster.lock().recognise(&disk.cluster_id, disk.seen) {
             Err(cluster::Error::NotAdopted { .. }) => !needs_adoption,
             recognised => recognised.is_ok(),
         };
-        if last != Some(self.disk) && is_heard {
+        if last != Some(self.disk) && is_recognised && !leader.cluster.lock().is_rival(disk) {
             self.note_report(Subject::Disk);
         }
+        Ok(())
     }
 
     /// The auditor looks for a report's effects in the next commit, so the report waits here for its turn, and not in
     /// the daemon.
-    async fn until_report_has_room(&self) -> Result<(), Status> {
-        let is_full = |leader: Arc<Leader>| leader.findings.available_permits() < cluster::MAX_FINDINGS;
-        while self.daemon.front.leader().is_ok_and(is_full) {
+    async fn wait_while(&self, is_busy: impl Fn(&Leader) -> bool) -> Result<(), Status> {
+        while self.daemon.front.leader().is_ok_and(|leader| is_busy(&leader)) {
             self.world.context.pause(1..5).await;
             if !self.is_connected() {
                 return Err(self.outage().await);

@@ -12,7 +12,10 @@ use super::{
     transitions::{Nodes, admits, confirmed, is_readable_from, is_selected, parts, position, spread},
     world::World,
 };
-use crate::proto::{Node, NodeHealth, NodeState, Placement, PoolSpec};
+use crate::{
+    proto::{GetStatusRequest, Node, NodeHealth, NodeState, Placement, PoolSpec, admin_service_server::AdminService},
+    server::Front,
+};
 
 /// An object may start the wait at the longest backoff, of five minutes. The rest is for nodes to go out, and for
 /// a timeout on each target that hangs.
@@ -31,10 +34,10 @@ pub async fn demand_repairs(admin: &Admin<'_>) {
     while let Some((placement, target)) = repairable(world, 1).pop() {
         admin.adopt_if_asked().await;
         let guard = Guard::of(world);
-        assert!(
-            started.elapsed() < limit,
-            "a repair is stranded, though {target} could take a copy: {placement:?}; {guard:?}"
-        );
+        if started.elapsed() >= limit {
+            let waiting = admin.daemon.call(Front::get_status, GetStatusRequest {}).await.map(|status| status.waiting);
+            panic!("a repair is stranded, though {target} could take a copy: {placement:?}; {guard:?}; {waiting:?}");
+        }
         // The guard keeps nodes in until an administrator says that they are gone. This one says so only once the
         // daemon has given up every other silent node by itself, so a guard that holds too much strands a repair.
         if started.elapsed() > 2 * OUT_AFTER && !guard.may_hold.is_empty() && guard.must_go_out.is_empty() {

@@ -146,6 +146,7 @@ impl Storage for MountedDisk {
     }
 
     async fn usage(&self) -> Usage {
-        Usage::new(if self.with_machine(|machine| machine.full) { 99 } else { 10 }, 100)
+        let used_gib = if self.with_machine(|machine| machine.full) { 99 } else { 10 };
+        Usage::new(used_gib << 30, 100 << 30)
     }
 }

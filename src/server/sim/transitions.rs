@@ -135,10 +135,13 @@ impl Transition<'_> {
 
     /// Enough holders to read the object must remain. Unless the replica was reported lost, they must also span as many
     /// domains as the live ones did before, up to the number that the object should have. A shard must have another
-    /// holder.
+    /// holder. A stripe that is lost already may give up a leaving node whose very shard another has copied.
     fn can_do_without(&self, id: &str) -> bool {
         if !is_readable_from(self.after, confirmed(self.after)) {
-            return false;
+            let is_leaving = self.nodes_before.get(id).is_some_and(|node| node.state() != NodeState::Active);
+            let is_heir = |other: &String| position(self.after, other) == position(self.before, id);
+            let has_heir = || confirmed(self.after).filter(|other| !self.after.claimed.contains(other)).any(is_heir);
+            return !self.after.shards.is_empty() && is_leaving && is_confirmed(self.before, id) && has_heir();
         }
         if !self.after.shards.is_empty() {
             let has_heir = || !self.after.shards[position(self.before, id) as usize].node.is_empty();
