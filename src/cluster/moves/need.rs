@@ -373,7 +373,9 @@ fn surplus(rules: Rules<'_>, placement: &PlacementState, planned: &[NodeIx]) -> 
     let kept_live = rules.count_held(placement, |node| node.is_live() && is_kept(node));
     // A live holder does not give way to one that is down if that would leave the object on its last copy.
     let least_live = rules.live(placement).min(rules.redundancy.needed() + 1).min(kept.len());
-    let safe = serving(&is_kept) >= least_serving && kept_live >= least_live.max(1);
+    // A holder that has been written off, and still has its seat, would be replaced again at once.
+    let keeps_written_off = rules.nodes.at(kept.iter().copied()).any(|node| rules.is_written_off(placement, node));
+    let safe = serving(&is_kept) >= least_serving && kept_live >= least_live.max(1) && !keeps_written_off;
     let whole = kept_live == kept.len();
     others.filter(|&node| safe && !kept.contains(&node) && (whole || placement.is_held_by(node))).collect()
 }

@@ -76,6 +76,23 @@ fn a_small_pools_guard_stops_no_repair_in_a_large_one_even_of_a_node_that_they_s
 }
 
 #[test]
+fn a_combo_pool_keeps_the_replica_that_stands_in_for_a_node_which_another_pool_holds() {
+    let mut bench = Bench::new(&[5; 3], 0);
+    bench.label(|id| vec![("small", (&id[1..] == "1").to_string())]);
+    pool_on(&mut bench, "small", ("small", "true"), 30);
+    let combo = ComboStrategy { fatal_replicas: 3, projected_objects: 100, projected_failures: 3 };
+    let strategy = Some(pool_spec::Strategy::Combo(combo));
+    bench.create_pool(PoolSpec { name: "combo".into(), failure_domain: "zone".into(), strategy, ..Default::default() });
+    bench.fill("combo", 100);
+    bench.run(60, &[]);
+    bench.run(700, &["a1"]);
+    let issued = bench.issued.len();
+    bench.run(60, &["a1"]);
+    assert!(issued > 0 && bench.has_problem("MASS_FAILURE"));
+    assert_eq!((bench.pool("combo").degraded_objects, bench.issued.len()), (0, issued));
+}
+
+#[test]
 fn no_rebalancing_starts_under_the_guard_and_it_goes_on_afterwards() {
     let mut bench = Bench::new(&[3; 4], 3_000);
     bench.configure(ConfigureMovesRequest { per_node: Some(1), ..Default::default() });
