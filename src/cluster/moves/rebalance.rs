@@ -81,7 +81,7 @@ pub struct Outset {
     pub epoch: u64,
     pub objects: u64,
     resizes: u64,
-    conditions: u64,
+    chances: u64,
     /// Only changing sizes call for the search.
     is_for_sizes: bool,
     had_moves: bool,
@@ -138,6 +138,8 @@ pub struct Rebalancer {
     nodes: NodeSummary,
     /// If these change, a search may do better than the last.
     conditions: u64,
+    /// How often there has been reason to think so. A search that began before the last such time has no last word.
+    chances: u64,
     /// The count of resizes at the last search that went beyond its survey.
     resizes_searched: u64,
     searches: usize,
@@ -251,6 +253,7 @@ impl Rebalancer {
         let has_chance = std::mem::replace(&mut self.conditions, conditions) != conditions;
         if is_void || has_chance || (self.retry_due && executor.now >= self.retry.until) {
             self.trigger.note_chance();
+            self.chances += 1;
             self.quiet_at = None;
             self.retry_due = false;
             self.next_survey = 0;
@@ -291,7 +294,7 @@ impl Rebalancer {
             }
             _ => self.trigger.note_progress(),
         }
-        if self.outset.conditions != self.conditions {
+        if self.outset.chances != self.chances {
             self.trigger.note_chance();
         }
         self.next_survey = 0;
@@ -328,7 +331,7 @@ impl Rebalancer {
             epoch: state.epoch(),
             objects: state.object_count(),
             resizes: state.resizes(),
-            conditions: self.conditions,
+            chances: self.chances,
             is_for_sizes: backlog == Backlog::default() && !is_exact && self.resizes_searched != state.resizes(),
             had_moves: has_moves(state),
             is_partial: !lagging.is_empty(),
@@ -381,7 +384,7 @@ impl Rebalancer {
         }
         self.quiet_at = None;
         match finding {
-            Finding::Quiet if self.outset.conditions == self.conditions => self.note_quiet(machine),
+            Finding::Quiet if self.outset.chances == self.chances => self.note_quiet(machine),
             Finding::Quiet | Finding::Postponed => {}
             Finding::Layouts(layouts) => {
                 self.note_search(now);
