@@ -141,7 +141,14 @@ async fn moves_are_limited_per_node_and_survive_a_restart() {
 #[tokio::test]
 async fn repairs_go_first_and_those_with_the_fewest_replicas_before_the_rest() {
     let daemon = cluster(&[2, 1, 1], 40).await;
-    daemon.call(ConfigureMovesRequest { paused: Some(true), per_node: Some(1), ..Default::default() }).await;
+    daemon
+        .call(ConfigureMovesRequest {
+            paused: Some(true),
+            per_node: Some(1),
+            per_source: Some(2),
+            ..Default::default()
+        })
+        .await;
     let on_a2: Vec<_> =
         daemon.placements("").await.into_iter().filter(|placement| placement.nodes.contains(&"a2".into())).collect();
     let (weak, weakest) = (on_a2[3].object.clone(), on_a2[7].object.clone());

@@ -29,7 +29,8 @@ async fn update(daemon: &Daemon, spec: PoolSpec, dry_run: bool) -> UpdatePoolRes
 }
 
 async fn replan(daemon: &Daemon) -> u64 {
-    let response = daemon.call(ReplanPoolRequest { pool: POOL.into(), options: None }).await;
+    let options = Some(ChangeOptions { forecast: true, ..Default::default() });
+    let response = daemon.call(ReplanPoolRequest { pool: POOL.into(), options }).await;
     response.impact.unwrap().replicas_to_move
 }
 

@@ -1,5 +1,6 @@
 //! Withdraws the moves that an administrator has called off: by `pause --cancel`, or by having a pool only mirrored.
 
+use super::need;
 use crate::cluster::state::{Budget, ObjectId, Progress, State, StateMachine};
 
 /// A copy of an object that cannot be read is never called off, since it may be the last.
@@ -11,7 +12,12 @@ fn is_readable(state: &State, id: ObjectId) -> bool {
 pub fn planned_copies_under_way(state: &State) -> impl Iterator<Item = ObjectId> {
     let transfers = state.nodes().incoming().iter().flat_map(|(_, places)| places.iter());
     let planned = transfers.filter(|(claimant, _)| !claimant.is_repair).map(|(_, transfer)| transfer.object);
-    planned.filter(|&id| is_readable(state, id))
+    let has_become_repair = |id| {
+        state
+            .object(id)
+            .is_some_and(|(pool, object)| need::has_become_repair(pool.rules(state.nodes()), object.placement))
+    };
+    planned.filter(move |&id| is_readable(state, id) && !has_become_repair(id))
 }
 
 pub fn withdraw_called_off(machine: &mut StateMachine, budget: &mut Budget) -> Progress {

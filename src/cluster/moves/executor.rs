@@ -26,6 +26,8 @@ use crate::{
 
 /// The nodes of each failure domain that are compared for a shard that is handed over as it is.
 const COMPARED: usize = 16;
+/// A move that has failed this often, on several targets, keeps its target. The object itself is the likely cause.
+const FAILURES_TO_STOP_DETOURS: u32 = 6;
 
 /// Drops the holders that the object can do without, and ends its move if that is all. A new holder that would be
 /// dropped at once is left for a later step, so that watchers first hear that it is there.
@@ -50,9 +52,6 @@ fn clean_up(rules: Rules<'_>, placement: &PlacementState, edit: &mut ObjectEdit)
     let obsolete = need::obsolete_failures(rules, placement);
     if let Some(record) = &mut edit.record {
         record.copies.retain(|copy| !obsolete.contains(&copy.node));
-        if need::has_become_repair(rules, placement) {
-            record.reason = MoveReason::Repair;
-        }
     }
     edit.set_destination(&need::destination_to_keep(rules, placement));
 }
@@ -74,6 +73,12 @@ impl Executor<'_> {
         let (rules, mut edit) = (pool.rules(self.machine.nodes()), ObjectEdit::from(object));
         if urgency == Urgency::Cleanup {
             clean_up(rules, object.placement, &mut edit);
+            return self.put_or_wait(id, edit, Wait::Nodes);
+        }
+        if need::has_become_repair(rules, object.placement)
+            && let Some(record) = &mut edit.record
+        {
+            record.reason = MoveReason::Repair;
             return self.put_or_wait(id, edit, Wait::Nodes);
         }
         if !rules.is_readable(object.placement)
@@ -135,6 +140,7 @@ impl Executor<'_> {
         if (has_dropped && rules.redundancy.has_positions()) || !rules.is_readable(&placement) {
             return self.put_or_wait(id, edit, Wait::Nodes);
         }
+        let is_forced = matches!(reason, MoveReason::Drain | MoveReason::Evacuation);
         // A later try of a planned move keeps the reason that it was planned for.
         let planned_for = placement.moving.as_ref().filter(|moving| !moving.destination.is_empty());
         let reason = match planned_for.map(|moving| moving.reason) {
@@ -142,11 +148,14 @@ impl Executor<'_> {
             _ => reason,
         };
         let mut planned = need::planned(rules, &placement);
+        let object = ObjectView { placement: &placement, ..object };
+        let gauges = self.planners.gauges(self.machine, pool);
+        let repair = Repair { state: self.machine, pool, object, gauges, claimant: claimant(id, reason) };
         if !planned.is_empty() && rules.is_short(&placement) {
-            let object = ObjectView { placement: &placement, ..object };
-            let gauges = self.planners.gauges(self.machine, pool);
-            let repair = Repair { state: self.machine, pool, object, gauges, claimant: claimant(id, reason) };
             self.choose_targets(&repair, &mut planned, rules.wanted(placement.copyset));
+        } else if is_forced && let Some(detour) = self.detour(&repair, &planned) {
+            edit.set_destination(&detour);
+            return self.put_or_wait(id, edit, Wait::Nodes);
         }
         let otherwise = need::awaited_inventory(rules, &placement).map_or(Wait::Nodes, Wait::Inventory);
 
@@ -184,6 +193,27 @@ impl Executor<'_> {
         {
             planned.push(target);
         }
+    }
+
+    /// For a move that must be made and has given up on a target: a destination with another node in its place.
+    fn detour(&self, repair: &Repair<'_>, planned: &[NodeIx]) -> Option<Nodes> {
+        let (rules, placement) = (repair.pool.rules(self.machine.nodes()), repair.object.placement);
+        if rules.follows_layout(placement) || repair.object.record?.failures >= FAILURES_TO_STOP_DETOURS {
+            return None;
+        }
+        let is_given_up = |node: &NodeIx| placement.copy_to(*node).is_some_and(CopyStatus::is_given_up);
+        let failed = need::startable(placement, planned).into_iter().find(is_given_up)?;
+        let mut detour: Nodes = planned.iter().copied().filter(|&node| node != failed).collect();
+        // A replica that was to leave only to make the move tidy may stay. A shard may have been copied already.
+        let holders = rules.settled_holders(placement).into_iter().filter(|_| !rules.redundancy.has_positions());
+        let stayer = holders.into_iter().find(|&node| !detour.contains(&node) && rules.topology.admits(&detour, node));
+        let is_untried = |node| {
+            placement.copy_to(node).is_none()
+                && !self.suspects.has_failed_in(node, repair.pool.index())
+                && matches!(repair.admit(node), Ok(()) | Err(Refusal::Busy))
+        };
+        detour.push(stayer.or_else(|| repair.next_target(&detour, &is_untried))?);
+        Some(detour)
     }
 
     /// Has a draining node's shard copied as it is, in a stripe that cannot be read.

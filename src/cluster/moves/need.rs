@@ -68,6 +68,7 @@ pub fn urgency(rules: Rules<'_>, placement: &PlacementState) -> Option<Urgency> 
     }
     let planned = planned(rules, placement);
     let can_act = needs_copyset
+        || has_become_repair(rules, placement)
         || !startable(placement, &planned).is_empty()
         || (rules.is_short(placement) && planned.len() < rules.wanted(placement.copyset))
         || !spare_holders(rules, placement).is_empty()
@@ -257,9 +258,13 @@ pub fn obsolete_failures(rules: Rules<'_>, placement: &PlacementState) -> Nodes 
     // A repair remembers whom it has tried, as long as the pool has a failure domain for it.
     let repair = rules.is_short(placement) && rules.has_room_beside(placement, &rules.settled_holders(placement));
     let planned = planned(rules, placement);
-    let is_of_use =
-        |node| !placement.is_held_by(node) && (planned.contains(&node) || (repair && rules.roster.get(node).is_some()));
-    placement.copies().iter().map(|copy| copy.node).filter(|&node| !is_of_use(node)).collect()
+    // A move that has taken a detour remembers whom it gave up on, so that its timeout goes on doubling.
+    let goes_on = placement.destination().iter().any(|node| planned.contains(node) && !placement.is_held_by(*node));
+    let is_of_use = |copy: &CopyStatus| {
+        let is_remembered = (repair || (goes_on && copy.is_given_up())) && rules.roster.get(copy.node).is_some();
+        !placement.is_held_by(copy.node) && (planned.contains(&copy.node) || is_remembered)
+    };
+    placement.copies().iter().filter(|copy| !is_of_use(copy)).map(|copy| copy.node).collect()
 }
 
 fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
@@ -268,7 +273,6 @@ fn has_leftovers(rules: Rules<'_>, placement: &PlacementState) -> bool {
         || !same_nodes(&destination_to_keep(rules, placement), &moving.destination)
         || !unwanted_copies(rules, placement).is_empty()
         || !obsolete_failures(rules, placement).is_empty()
-        || has_become_repair(rules, placement)
 }
 
 /// The holders that the object can do without now, and should: the spare ones, once enough others are known to exist.

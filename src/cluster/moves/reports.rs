@@ -19,7 +19,7 @@ use crate::{
     proto::{MoveReport, ReportLostReplicasRequest, ReportMovesRequest, ReportMovesResponse},
 };
 
-/// A repair gives up on a target after this many failures, or after one timeout.
+/// A move gives up on a target after this many failures, or after one timeout.
 const FAILURES_TO_GIVE_UP: u32 = 2;
 
 #[derive(Clone, Copy)]

@@ -47,7 +47,7 @@ impl Timers {
     /// When an issued copy times out, or a failed one has waited long enough.
     ///
     /// The timeout doubles each time that it passes, so an object that is merely large gets there in the end. The
-    /// backoff doubles with each failure on this target, and with each further target that the repair gives up on.
+    /// backoff doubles with each failure on this target, and with each further target that the move gives up on.
     pub fn due(&self, id: ObjectId, record: &ObjectMove, copy: &TargetCopy) -> Option<Millis> {
         let given_up = record.copies.iter().filter(|copy| copy.reliance == Reliance::GivenUp).count() as u32;
         let wait = match copy.stage {

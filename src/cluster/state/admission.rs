@@ -1,7 +1,7 @@
 //! Whether a node takes data. Assignment, repairs, the balancer and trials all ask here.
 
-use super::{data::State, nodes::Node, places::Claimant};
-use crate::model::NodeIx;
+use super::places::{Claimant, HangingPools, Places};
+use crate::stored::NodeRecord;
 
 /// What a node is asked to take data for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,57 +42,30 @@ pub struct Observed {
     pub is_stalled: bool,
 }
 
-impl Node {
-    /// The part of [`State::admit`] that follows from the node's record, and so lasts until that changes.
-    pub fn admit(&self, purpose: Purpose) -> Result<(), Refusal> {
-        let record = &self.record;
-        let tolerates_failures = match purpose {
-            Purpose::NewObject => record.indispensable,
-            Purpose::Move(_) => false,
-            Purpose::Trial => true,
-        };
-        if record.down {
-            Err(Refusal::Down)
-        } else if record.maintenance.is_some() {
-            Err(Refusal::InMaintenance)
-        } else if !self.has_started() {
-            Err(Refusal::NotStarted)
-        } else if record.disk_switch.is_some() {
-            Err(Refusal::ChangingDisk)
-        } else if record.nearly_full {
-            Err(Refusal::NearlyFull)
-        } else if record.damped && purpose == Purpose::NewObject {
-            Err(Refusal::Flapping)
-        } else if record.failing_copies && !tolerates_failures {
-            Err(Refusal::FailingCopies)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether it admits the copies of moves, once it has a place for them.
-    pub fn takes_copies(&self) -> bool {
-        self.admit(Purpose::Move(Claimant { is_repair: true, pool: 0 })).is_ok()
-    }
+/// All that decides whether one node takes data.
+pub struct Target<'a> {
+    pub record: &'a NodeRecord,
+    pub observed: Observed,
+    /// The copies to it, and how many it may have at once.
+    pub places: &'a Places,
+    pub limit: usize,
+    pub hanging_pools: &'a HangingPools,
 }
 
-impl State {
-    /// Whether a node may be given a replica of so many bytes now.
-    pub fn admit(&self, node: NodeIx, bytes: u64, purpose: Purpose) -> Result<(), Refusal> {
-        self.nodes.get(node).ok_or(Refusal::Down)?.admit(purpose)?;
-        let observed = self.nodes.observed(node);
+impl Target<'_> {
+    /// Whether it may be given a replica of so many bytes now.
+    pub fn admit(&self, bytes: u64, purpose: Purpose) -> Result<(), Refusal> {
+        let Self { record, observed, places, limit, hanging_pools } = *self;
+        admit_by_record(record, purpose)?;
         if observed.free_bytes.is_some_and(|free| bytes > free) {
             return Err(Refusal::TooSmall);
         }
-        let places = self.nodes.incoming().of(node);
         let has_place = match purpose {
             Purpose::NewObject => true,
             Purpose::Trial => places.taken() == 0,
             // It may be only one pool's copies that hang, so a pool that has none on a stalled node may try one.
             Purpose::Move(claimant) if observed.is_stalled && places.taken_by(claimant) > 0 => false,
-            Purpose::Move(claimant) => {
-                places.open_to(claimant, self.places_per_target(), &self.nodes.hanging_pools) > 0
-            }
+            Purpose::Move(claimant) => places.open_to(claimant, limit, hanging_pools) > 0,
         };
         match (has_place, observed.is_stalled) {
             (true, _) => Ok(()),
@@ -100,17 +73,30 @@ impl State {
             (false, false) => Err(Refusal::Busy),
         }
     }
+}
 
-    pub fn places_per_target(&self) -> usize {
-        self.move_settings().per_node as usize
-    }
-
-    /// For copies that each read from `sources` nodes. Unless a limit is set, a source sends as much at once as a
-    /// target receives, and a rebuilt shard takes only a part of each source's time.
-    pub fn places_per_source(&self, sources: usize) -> usize {
-        match self.move_settings().per_source {
-            0 => self.places_per_target() * sources,
-            limit => limit as usize,
-        }
+/// The part of [`Target::admit`] that follows from the node's record, and so lasts until that changes.
+pub fn admit_by_record(record: &NodeRecord, purpose: Purpose) -> Result<(), Refusal> {
+    let tolerates_failures = match purpose {
+        Purpose::NewObject => record.indispensable,
+        Purpose::Move(_) => false,
+        Purpose::Trial => true,
+    };
+    if record.down {
+        Err(Refusal::Down)
+    } else if record.maintenance.is_some() {
+        Err(Refusal::InMaintenance)
+    } else if record.not_started_since_unix_ms != 0 {
+        Err(Refusal::NotStarted)
+    } else if record.disk_switch.is_some() {
+        Err(Refusal::ChangingDisk)
+    } else if record.nearly_full {
+        Err(Refusal::NearlyFull)
+    } else if record.damped && purpose == Purpose::NewObject {
+        Err(Refusal::Flapping)
+    } else if record.failing_copies && !tolerates_failures {
+        Err(Refusal::FailingCopies)
+    } else {
+        Ok(())
     }
 }

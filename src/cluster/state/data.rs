@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::LazyLock};
 
 use super::{
+    admission::{Purpose, Refusal, Target},
     audit::AuditTrail,
     drops::PendingDrops,
     history::History,
@@ -160,6 +161,31 @@ impl State {
 
     pub fn pool(&self, index: u32) -> Option<&Pool> {
         self.pools.get(&index).map(|pool| &**pool)
+    }
+
+    /// Whether a node may be given a replica of so many bytes now.
+    pub fn admit(&self, node: NodeIx, bytes: u64, purpose: Purpose) -> Result<(), Refusal> {
+        let target = Target {
+            record: &self.nodes.get(node).ok_or(Refusal::Down)?.record,
+            observed: self.nodes.observed(node),
+            places: self.nodes.incoming().of(node),
+            limit: self.places_per_target(),
+            hanging_pools: self.nodes.hanging_pools(),
+        };
+        target.admit(bytes, purpose)
+    }
+
+    pub fn places_per_target(&self) -> usize {
+        self.move_settings().per_node as usize
+    }
+
+    /// For copies that each read from `sources` nodes. Unless a limit is set, a source sends as much at once as a
+    /// target receives, and a rebuilt shard takes only a part of each source's time.
+    pub fn places_per_source(&self, sources: usize) -> usize {
+        match self.move_settings().per_source {
+            0 => self.places_per_target() * sources,
+            limit => limit as usize,
+        }
     }
 
     /// Whether a pool has yet to catch up with some change. None of its moves start meanwhile.

@@ -8,9 +8,9 @@ use std::{
 use hashbrown::HashMap;
 
 use super::{
-    admission::{Observed, Purpose},
+    admission::{self, Observed, Purpose, Refusal},
     holders::{Claim, Holder, Standing},
-    places::{HangingPools, Traffic},
+    places::{Claimant, HangingPools, Traffic},
 };
 use crate::{
     cluster::{
@@ -152,6 +152,16 @@ impl Node {
             (draining, out, down, removed, maintenance.is_some(), node.weight(), takes)
         };
         visible(self) != visible(other) || self.record.held != other.record.held || self.spec != other.spec
+    }
+
+    /// Whether it takes data, as far as its record says.
+    pub fn admit(&self, purpose: Purpose) -> Result<(), Refusal> {
+        admission::admit_by_record(&self.record, purpose)
+    }
+
+    /// Whether it admits the copies of moves, once it has a place for them.
+    pub fn takes_copies(&self) -> bool {
+        self.admit(Purpose::Move(Claimant { is_repair: true, pool: 0 })).is_ok()
     }
 
     /// It is neither draining nor out.

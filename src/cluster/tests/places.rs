@@ -138,6 +138,20 @@ fn a_pool_whose_copies_hang_or_fail_holds_up_no_other() {
 }
 
 #[test]
+fn a_drain_of_one_object_goes_round_a_target_that_hangs_or_fails() {
+    for copies in [Copies::Hang, Copies::Fail] {
+        let mut bench = Bench::new(&[3; 3], 1);
+        let leaver = bench.placements("")[0].nodes[0].clone();
+        bench.drain(&leaver);
+        bench.pass(0);
+        let target = bench.placements("")[0].incoming[0].clone();
+        bench.copies.insert(target.clone(), copies);
+        bench.run(900, &[]);
+        assert_eq!((bench.node(&leaver).1, bench.describe(&target).replicas), (NodeState::Drained, 0));
+    }
+}
+
+#[test]
 fn two_newcomers_finish_while_a_third_hangs_and_the_status_names_it() {
     for ids in [["a5", "b5", "c5"], ["a5", "a6", "a7"]] {
         let mut bench = Bench::new(&[4; 3], 1_200);

@@ -138,7 +138,8 @@ impl Transition<'_> {
     /// holder. A stripe that is lost already may give up a leaving node whose very shard another has copied.
     fn can_do_without(&self, id: &str) -> bool {
         if !is_readable_from(self.after, confirmed(self.after)) {
-            let is_leaving = self.nodes_before.get(id).is_some_and(|node| node.state() != NodeState::Active);
+            let mut node = [self.nodes_before, self.nodes_after].into_iter().filter_map(|nodes| nodes.get(id));
+            let is_leaving = node.any(|node| node.state() != NodeState::Active);
             let is_heir = |other: &String| position(self.after, other) == position(self.before, id);
             let has_heir = || confirmed(self.after).filter(|other| !self.after.claimed.contains(other)).any(is_heir);
             return !self.after.shards.is_empty() && is_leaving && is_confirmed(self.before, id) && has_heir();

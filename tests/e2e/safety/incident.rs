@@ -110,5 +110,10 @@ async fn a_burst_of_failed_copies_is_summed_up_and_none_goes_uncounted() {
         assert!(started.iter().any(|placement| line["object"] == placement.object), "{line}");
         assert!(line["error"].as_str().unwrap().contains("sector"), "{line}");
     }
+
+    // All of those copies read from a1, so a2 is blamed only once it has failed with another source too.
+    daemon.pause_moves(false).await;
+    let retried = async || daemon.moves().await.into_iter().find(|placement| !placement.incoming.is_empty());
+    daemon.call(report("a2", &eventually("a copy is tried again", retried).await, "bad\nsector")).await;
     Reader { next_line: 0 }.expect(&daemon, "node_failing_copies", &[("node", "a2")]).await;
 }
