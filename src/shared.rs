@@ -13,6 +13,11 @@ impl<T> Shared<T> {
         Self(Arc::new(value))
     }
 
+    /// Whether the next write will clone the value.
+    pub fn is_shared(&self) -> bool {
+        !self.0.is_unique()
+    }
+
     /// The same for all that share one value.
     pub fn address(&self) -> usize {
         Arc::as_ptr(&self.0).addr()

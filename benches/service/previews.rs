@@ -58,10 +58,8 @@ async fn preview_drain(objects: usize) -> f64 {
 
     // A preview that takes too long gives up and says so in a warning. Its time would then mean nothing.
     let impact = daemon.call(request.clone()).await.impact.unwrap();
-    println!(
-        "  {objects} objects on {NODES} nodes: {} copies, warnings {:?}",
-        impact.replicas_to_move, impact.warnings
-    );
+    assert!(impact.forecast && impact.warnings.is_empty(), "the preview is not whole: {impact:?}");
+    println!("  {objects} objects on {NODES} nodes: {} copies", impact.replicas_to_move);
     let mut runs = Vec::new();
     for _ in 0..RUNS {
         runs.push(cpu_ms(&daemon, daemon.call(request.clone())).await);

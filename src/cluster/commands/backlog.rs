@@ -12,7 +12,7 @@ use crate::{
     stored::{PoolRecord, event::Kind},
 };
 
-/// What it costs to start on a pool at all, whose memory is cold and may have to be copied.
+/// What it costs to start on a pool at all, whose memory is cold.
 const VISIT: usize = 16;
 /// Finding that so many pools have nothing to do costs one unit of a budget.
 const POOLS_PER_UNIT: usize = 16;
@@ -59,6 +59,7 @@ impl Backlogs {
                 progress = Progress::Unfinished;
                 break;
             }
+            budget.spend(machine.cloning_cost(index));
             let mut own = Budget::new(share);
             progress = progress.and(advance_pool(machine, planners, index, &mut own));
             budget.spend((share - own.left()).saturating_add(VISIT));

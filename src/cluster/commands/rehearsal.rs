@@ -76,14 +76,17 @@ impl Fork {
             record.spec.get_or_insert_default().mirror_only = false;
             self.machine.emit(Kind::PoolSet(Box::new(record)));
         }
-        let MoveSettings { per_node, per_source, .. } = *self.machine.move_settings();
-        let unthrottled = MoveSettings { per_node, per_source, ..MoveSettings::default() };
+        // The limit for each target stays, since it decides where repairs go.
+        let per_node = self.machine.move_settings().per_node;
+        let unthrottled = MoveSettings { per_node, per_source: u32::MAX, ..MoveSettings::default() };
         self.machine.edit_record(|record| record.moves = Some(unthrottled));
     }
 
     /// Runs the scheduler and its searches until it waits for copies. `None` once that has taken too many slices.
     fn start_moves(&mut self, now: Millis, slices: &mut usize) -> Option<()> {
         let Self { machine, planners, scheduler } = self;
+        // Even a round of a few copies takes two slices, and their number is bounded by that of the copies.
+        let mut is_first = true;
         while *slices <= SLICES {
             Backlogs::default().finish(machine, planners);
             let progress = scheduler.run(machine, planners, Mode::Forecast, now);
@@ -101,7 +104,7 @@ impl Fork {
                 scheduler.take_finding(machine, planners, finding, now);
             } else if progress == Progress::Done {
                 return Some(());
-            } else {
+            } else if !std::mem::take(&mut is_first) {
                 *slices += 1;
             }
         }

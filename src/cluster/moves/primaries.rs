@@ -12,7 +12,7 @@ use crate::{
     balance,
     cluster::{
         context::Millis,
-        state::{Budget, CohortIx, Node, ObjectId, Pool, Progress, State, StateMachine},
+        state::{Budget, CohortIx, Node, ObjectId, Progress, State, StateMachine},
     },
     model::{NodeIx, NodeMap},
 };
@@ -25,8 +25,9 @@ const HANDOVERS_PER_SECOND: f64 = 500.0;
 /// The cohorts of one node, and the objects of one cohort, that are looked through for one handover.
 const COHORTS: usize = 256;
 const OBJECTS: usize = 256;
-/// Looking at so many objects or pools costs one unit of a budget.
-const LOOKS_PER_UNIT: usize = 16;
+/// Looking at so many objects, or for one node in so many pools, costs one unit of a budget.
+const OBJECTS_PER_UNIT: usize = 16;
+const POOLS_PER_UNIT: usize = 4;
 /// The nodes that may be surveyed for each millisecond that passes.
 const SURVEYED_PER_MS: usize = 200;
 
@@ -72,9 +73,9 @@ impl Primaries {
         }
         while !budget.is_spent() {
             if let Some(id) = self.unfit.pop() {
+                budget.spend(machine.object_cost(id.pool));
                 // Every change of an object gives it a fit primary, if it has a fit holder.
                 machine.edit_object(id, |_| ());
-                budget.spend(Budget::OBJECT * machine.pool(id.pool).map_or(1, Pool::unit_cost));
             } else if self.unfit_nodes.is_empty() {
                 return Progress::Done;
             } else {
@@ -97,7 +98,7 @@ impl Primaries {
                     return;
                 }
                 let slots = pool.cohorts().slots(cohort);
-                budget.spend(1 + slots.len() / LOOKS_PER_UNIT);
+                budget.spend(1 + slots.len() / OBJECTS_PER_UNIT);
                 let holders = pool.placement(cohort).into_iter().flat_map(|placement| placement.eligible_primaries());
                 if state.nodes().at(holders).any(is_fitter) {
                     let objects = slots.iter().filter_map(|&slot| pool.records().get(slot));
@@ -106,7 +107,7 @@ impl Primaries {
                 }
             }
         }
-        budget.spend(state.pools().len() / LOOKS_PER_UNIT);
+        budget.spend(state.pools().len() / POOLS_PER_UNIT);
     }
 
     /// Evens the primaries out, as far as the rate limiter allows. It leaves the `guarded` pools alone.
@@ -176,9 +177,10 @@ impl Primaries {
             return;
         }
         let (handover, partners) = self.best_handover(machine, guarded, node);
-        budget.spend(Budget::OBJECT + partners.len() + machine.pools().len() / LOOKS_PER_UNIT);
+        budget.spend(Budget::OBJECT + partners.len() + machine.pools().len() / POOLS_PER_UNIT);
         match handover {
             Some((id, taker)) => {
+                budget.spend(machine.cloning_cost(id.pool));
                 machine.edit_object(id, |edit| edit.primary = Some(taker));
                 self.rate_limiter.spend(1.0);
                 self.progressed = true;

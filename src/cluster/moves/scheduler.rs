@@ -386,7 +386,7 @@ fn take_turns(
             continue;
         }
         let Some(ticket) = queue.take_turn(urgency, pool) else { continue };
-        budget.spend(Budget::OBJECT * executor.machine.pool(pool).map_or(1, Pool::unit_cost));
+        budget.spend(executor.machine.object_cost(pool));
         has_got_on |= match step(executor, queue, ticket) {
             Ok(()) => true,
             Err(wait) => queue.refuse(ticket, wait),
@@ -404,8 +404,8 @@ fn fire_timers(executor: &mut Executor<'_>, budget: &mut Budget) -> Progress {
         if budget.is_spent() {
             return Progress::Unfinished;
         }
+        budget.spend(recorder.machine.object_cost(id.pool));
         recorder.expire(id);
-        budget.spend(Budget::OBJECT);
     }
     Progress::Done
 }

@@ -96,7 +96,10 @@ pub fn run(machine: &StateMachine, planners: &Planners, mut brief: Brief, go_on:
         awaits_newcomer.set(awaits_newcomer.get() || waits);
         !waits
     };
-    let is_searched = |pool: &&Pool| pool.table().objects() > 0 && !brief.frozen_pools.contains(&pool.index());
+    let is_searched = |pool: &&Pool| {
+        let is_held = brief.guarded_pools.contains(&pool.index()) && pool.cohorts().totals().must_move == 0;
+        pool.table().objects() > 0 && !brief.frozen_pools.contains(&pool.index()) && !is_held
+    };
     let reader = Reader { state, unit: survey.unit, round: brief.round, may_move: &may_move };
     let snapshots = reader.read(&state.pools().filter(is_searched).collect_vec());
 

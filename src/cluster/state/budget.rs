@@ -19,6 +19,8 @@ impl Budget {
     /// What it costs to rewrite one object, and one copyset.
     pub const OBJECT: usize = 4;
     pub const COPYSET: usize = 8;
+    /// Cloning a pool's entries for so many nodes costs one unit.
+    pub const CLONED_NODES_PER_UNIT: usize = 4;
 
     pub fn new(units: usize) -> Self {
         Self { left: units }

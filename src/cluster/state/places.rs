@@ -14,8 +14,8 @@ pub struct Claimant {
     pub pool: u32,
 }
 
-/// The pools of which a copy has timed out, and none has got further since. Such a pool gets one place on a node at
-/// most, or its repairs would keep all others from every node for good.
+/// The pools of which a copy has timed out, and none has got further since. On each node such a pool gets one place
+/// for its repairs and one for its planned moves, or it would keep all others from every node for good.
 pub type HangingPools = BTreeSet<u32>;
 
 /// One copy under way. The newest sorts last.
@@ -51,8 +51,7 @@ impl Places {
     /// How many more copies a claimant may start, out of `limit` places. Some may displace another's.
     pub fn open_to(&self, claimant: Claimant, limit: usize, hanging: &HangingPools) -> usize {
         if hanging.contains(&claimant.pool) {
-            let has_place = self.by_claimant.keys().any(|other| other.pool == claimant.pool);
-            return usize::from(self.taken < limit && !has_place);
+            return usize::from(self.taken < limit && self.taken_by(claimant) == 0);
         }
         let rivals = if claimant.is_repair { self.taken_by_repairs } else { self.taken };
         if rivals < limit {

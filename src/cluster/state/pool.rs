@@ -477,7 +477,8 @@ impl Pool {
             let transfer = Transfer { move_id: record.id, object: self.id_of(slot), target: copy.node };
             count(&mut nodes.incoming, copy.node, claimant, transfer);
             // Such a try is likely to hang, for up to a thousand timeouts, and would keep all others from its source.
-            let is_doubtful = copy.stage.is_trial() || (copy.failures > 0 && record.timeouts > 0);
+            let is_doubtful =
+                copy.stage.is_trial() || (copy.failures > 0 && record.timeouts > 0) || record.timeouts > 1;
             if !is_doubtful {
                 for &source in &copy.sources {
                     count(&mut nodes.outgoing, source, claimant, transfer);
