@@ -164,7 +164,8 @@ start_daemon
     done
     copyset assign --pool partition --replicas 2 pair
     copyset assign --pool nested --size 4GiB large object-1
-    copyset moves throttle --bytes-per-second 1TiB
+    copyset pool create mirrored --mirror-only
+    copyset moves throttle --bytes-per-second 1TiB --per-source 16
     copyset pool delete deleted
     copyset release object-7
     heartbeat a1 old-disk

@@ -60,9 +60,16 @@ async fn preview_drain(objects: usize) -> f64 {
     let impact = daemon.call(request.clone()).await.impact.unwrap();
     assert!(impact.forecast && impact.warnings.is_empty(), "the preview is not whole: {impact:?}");
     println!("  {objects} objects on {NODES} nodes: {} copies", impact.replicas_to_move);
+    // The kernel counts CPU time in hundredths of a second, so a short preview is measured many times over.
+    let repeats = MANY_OBJECTS.div_ceil(objects * shrink());
     let mut runs = Vec::new();
     for _ in 0..RUNS {
-        runs.push(cpu_ms(&daemon, daemon.call(request.clone())).await);
+        let previews = async {
+            for _ in 0..repeats {
+                daemon.call(request.clone()).await;
+            }
+        };
+        runs.push(cpu_ms(&daemon, previews).await / repeats as f64);
     }
     median("  ms of the daemon's CPU for a drain's dry run", runs)
 }

@@ -14,6 +14,9 @@ use crate::{
 const SAMPLED_SIZES: usize = 32;
 /// Where each object has a node set of its own, about this many are read. Another search reads others.
 const SAMPLED_SETS: usize = 100_000;
+/// The same for the empty copysets of all pools together. A thousand small pools on thousands of nodes have millions,
+/// which would take gigabytes, and handing so much memory back to the system holds up whichever thread does it.
+const SAMPLED_EMPTY_SETS: usize = 200_000;
 
 pub struct Reader<'a> {
     pub state: &'a State,
@@ -29,6 +32,9 @@ impl Reader<'_> {
     pub fn read(&self, pools: &[&Pool]) -> Vec<Snapshot> {
         let mut snapshots: Vec<Snapshot> = Vec::new();
         let mut first_of_class = BTreeMap::<u64, usize>::new();
+        let spare = |pool: &&Pool| pool.table().open_count().saturating_sub(pool.table().objects() as usize);
+        let has_seats = |pool: &&&Pool| pool.policy().node_sets() == NodeSets::Pattern;
+        let stride = pools.iter().filter(has_seats).map(spare).sum::<usize>().div_ceil(SAMPLED_EMPTY_SETS).max(1);
         for pool in pools {
             let (index, node_sets) = (pool.index(), pool.policy().node_sets());
             let mut snapshot = match first_of_class.get(&pool.class()) {
@@ -36,22 +42,28 @@ impl Reader<'_> {
                 None => Snapshot::new(index, node_sets, pool.slack(), pool.roster(), pool.topology()),
             };
             first_of_class.entry(pool.class()).or_insert(snapshots.len());
-            self.read_copysets(pool, &mut snapshot);
+            self.read_copysets(pool, stride, &mut snapshot);
             self.read_objects(pool, &mut snapshot);
             snapshots.push(snapshot);
         }
         snapshots
     }
 
-    fn read_copysets(&self, pool: &Pool, snapshot: &mut Snapshot) {
+    /// Of the empty copysets of a pool with seats, it reads one in `stride`.
+    fn read_copysets(&self, pool: &Pool, stride: usize, snapshot: &mut Snapshot) {
         let node_sets = pool.policy().node_sets();
         if node_sets == NodeSets::Any {
             return;
         }
         let rules = pool.rules(self.state.nodes());
         for (id, copyset) in pool.table().open_from(CopysetId(0)) {
-            let is_open_to_objects = node_sets == NodeSets::Pattern || copyset.objects == 0;
-            if is_open_to_objects && copyset.nodes.len() == rules.wanted(id) && pool.topology().allows(&copyset.nodes) {
+            let is_read = match node_sets {
+                NodeSets::Pattern => {
+                    copyset.objects > 0 || (id.0 as usize + pool.index() as usize + self.round).is_multiple_of(stride)
+                }
+                _ => copyset.objects == 0,
+            };
+            if is_read && copyset.nodes.len() == rules.wanted(id) && pool.topology().allows(&copyset.nodes) {
                 snapshot.add_copyset(id, &copyset.nodes);
             }
         }
