@@ -126,9 +126,8 @@ fn each_waiting_repair_says_what_for() {
     assert_eq!(bench.cluster.status().waiting[0].waits_for, "room in zone a: \"a2\" is nearly full");
 }
 
-#[test]
-fn a_copy_goes_to_no_disk_that_is_too_small_for_it() {
-    let mut bench = Bench::new(&[3, 1, 1], 0);
+fn with_large_object_on_dead_a1(zones: &[usize]) -> Bench {
+    let mut bench = Bench::new(zones, 0);
     let request = AssignCopysetRequest {
         object: "large".into(),
         size_bytes: GIB,
@@ -137,6 +136,12 @@ fn a_copy_goes_to_no_disk_that_is_too_small_for_it() {
     };
     bench.cluster.assign(&request).unwrap();
     bench.kill(&["a1"]);
+    bench
+}
+
+#[test]
+fn a_copy_goes_to_no_disk_that_is_too_small_for_it() {
+    let mut bench = with_large_object_on_dead_a1(&[3, 1, 1]);
     for (id, capacity_bytes) in [("a2", GIB / 2), ("a3", 8 * GIB)] {
         bench
             .cluster
@@ -149,15 +154,7 @@ fn a_copy_goes_to_no_disk_that_is_too_small_for_it() {
 
 #[test]
 fn a_repair_says_so_if_its_only_target_is_too_small_and_goes_on_once_that_has_room() {
-    let mut bench = Bench::new(&[2, 1, 1], 0);
-    let request = AssignCopysetRequest {
-        object: "large".into(),
-        size_bytes: GIB,
-        preferred_node: "a1".into(),
-        ..Default::default()
-    };
-    bench.cluster.assign(&request).unwrap();
-    bench.kill(&["a1"]);
+    let mut bench = with_large_object_on_dead_a1(&[2, 1, 1]);
     let small = HeartbeatRequest { node_id: "a2".into(), capacity_bytes: GIB / 2, ..Default::default() };
     bench.cluster.heartbeat(&small, bench.now).unwrap();
     bench.pass(0);
