@@ -5,7 +5,6 @@ use std::{collections::BTreeMap, sync::LazyLock};
 use super::{
     admission::{Purpose, Refusal, Target},
     audit::AuditTrail,
-    budget::Budget,
     drops::PendingDrops,
     history::History,
     nodes::Directory,
@@ -162,18 +161,6 @@ impl State {
 
     pub fn pool(&self, index: u32) -> Option<&Pool> {
         self.pools.get(&index).map(|pool| &**pool)
-    }
-
-    /// The units of a budget that the next write to a pool costs, beyond the write itself. After a copy of the state has
-    /// been taken, the first has to clone the pool's lists by node.
-    pub fn cloning_cost(&self, pool: u32) -> usize {
-        let is_shared = |pool: &&Shared<Pool>| pool.is_shared() || pool.table.is_shared() || pool.cohorts.is_shared();
-        self.pools.get(&pool).filter(is_shared).map_or(0, |pool| pool.roster().len() / Budget::CLONED_NODES_PER_UNIT)
-    }
-
-    /// The units that the next change of one of a pool's objects costs.
-    pub fn object_cost(&self, pool: u32) -> usize {
-        Budget::OBJECT * self.pool(pool).map_or(1, Pool::unit_cost) + self.cloning_cost(pool)
     }
 
     /// Whether a node may be given a replica of so many bytes now.

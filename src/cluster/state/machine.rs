@@ -15,6 +15,7 @@ use super::{
     nodes::Node,
     notice::Notice,
     placement::PlacementState,
+    pool::Pool,
     records::ObjectId,
     validate::{Corrupt, MAX_COUNTER, ensure},
 };
@@ -25,6 +26,7 @@ use crate::{
     },
     layout::{CopysetId, Edit, NodeIx, Nodes},
     proto::{AuditEntry, NodeState},
+    shared::Shared,
     stored::{
         ClusterRecord, DomainsSet, DropPending, Event, Events, NodeRecord, ObjectAdded, ObjectChanged, ObjectReleased,
         event::Kind,
@@ -53,6 +55,7 @@ pub struct StateMachine {
     allowance: Budget,
     /// Set while the orders to delete are being looked through for any that must be taken back.
     pub recall: Option<RecallCursor>,
+    is_fork: bool,
 }
 
 impl Default for StateMachine {
@@ -65,6 +68,7 @@ impl Default for StateMachine {
             slice: SLICE,
             allowance: Budget::new(SLICE),
             recall: None,
+            is_fork: false,
         }
     }
 }
@@ -140,7 +144,24 @@ impl StateMachine {
     /// A copy to try something on. It shares most of its memory with this one until either writes.
     pub fn fork(&self) -> Self {
         let Self { slice, allowance, recall, .. } = *self;
-        Self { state: self.state.clone(), slice, allowance, recall, ..Self::default() }
+        Self { state: self.state.clone(), slice, allowance, recall, is_fork: true, ..Self::default() }
+    }
+
+    /// The units of a budget that the next write to a pool costs, beyond the write itself. After a copy of the state has
+    /// been taken, the first has to clone the pool's lists by node. No call waits for a fork, and a forecast must not
+    /// depend on which other copies exist, so there it is free.
+    pub fn cloning_cost(&self, pool: u32) -> usize {
+        let is_shared = |pool: &&Shared<Pool>| pool.is_shared() || pool.table.is_shared() || pool.cohorts.is_shared();
+        self.state
+            .pools
+            .get(&pool)
+            .filter(|pool| !self.is_fork && is_shared(pool))
+            .map_or(0, |pool| pool.roster().len() / Budget::CLONED_NODES_PER_UNIT)
+    }
+
+    /// The units that the next change of one of a pool's objects costs.
+    pub fn object_cost(&self, pool: u32) -> usize {
+        Budget::OBJECT * self.pool(pool).map_or(1, Pool::unit_cost) + self.cloning_cost(pool)
     }
 
     /// For a forecast's copy, which no node will ever send an inventory.

@@ -168,7 +168,9 @@ fn of_nodes(state: &State) -> impl Iterator<Item = Problem> {
 /// The nodes on which copies hang, and those that they cannot be read from.
 fn of_copies(state: &State, scheduler: &Scheduler) -> impl Iterator<Item = Problem> {
     let busy = state.nodes().incoming().iter().map(|(node, _)| node);
-    let stalled: Vec<_> = state.nodes().at(busy.filter(|&node| state.nodes().observed(node).is_stalled)).collect();
+    // A node that is down is named for that.
+    let is_stalled = |node: &&Node| node.is_live() && state.nodes().observed(node.index()).is_stalled;
+    let stalled: Vec<_> = state.nodes().at(busy).filter(is_stalled).collect();
     let stalled = listing(&stalled, "with copies that have stalled").map(|summary| {
         let remedy =
             "Look at their logs and their disks. Other moves go round them, and their copies time out in the end.";

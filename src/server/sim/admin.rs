@@ -65,7 +65,14 @@ impl Admin<'_> {
             let position = if is_coded { *position } else { 0 };
             self.fleet.write(id, object, Replica { generation: 0, position }).await;
         }
-        self.import(object.pool(), vec![(object, holders)], false).await.ok();
+        let is_refused = self.import(object.pool(), vec![(object, holders)], false).await.is_err()
+            && !self.world.auditor.lock().beliefs.objects.contains_key(&object);
+        // A node that sends no inventories would find the leftovers only at a snapshot, which it may never need.
+        if is_refused && !self.world.profile.has_inventories() {
+            for disk in self.world.machines.lock().values_mut().flat_map(|machine| machine.disks.values_mut()) {
+                disk.replicas.remove(&object);
+            }
+        }
     }
 
     /// Does what `status` says after a restore or a rollback.

@@ -1,6 +1,7 @@
 //! What must hold of an inventory: it finds what is gone, and takes nothing for lost that is not.
 
 use super::{
+    auditor::Subject,
     machines::{Lack, ObjectId},
     transitions::{is_confirmed, names, position},
     world::World,
@@ -68,11 +69,14 @@ pub fn check_complete(world: &World, id: &str, listed_at: Millis) {
 pub fn differences(world: &World, request: &ReportInventoryRequest) -> Vec<ObjectId> {
     let auditor = world.auditor.lock();
     let differs = |replica: &&StoredReplica| {
-        let Some(tracked) = auditor.beliefs.objects.get(&ObjectId::parse(&replica.object)) else { return true };
+        let object = ObjectId::parse(&replica.object);
+        let Some(tracked) = auditor.beliefs.objects.get(&object) else { return true };
+        // Another node's report, which is not durable yet, may have given the object a later generation.
+        let is_in_doubt = auditor.reports.iter().any(|report| report.subject == Subject::Differs(object));
         let placement = &tracked.placement;
         let is_other_shard = !is_confirmed(placement, &request.node_id)
             || replica.position.is_some_and(|found| found != position(placement, &request.node_id));
-        is_other_shard || (replica.generation != 0 && replica.generation != placement.generation)
+        is_other_shard || (replica.generation != 0 && (replica.generation != placement.generation || is_in_doubt))
     };
     let differing = request.missing.iter().chain(request.found.iter().filter(differs));
     differing.map(|replica| ObjectId::parse(&replica.object)).collect()
