@@ -8,7 +8,7 @@ use super::{
     data::State,
     drops::PendingDrop,
     members::{self, Members},
-    nodes::Node,
+    nodes::{Directory, Node},
     notice::{Notice, PlacementNotice, Route},
     pool::Pool,
     records::ObjectId,
@@ -224,7 +224,7 @@ fn set_node(state: &mut State, record: &NodeRecord, notices: Notices<'_>) -> Res
         notices.push(Notice::Index { revision: state.revision, node: index });
     }
     if old.is_none_or(|old| old.differs_for_pools(&node)) {
-        members::follow_node(&mut state.pools, index, &state.nodes);
+        follow_node(&mut state.pools, index, &state.nodes);
     }
     state.epoch += 1;
     Ok(())
@@ -238,7 +238,7 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     if let Some(notices) = notices {
         notices.push(Notice::Index { revision: state.revision, node });
     }
-    members::follow_node(&mut state.pools, node, &state.nodes);
+    follow_node(&mut state.pools, node, &state.nodes);
     for pool in state.pools.values_mut() {
         if pool.domains[node] != 0 {
             Arc::make_mut(&mut pool.domains)[node] = 0;
@@ -246,6 +246,26 @@ fn remove_node(state: &mut State, index: u32, notices: Notices<'_>) -> Result<()
     }
     state.epoch += 1;
     Ok(())
+}
+
+/// Has every pool take in a node as it is now, or that it is gone. Shared members are changed once.
+fn follow_node(pools: &mut BTreeMap<u32, Shared<Pool>>, index: NodeIx, nodes: &Directory) {
+    // The pools hand in their members first. Otherwise the change would find them shared, and copy them.
+    let vacant = Shared::<Members>::default();
+    let mut distinct = BTreeMap::new();
+    let mut handed_in = Vec::with_capacity(pools.len());
+    for pool in pools.values_mut() {
+        handed_in.push((pool.members.address(), pool.usable_domains()));
+        let members = std::mem::replace(&mut pool.members, vacant.clone());
+        distinct.entry(members.address()).or_insert((members, pool.index()));
+    }
+    for (members, first) in distinct.values_mut() {
+        members.follow(pools[first].spec(), pools[first].stored_domains(), index, nodes.get(index));
+    }
+    for (pool, (address, usable_domains)) in pools.values_mut().zip(handed_in) {
+        pool.members = distinct[&address].0.clone();
+        pool.note_changed_nodes(&[index], usable_domains);
+    }
 }
 
 fn set_pool(state: &mut State, record: &PoolRecord) -> Result<(), Corrupt> {

@@ -1,16 +1,10 @@
 //! The nodes of a pool and its rules for them. Pools that select the same nodes by the same rules share these.
 
-use std::collections::BTreeMap;
-
-use super::{
-    nodes::{Directory, Node},
-    pool::Pool,
-};
+use super::nodes::{Directory, Node};
 use crate::{
     cluster::spec,
     model::{Member, NodeIx, NodeMap, Roster, Topology},
     proto::PoolSpec,
-    shared::Shared,
 };
 
 #[derive(Clone, Default)]
@@ -50,25 +44,5 @@ impl Members {
         if let Some(node) = node {
             self.topology.set(index, spec::limits(spec).map(|(key, _)| node.value_number(key)));
         }
-    }
-}
-
-/// Has every pool take in a node as it is now, or that it is gone. Shared members are changed once.
-pub fn follow_node(pools: &mut BTreeMap<u32, Shared<Pool>>, index: NodeIx, nodes: &Directory) {
-    // The pools hand in their members first. Otherwise the change would find them shared, and copy them.
-    let vacant = Shared::<Members>::default();
-    let mut distinct = BTreeMap::new();
-    let mut handed_in = Vec::with_capacity(pools.len());
-    for pool in pools.values_mut() {
-        handed_in.push((pool.members.address(), pool.usable_domains()));
-        let members = std::mem::replace(&mut pool.members, vacant.clone());
-        distinct.entry(members.address()).or_insert((members, pool.index()));
-    }
-    for (members, first) in distinct.values_mut() {
-        members.follow(pools[first].spec(), pools[first].stored_domains(), index, nodes.get(index));
-    }
-    for (pool, (address, usable_domains)) in pools.values_mut().zip(handed_in) {
-        pool.members = distinct[&address].0.clone();
-        pool.note_changed_nodes(&[index], usable_domains);
     }
 }
