@@ -38,9 +38,10 @@ copyset() {
 remember() {
     local answer
     answer=$(copyset "$@")
-    # A restored cluster skips ahead in revisions, and what is estimated is not stored.
+    # A restored cluster skips ahead in revisions, and what is estimated or waited for is not stored.
     printf '{"command":"%s","answer":%s}\n' "$*" "$answer" |
-        sed -E 's/,"(revision|load_over_share|[a-z]+_seconds_left)":[0-9.e-]+//g' >>"$sample/answers.jsonl"
+        sed -E 's/,"(revision|load_over_share|[a-z]+_seconds_left)":[0-9.e-]+//g
+            s/,"waiting":\[.*\]//; s/,"waits_for":"([^"\\]|\\.)*"//g' >>"$sample/answers.jsonl"
 }
 
 # Makes a call that the command line lacks. Its request is a jq expression, which may use jq's further arguments.
@@ -172,7 +173,10 @@ start_daemon
     heartbeat a1 new-disk
     heartbeat b2 only-disk
     sleep 1
-    copyset node remove c8 --force
+    # The first that does not hold the last copy of an object of a1's.
+    for node in c{8..1}; do
+        copyset node remove "$node" --force && break
+    done
     copyset node drain b2
     sleep 1
     # The copies that are not reported here stay under way.
@@ -182,7 +186,8 @@ start_daemon
     for node in b{1,3,4,5,6,7,8}; do
         report "$node" 1 '{}'
     done
-    report b1 1 '{error: "no source has it", sourceMissing: true}'
+    node=$(copyset moves list | jq --exit-status --raw-output '[.moves[].placement.incoming[]][0]')
+    report "$node" 1 '{error: "no source has it", sourceMissing: true}'
     leave_holders_in_doubt
     # Past the backoff, so that no copy changes its state while the sample is read.
     sleep 2

@@ -95,8 +95,8 @@ async fn no_holder_leaves_before_the_last_incoming_node_has_reported() {
     let first = daemon.fill("", 0..1).await.remove(0);
     daemon.call(ConfigureMovesRequest { paused: Some(true), ..Default::default() }).await;
     daemon.add(&["a2", "b2"]).await;
-    let mut stream = open(&daemon, "", daemon.status().await.revision).await;
     daemon.call(drain(&["a1", "b1"])).await;
+    let mut stream = open(&daemon, "", daemon.status().await.revision).await;
     daemon.call(ConfigureMovesRequest { paused: Some(false), ..Default::default() }).await;
     let moving = eventually("the move starts", async || daemon.moves().await.pop()).await;
     assert_eq!((loads(std::slice::from_ref(&moving)), &moving.incoming), (loads(&[first]), &strings(&["a2", "b2"])));

@@ -33,11 +33,12 @@ const SURVEYED_PER_MS: usize = 200;
 
 #[derive(Default)]
 pub struct Primaries {
-    /// The nodes that were away or leaving as of `epoch`, with the pool and cohort at which their search goes on.
+    /// The nodes that were away or leaving as of `seen`, with the pool and cohort at which their search goes on.
     unfit_nodes: Vec<(NodeIx, u32, CohortIx)>,
     /// The objects that have been found to have one of them as their primary.
     unfit: Vec<ObjectId>,
-    epoch: Option<u64>,
+    /// The epoch, and whether moves were paused.
+    seen: Option<(u64, bool)>,
     /// The primaries that each fit node should have, while they are being evened out.
     shares: NodeMap<f64>,
     /// The nodes to be served in this round. Those marked true are only neighbours of an outlier, and get one turn.
@@ -62,10 +63,15 @@ impl Primaries {
         self.quiet_at == Some(state.revision())
     }
 
-    /// Takes primaries from nodes that are down, draining or under maintenance. Not even a pause holds that back.
+    /// Takes primaries from nodes that are down, draining or under maintenance. A pause holds that back only for a
+    /// draining node, which still serves.
     pub fn relieve_unfit(&mut self, machine: &mut StateMachine, budget: &mut Budget) -> Progress {
-        if self.epoch.replace(machine.epoch()) != Some(machine.epoch()) {
-            let has_primaries = |node: &&Node| !node.is_fit_primary() && machine.load().of(node.index()).primaries > 0;
+        let is_paused = machine.move_settings().paused;
+        let current = Some((machine.epoch(), is_paused));
+        if self.seen != current {
+            self.seen = current;
+            let may_keep = |node: &Node| if is_paused { node.is_serving() } else { node.is_fit_primary() };
+            let has_primaries = |node: &&Node| !may_keep(node) && machine.load().of(node.index()).primaries > 0;
             self.unfit_nodes = machine.nodes().iter().filter(has_primaries).map(|node| (node.index(), 0, 0)).collect();
             // Those that are down come last, and so are taken first.
             self.unfit_nodes.sort_by_key(|&(node, ..)| !machine.nodes().get(node).is_some_and(Node::is_live));

@@ -31,6 +31,21 @@ fn a_node_that_dies_during_a_pause_is_primary_of_nothing_and_evening_waits_for_t
 }
 
 #[test]
+fn a_node_that_drains_during_a_pause_keeps_its_primaries_until_the_resume() {
+    let mut bench = Bench::new(&[4; 3], 1_200);
+    bench.rule = |_, _| Copies::Hang;
+    bench.configure(pause(false));
+    let primaries = bench.describe("a1").primaries;
+    bench.drain("a1");
+    bench.run(5, &[]);
+    assert!(primaries > 0 && bench.describe("a1").primaries == primaries);
+
+    bench.configure(ConfigureMovesRequest { paused: Some(false), ..Default::default() });
+    bench.run(1, &[]);
+    assert_eq!(bench.describe("a1").primaries, 0);
+}
+
+#[test]
 fn a_further_replica_obeys_the_throttle_also_after_a_restart_and_a_repair_meanwhile_does_not() {
     let mut bench = Bench::new(&[3; 4], 0);
     for number in 0..600 {

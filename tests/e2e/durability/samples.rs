@@ -11,7 +11,7 @@ use copyset::proto::*;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::support::{Daemon, copyset, json_of, report};
+use crate::support::{Daemon, copyset, eventually, json_of, report};
 
 /// What of a sample a daemon is started on.
 #[derive(Clone, Copy, PartialEq)]
@@ -152,6 +152,15 @@ async fn assert_orders_as_frozen(daemon: &Daemon, sample: &Path) {
     assert_eq!(frozen, BTreeMap::new());
 }
 
+/// The moves of a listing, without what they wait for, which the scheduler works out afresh after a start.
+fn stored_moves(listing: &Value) -> Vec<Value> {
+    let mut moves = listing["moves"].as_array().unwrap().clone();
+    for entry in &mut moves {
+        entry["waits_for"].take();
+    }
+    moves
+}
+
 /// Asks what the sample's writer was asked, then puts the cluster to work.
 async fn check(sample: &Path, source: Source) {
     let home = TempDir::new().unwrap();
@@ -163,9 +172,15 @@ async fn check(sample: &Path, source: Source) {
     assert_orders_as_frozen(&daemon, sample).await;
 
     // The first daemon has added its timeline to the store, and has completed any moves of format 1.
-    let moves = daemon.run("moves list");
+    let before = daemon.run("moves list");
     daemon.restart();
-    assert_eq!(daemon.run("moves list"), moves);
+    assert_eq!(stored_moves(&daemon.run("moves list")), stored_moves(&before));
+    eventually("the scheduler has found again what waits", async || {
+        let after = daemon.run("moves list");
+        let waits_again = |entry| after["waiting"].as_array().unwrap().contains(entry);
+        before["waiting"].as_array().unwrap().iter().all(waits_again).then_some(())
+    })
+    .await;
     assert_answers_as_frozen(&daemon, sample, source);
     assert_orders_as_frozen(&daemon, sample).await;
 
