@@ -10,7 +10,7 @@ use super::{
         exposure::PlacementSnapshot,
         holdings::Holdings,
         listing::{self, NodeFacts},
-        status,
+        status::{self, WarningCache},
     },
 };
 use crate::{layout::NodeIx, proto::*};
@@ -112,6 +112,22 @@ impl Cluster {
     /// The pools that take no object until they are planned.
     pub fn unplanned_pools(&self) -> Vec<String> {
         self.planners.unplanned(&self.machine)
+    }
+
+    /// Whether [`Self::status`] would take long, unless [`Self::find_warnings`] is run on a copy first.
+    pub fn lacks_warnings(&self) -> bool {
+        /// The labels and addresses of so many take about half a millisecond to compare.
+        const FEW_NODES: usize = 1_000;
+        self.machine.nodes().len() > FEW_NODES && !self.warnings.is_current(&self.machine)
+    }
+
+    pub fn find_warnings(&self) -> WarningCache {
+        self.warnings.get(&self.machine);
+        self.warnings.clone()
+    }
+
+    pub fn keep_warnings(&mut self, found: WarningCache) {
+        self.warnings = found;
     }
 
     /// Without the daemon's own version and address.

@@ -166,9 +166,8 @@ impl AdminService for Front {
         assessed.map(Response::new).map_err(errors::from_risk)
     }
 
-    async fn get_status(&self, request: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
-        let leader = self.leader()?;
-        self.read(request, |cluster, _, _| Ok(leader.status(cluster))).await
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Reply<GetStatusResponse> {
+        self.leader()?.status().await.map(Response::new)
     }
 
     async fn list_moves(&self, request: Request<ListMovesRequest>) -> Reply<ListMovesResponse> {

@@ -2,21 +2,30 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use tonic::Status;
+
 use super::leader::Leader;
-use crate::{
-    cluster::Cluster,
-    proto::{GetStatusResponse, Problem, Severity},
-};
+use crate::proto::{GetStatusResponse, Problem, Severity};
 
 impl Leader {
-    pub fn status(&self, cluster: &Cluster) -> GetStatusResponse {
-        let mut status = cluster.status();
+    pub async fn status(&self) -> Result<GetStatusResponse, Status> {
+        let mut status = match self.try_run(|cluster| (!cluster.lacks_warnings()).then(|| cluster.status())).await? {
+            Some(status) => status,
+            None => {
+                let warnings = self.on_copy(|copy| copy.find_warnings()).await?;
+                self.try_run(|cluster| {
+                    cluster.keep_warnings(warnings);
+                    cluster.status()
+                })
+                .await?
+            }
+        };
         (status.version, status.leader) = (env!("CARGO_PKG_VERSION").to_owned(), self.settings.advertise.clone());
         if self.compaction_refused.load(Relaxed) {
             let after_critical = status.problems.partition_point(|problem| problem.severity() == Severity::Critical);
             status.problems.insert(after_critical, compaction_refused());
         }
-        status
+        Ok(status)
     }
 }
 

@@ -434,3 +434,13 @@ async fn health_and_reflection_answer() {
     };
     assert_eq!(list.service.iter().filter(|service| service.name.starts_with("copyset.v1.")).count(), 3);
 }
+
+#[tokio::test]
+async fn the_status_of_a_large_cluster_follows_each_change_of_its_addresses() {
+    let daemon = cluster(&[400; 3], 0).await;
+    assert!(daemon.problem("DUPLICATE_ADDRESS").await.is_none());
+    daemon.run("node add a2 --address a1.test:7000");
+    assert!(daemon.problem("DUPLICATE_ADDRESS").await.is_some());
+    daemon.run("node add a2 --address a2.test:7000");
+    assert!(daemon.problem("DUPLICATE_ADDRESS").await.is_none());
+}

@@ -37,6 +37,8 @@ const NODES_PER_MS: u64 = 20;
 const OBJECTS_PER_MS: u64 = 2_000;
 /// How long a search waits for all pools to catch up with a change, before it goes on without those that have not.
 const LONGEST_LAG_MS: Millis = 5_000;
+/// Changes often come in a burst, as from a script. Once one has called a search off, the next waits for so long a calm.
+const CALM_MS: Millis = 50;
 /// A plan is made afresh once one object in this many has come or gone.
 const DRIFT: u64 = 50;
 /// The pause after a search that found nothing, and before one that only
@@ -147,6 +149,8 @@ pub struct Rebalancer {
     /// The revision at which there was last nothing to do.
     quiet_at: Option<u64>,
     next_survey: Millis,
+    /// When a burst of changes counts as over.
+    calm_at: Millis,
     lagging_since: Option<Millis>,
     /// Set if the last search found nothing while it could not count on all objects.
     retry_due: bool,
@@ -248,6 +252,9 @@ impl Rebalancer {
         }
         if is_void {
             self.trigger.note_layout_change();
+            if self.search.is_some() || executor.now < self.calm_at {
+                self.calm_at = executor.now + CALM_MS;
+            }
         }
         let conditions = conditions(state, self.nodes, executor.suspects.stalled_alone(), guarded);
         let has_chance = std::mem::replace(&mut self.conditions, conditions) != conditions;
@@ -307,8 +314,8 @@ impl Rebalancer {
         let lagging = &executor.gates.lagging;
         self.lagging_since = if lagging.is_empty() { None } else { self.lagging_since.or(Some(now)) };
         let is_lagging = self.lagging_since.is_some_and(|since| now < since + LONGEST_LAG_MS);
-        if self.is_busy() || is_lagging || self.quiet_at == Some(executor.machine.revision()) || now < self.next_survey
-        {
+        let is_early = now < self.next_survey.max(self.calm_at);
+        if self.is_busy() || is_lagging || is_early || self.quiet_at == Some(executor.machine.revision()) {
             return;
         }
         let put_off = self.reason_to_wait(executor.machine, are_repairs_due, now);

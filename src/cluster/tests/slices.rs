@@ -51,6 +51,27 @@ fn a_change_that_is_planned_on_a_copy_gives_the_same_layout_and_keeps_what_was_a
 }
 
 #[test]
+fn a_burst_of_changes_has_one_search_called_off_and_the_next_follows_its_end() {
+    let mut bench = Bench::new(&[7, 6, 5], 100);
+    let searches_after = |bench: &mut Bench, millis| {
+        bench.now += millis;
+        while bench.cluster.tick(bench.now) == Progress::Unfinished {}
+        bench.cluster.take_tasks()
+    };
+    bench.drain("a1");
+    let mut first = searches_after(&mut bench, 1);
+    assert_eq!(first.len(), 1);
+    for id in ["a2", "b1", "b2", "c1"] {
+        bench.drain(id);
+        assert_eq!(searches_after(&mut bench, 20).len(), 0);
+        if let Some(search) = first.pop() {
+            bench.cluster.finish_task(search.run(), bench.now);
+        }
+    }
+    assert_eq!(searches_after(&mut bench, 50).len(), 1);
+}
+
+#[test]
 fn a_proposal_for_an_older_layout_is_not_accepted() {
     let mut bench = sliced(Bench::new(&[7, 6, 5], 100));
     let proposal = bench.cluster.propose(&drain("a1")).unwrap();

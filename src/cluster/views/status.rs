@@ -27,6 +27,10 @@ use crate::{
 pub struct WarningCache(RefCell<Option<(u64, Arc<Warnings>)>>);
 
 impl WarningCache {
+    pub fn is_current(&self, state: &State) -> bool {
+        self.0.borrow().as_ref().is_some_and(|(version, _)| *version == state.layout_version())
+    }
+
     pub fn get(&self, state: &State) -> Arc<Warnings> {
         let mut cached = self.0.borrow_mut();
         cached.take_if(|(version, _)| *version != state.layout_version());

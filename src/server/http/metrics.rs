@@ -60,7 +60,7 @@ const RISK_FIGURES: [Figure<GetRiskResponse, f64>; 4] = [
 pub async fn scrape(State(shared): State<Arc<Shared>>) -> Result<impl IntoResponse, StatusCode> {
     let (daemon, mut sheet) = (&shared.daemon, Sheet::default());
     if let Ok(leader) = daemon.front.leader() {
-        if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.run(|cluster| Ok(leader.status(cluster)))).await {
+        if let Ok(Ok(status)) = timeout(STORE_PATIENCE, leader.status()).await {
             cluster(&mut sheet, &status);
             problems(&mut sheet, &status);
             waiting(&mut sheet, &status);

@@ -47,7 +47,8 @@ struct NodeView {
 pub async fn cluster(shared: &Shared) -> Result<ClusterView, Status> {
     let leader = shared.daemon.front.leader()?;
     let first_moves = ListMovesRequest { page_size: MOVES_SHOWN, ..Default::default() };
-    let (status, moves) = leader.run(|cluster| Ok((leader.status(cluster), cluster.list_moves(&first_moves)?))).await?;
+    let status = leader.status().await?;
+    let moves = leader.run(|cluster| cluster.list_moves(&first_moves)).await?;
     shared.forecasts.keep_only(&status.pools);
     let nodes = all_pages(&leader, |cluster, page_token| {
         let page = cluster.list_nodes(&ListNodesRequest { page_size: 0, page_token }, leader.now())?;
