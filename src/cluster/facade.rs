@@ -191,7 +191,7 @@ impl Cluster {
             self.scheduler.end_search();
         } else {
             self.is_changing_nodes = false;
-            self.monitor.scan_soon();
+            self.monitor.scan_soon(&self.machine);
         }
     }
 
@@ -324,7 +324,7 @@ impl Cluster {
         })?;
         if self.machine.layout_version() != layout_version {
             self.scheduler.relieve_primaries(&mut self.machine);
-            self.monitor.scan_soon();
+            self.monitor.scan_soon(&self.machine);
         }
         let labels = accepted.labels.take();
         Ok((accepted, forecast.with_label_check(labels)))

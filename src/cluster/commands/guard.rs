@@ -100,7 +100,7 @@ pub fn counts(state: &State, node: &Node) -> bool {
 /// The nodes that have a new disk, and replicas on the old one that are not rebuilt yet.
 pub fn replaced_nodes(state: &State) -> Vec<&Node> {
     let lacks_data = |node: &&Node| state.nodes().tally(node.index()).missing > 0 && counts(state, node);
-    state.nodes().iter().filter(|node| node.record.storage_replaced).filter(lacks_data).collect()
+    state.nodes().exceptional().filter(|node| node.record.storage_replaced).filter(lacks_data).collect()
 }
 
 /// What tells a node's machine from all others. A node without a label for that is a machine of its own.
@@ -215,7 +215,7 @@ impl<'a> Assessment<'a> {
     /// Holds what single pools need held, and notes every pool that some node is held for.
     fn hold_for_pools(&mut self, classes: &[Vec<&'a Pool>]) {
         let held_for_all: BTreeSet<_> = self.guard.nodes().collect();
-        let draining = self.state.nodes().iter().filter(|node| node.record.draining && counts(self.state, node));
+        let draining = self.state.nodes().exceptional().filter(|node| node.record.draining && counts(self.state, node));
         let draining = draining.collect_vec();
         let mut unheld_somewhere = BTreeSet::new();
         for pools in classes {

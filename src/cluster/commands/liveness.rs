@@ -33,6 +33,8 @@ const FLAPS: usize = 3;
 const FULL_HYSTERESIS: f64 = 0.05;
 /// Telling so many pools that a node has changed costs one unit of a budget.
 const POOLS_PER_UNIT: usize = 4;
+/// Changes call for a look at no more nodes than this for each millisecond, which takes a few percent of the time.
+const SCANNED_PER_MS: usize = 500;
 
 /// What a node's last heartbeat said.
 #[derive(Clone, Copy, Default)]
@@ -66,6 +68,7 @@ pub struct Monitor {
     /// Its clock: the time for which it has been watching.
     awake: Millis,
     last_tick: Millis,
+    last_scan: Millis,
     next_scan: Millis,
     heartbeats: Shared<NodeMap<LastHeartbeat>>,
     /// When the first and the latest heartbeat of any node came.
@@ -96,9 +99,9 @@ impl Monitor {
         self.awake
     }
 
-    /// Has the next tick look at every node.
-    pub fn scan_soon(&mut self) {
-        self.next_scan = 0;
+    /// Brings the next look at every node forward, as far as a cluster of this size can afford after each change.
+    pub fn scan_soon(&mut self, state: &State) {
+        self.next_scan = self.next_scan.min(self.last_scan + (state.nodes().len() / SCANNED_PER_MS) as Millis);
     }
 
     pub fn guard(&self) -> &Guard {
@@ -234,9 +237,10 @@ impl Monitor {
         // The guard has to hear of an emptied disk at once.
         let emptied_disks = machine.nodes().emptied_disks();
         if std::mem::replace(&mut self.emptied_disks, emptied_disks) != emptied_disks {
-            self.scan_soon();
+            self.next_scan = 0;
         }
         if self.awake >= self.next_scan {
+            self.last_scan = self.awake;
             self.next_scan = self.awake + (down_after / 20).min(1_000);
             self.scan(machine, now);
         }
@@ -287,7 +291,7 @@ impl Monitor {
             return None;
         }
         let is_back = |node: &&Node| node.record.out && node.is_live() && !node.record.damped;
-        let back: Vec<_> = state.nodes().iter().filter(is_back).map(Node::index).collect();
+        let back: Vec<_> = state.nodes().exceptional().filter(is_back).map(Node::index).collect();
         if !back.is_empty() {
             return Some(Order::BringBack(back));
         }
@@ -298,7 +302,7 @@ impl Monitor {
             let is_unheld = node.record.held.is_none() && self.guard.pools_holding(node.index()).is_none();
             node.record.down && is_unheld && self.has_been_away(state, node, self.last_held[node.index()].for_any_pool)
         };
-        let overdue: Vec<_> = state.nodes().iter().filter(is_overdue).map(Node::index).collect();
+        let overdue: Vec<_> = state.nodes().exceptional().filter(is_overdue).map(Node::index).collect();
         if !overdue.is_empty() {
             return Some(Order::TakeOut(overdue));
         }

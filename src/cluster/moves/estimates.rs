@@ -39,7 +39,7 @@ impl Estimates {
         }
         let elapsed = (now - std::mem::replace(&mut self.sampled_at, now)) as f64;
         let repairs = state.pools().map(|pool| (Work::Repair(pool.index()), pool.cohorts().totals().short));
-        let draining = state.nodes().iter().filter(|node| node.record.draining);
+        let draining = state.nodes().exceptional().filter(|node| node.record.draining);
         let drains = draining.map(|node| (Work::Drain(node.index()), state.nodes().tally(node.index()).replicas));
         let kept = (-elapsed / MEMORY_MS).exp();
         let update = |(work, left): (Work, u64)| {

@@ -72,7 +72,8 @@ impl Primaries {
             self.seen = current;
             let may_keep = |node: &Node| if is_paused { node.is_serving() } else { node.is_fit_primary() };
             let has_primaries = |node: &&Node| !may_keep(node) && machine.load().of(node.index()).primaries > 0;
-            self.unfit_nodes = machine.nodes().iter().filter(has_primaries).map(|node| (node.index(), 0, 0)).collect();
+            self.unfit_nodes =
+                machine.nodes().exceptional().filter(has_primaries).map(|node| (node.index(), 0, 0)).collect();
             // Those that are down come last, and so are taken first.
             self.unfit_nodes.sort_by_key(|&(node, ..)| !machine.nodes().get(node).is_some_and(Node::is_live));
             self.unfit.clear();

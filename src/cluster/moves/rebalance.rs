@@ -106,7 +106,7 @@ impl NodeSummary {
         let mut summary = Self::default();
         let mut digest = Xxh64::new(state.layout_version());
         let takes_all = |node: &Node| node.takes_copies() && node.admit(Purpose::NewObject).is_ok();
-        for node in state.nodes().iter().filter(|node| !takes_all(node)) {
+        for node in state.nodes().exceptional().filter(|node| !takes_all(node)) {
             digest.update(&(u64::from(node.index().0) << 1 | u64::from(node.is_serving())).to_le_bytes());
             if !node.has_started() {
                 summary.not_started += 1;

@@ -32,7 +32,7 @@ struct Schedule {
 impl Trials {
     /// Catches up with a change of nodes or pools.
     pub fn follow(&mut self, machine: &mut StateMachine, now: Millis) {
-        let failing = machine.nodes().iter().filter(|node| node.record.failing_copies).map(Node::index);
+        let failing = machine.nodes().exceptional().filter(|node| node.record.failing_copies).map(Node::index);
         let first = || Schedule { next: now + FIRST_TRIAL_MS, count: 0 };
         self.0 = failing.map(|node| (node, self.0.remove(&node).unwrap_or_else(first))).collect();
         for &node in self.0.keys() {

@@ -71,7 +71,8 @@ pub fn backlog(state: &State) -> Backlog {
 /// `go_on` is asked every few milliseconds.
 pub fn run(machine: &StateMachine, planners: &Planners, mut brief: Brief, go_on: &mut dyn FnMut() -> bool) -> Finding {
     let mut machine = machine.fork();
-    let refusing = machine.nodes().iter().filter(|node| node.record.failing_copies).map(Node::index).collect_vec();
+    let refusing =
+        machine.nodes().exceptional().filter(|node| node.record.failing_copies).map(Node::index).collect_vec();
     for &node in refusing.iter().chain(&brief.stalled_nodes) {
         machine.close_node(node);
     }

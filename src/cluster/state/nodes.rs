@@ -187,6 +187,12 @@ impl Node {
         self.is_serving() && self.is_active()
     }
 
+    /// It is in service, takes all data, and has not lost its disk.
+    fn is_ordinary(&self) -> bool {
+        let takes_all = self.takes_copies() && self.admit(Purpose::NewObject).is_ok();
+        self.is_fit_primary() && takes_all && !self.record.storage_replaced
+    }
+
     pub fn weight_factor(&self) -> f64 {
         if self.record.weight_factor > 0.0 { self.record.weight_factor.min(1.0) } else { 1.0 }
     }
@@ -273,6 +279,8 @@ pub struct Directory {
     removed: BTreeSet<NodeIx>,
     /// How many nodes are monitored and not down.
     up: usize,
+    /// See [`Self::exceptional`].
+    exceptional: Shared<BTreeSet<NodeIx>>,
     /// Nodes that have a [`NodeRecord::disk_switch`].
     changing_disks: BTreeSet<NodeIx>,
     pub(super) tallies: Shared<NodeMap<Tally>>,
@@ -312,6 +320,12 @@ impl Directory {
 
     pub fn iter_from(&self, first: u32) -> impl Iterator<Item = &Node> {
         self.all.iter_from(first).map(|(_, node)| node.as_ref()).filter(|node| !node.record.removed)
+    }
+
+    /// The nodes that are away or leaving, refuse some data, or have a new disk, in order of index. They are usually few,
+    /// so work that follows every change looks only at these.
+    pub fn exceptional(&self) -> impl Iterator<Item = &Node> {
+        self.at(self.exceptional.iter().copied())
     }
 
     /// An index among those in use, or free between them, that `seed` picks.
@@ -478,6 +492,11 @@ impl Directory {
         } else {
             self.changing_disks.remove(&node.index());
         }
+        if node.is_ordinary() || node.record.removed {
+            self.exceptional.remove(&node.index());
+        } else {
+            self.exceptional.insert(node.index());
+        }
         let old = self.all.insert(index, node.clone());
         self.up += usize::from(node.health() == NodeHealth::Up);
         self.up -= usize::from(old.as_ref().is_some_and(|old| old.health() == NodeHealth::Up));
@@ -512,6 +531,7 @@ impl Directory {
             self.up -= usize::from(node.health() == NodeHealth::Up);
             self.free.insert(index.0);
             self.changing_disks.remove(&index);
+            self.exceptional.remove(&index);
             self.observed[index] = Observed::default();
         }
     }

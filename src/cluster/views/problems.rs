@@ -242,7 +242,7 @@ fn of_inventories(state: &State, inventories: &Inventories) -> Vec<Problem> {
 }
 
 fn of_drains(state: &State, scheduler: &Scheduler) -> impl Iterator<Item = Problem> {
-    let waits = state.nodes().iter().filter_map(|node| Some((node, drains::wait_of(state, scheduler, node)?)));
+    let waits = state.nodes().exceptional().filter_map(|node| Some((node, drains::wait_of(state, scheduler, node)?)));
     waits.take(NAMED).map(|(node, wait)| {
         let summary = format!("the drain of {} waits for {}", quote(node.id()), wait.text(state));
         match wait.remedy {

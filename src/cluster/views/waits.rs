@@ -236,8 +236,8 @@ pub fn all(state: &State, scheduler: &Scheduler, only: Option<u32>) -> Vec<Waiti
         }
     }
     let is_awaited = |node: &&Node| node.record.down && !node.record.out && node.record.maintenance.is_none();
-    let down: Vec<_> = state.nodes().iter().filter(is_awaited).take(MOST_REASONS).collect();
-    let draining: Vec<_> = state.nodes().iter().filter(|node| node.record.draining).take(MOST_REASONS).collect();
+    let down: Vec<_> = state.nodes().exceptional().filter(is_awaited).take(MOST_REASONS).collect();
+    let draining: Vec<_> = state.nodes().exceptional().filter(|node| node.record.draining).take(MOST_REASONS).collect();
     for pool in state.pools().filter(|pool| is_asked(pool.index())) {
         add_unwritten_off(&mut summary, pool, &down);
         add_unplanned(&mut summary, state, scheduler, pool, &draining);
