@@ -33,7 +33,7 @@ fn advance_node(machine: &mut StateMachine, node: NodeIx, budget: &mut Budget) {
         if slots.len() > count {
             rest = slots.pop().map(|next_slot| DiskSwitch { next_pool: pool.index(), next_slot, ..switch });
         }
-        budget.spend(slots.len() * cost);
+        budget.spend(slots.len() * cost + machine.cloning_cost(pool.index()));
         objects.extend(slots.into_iter().map(|slot| pool.id_of(slot)));
         if rest.is_some() {
             break;

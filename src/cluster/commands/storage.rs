@@ -11,7 +11,8 @@ use crate::{
         error::{Error, quote},
         spec,
         state::{
-            Absence, Budget, Holder, Lineage, Node, NodeChange, ObjectId, PlacementState, Standing, State, StateMachine,
+            Absence, Budget, Holder, Lineage, Node, NodeChange, ObjectId, PlacementState, Progress, Standing, State,
+            StateMachine,
         },
     },
     layout::NodeIx,
@@ -197,12 +198,10 @@ pub fn review(machine: &mut StateMachine, index: NodeIx, now: Millis, budget: &m
         let old = Standing::Missing(Absence::FormerStorage(former.number as u8));
         let count = budget.allows(Budget::OBJECT);
         let recopied: Vec<_> = recopied_objects(machine, index, old).take(count).collect();
-        budget.spend(recopied.len() * Budget::OBJECT);
-        for &id in &recopied {
-            machine
-                .edit_object(id, |edit| edit.holders.retain(|holder| (holder.node, holder.standing) != (index, old)));
-        }
-        if recopied.len() == count {
+        let progress = machine.edit_objects(&recopied, budget, |edit| {
+            edit.holders.retain(|holder| (holder.node, holder.standing) != (index, old));
+        });
+        if progress == Progress::Unfinished || recopied.len() == count {
             return true;
         }
         former.review_unix_ms = now.saturating_add(REVIEW_AFTER_MS);

@@ -29,9 +29,5 @@ pub fn withdraw_called_off(machine: &mut StateMachine, budget: &mut Budget) -> P
     let mirrors = machine.pools().filter(|pool| pool.spec().mirror_only);
     let moving = mirrors.flat_map(|pool| pool.records().moving_from(0).map(|object| pool.id_of(object.slot)));
     objects.extend(moving.filter(|&id| is_readable(machine, id)).take(count - objects.len()));
-    budget.spend(objects.len() * Budget::OBJECT);
-    for &id in &objects {
-        machine.edit_object(id, |edit| edit.record = None);
-    }
-    Progress::done_if(objects.len() < count)
+    machine.edit_objects(&objects, budget, |edit| edit.record = None).and(Progress::done_if(objects.len() < count))
 }

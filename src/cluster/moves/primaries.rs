@@ -22,6 +22,8 @@ const TOLERANCE: f64 = 0.1;
 /// The difference that assignment alone may leave, which is no reason for a handover unless nodes have just changed.
 const JITTER: f64 = 3.0;
 const HANDOVERS_PER_SECOND: f64 = 500.0;
+/// Serving a node looks into every pool, and that uses up the rate too. This many looks take a few percent of a core.
+const POOLS_PER_SECOND: f64 = 125_000.0;
 /// The cohorts of one node, and the objects of one cohort, that are looked through for one handover.
 const COHORTS: usize = 256;
 const OBJECTS: usize = 256;
@@ -138,6 +140,7 @@ impl Primaries {
             }
             let Some((node, is_neighbour)) = self.round.pop_front() else { break };
             self.serve(machine, guarded, node, is_neighbour, budget);
+            self.rate_limiter.spend(per_second * machine.pools().len() as f64 / POOLS_PER_SECOND);
             if self.round.is_empty() && !std::mem::take(&mut self.progressed) {
                 self.quiet_at = Some(machine.revision());
             }

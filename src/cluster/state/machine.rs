@@ -367,6 +367,18 @@ impl StateMachine {
         self.put_object(id, next)
     }
 
+    /// The same for many objects, as far as the budget goes.
+    pub fn edit_objects(&mut self, ids: &[ObjectId], budget: &mut Budget, edit: impl Fn(&mut ObjectEdit)) -> Progress {
+        for &id in ids {
+            if budget.is_spent() {
+                return Progress::Unfinished;
+            }
+            budget.spend(self.object_cost(id.pool));
+            self.edit_object(id, &edit);
+        }
+        Progress::Done
+    }
+
     /// Gives an object its next state. Returns whether that differs from the last.
     ///
     /// A node deletes what no longer names it. So whatever the caller has decided, an object that is left

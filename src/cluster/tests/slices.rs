@@ -170,6 +170,25 @@ fn a_new_disk_is_recorded_in_slices_also_across_a_restart_and_its_heartbeat_wait
     }
 }
 
+#[test]
+fn a_slice_of_a_new_disk_reaches_fewer_pools_while_a_copy_of_the_state_makes_each_be_cloned() {
+    let replicas_left = |has_copy: bool| {
+        let mut bench = Bench::new(&[4, 4, 4], 0);
+        for name in (0..8).map(|number| format!("p{number}")) {
+            bench.create_pool(PoolSpec { name: name.clone(), failure_domain: "zone".into(), ..Default::default() });
+            bench.fill(&name, 4);
+        }
+        let mut bench = sliced(bench);
+        bench.configure(ConfigureMovesRequest { paused: Some(true), ..Default::default() });
+        bench.pass(0);
+        let _copy = has_copy.then(|| bench.cluster.fork());
+        let heartbeat = HeartbeatRequest { node_id: "a1".into(), storage_id: "new".into(), ..Default::default() };
+        assert_eq!(bench.cluster.heartbeat(&heartbeat, bench.now), Err(Error::NotYet));
+        bench.describe("a1").replicas
+    };
+    assert!(replicas_left(true) > replicas_left(false));
+}
+
 /// A pool "own" of this strategy with 400 objects, on a daemon that works in slices.
 fn with_own_pool(strategy: Strategy) -> Bench {
     let mut bench = Bench::new(&[4, 4, 4], 0);
