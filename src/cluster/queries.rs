@@ -116,7 +116,7 @@ impl Cluster {
 
     /// Whether [`Self::status`] would take long, unless [`Self::find_warnings`] is run on a copy first.
     pub fn lacks_warnings(&self) -> bool {
-        /// The labels and addresses of so many take about half a millisecond to compare.
+        /// The labels and addresses of so many are compared in under a millisecond.
         const FEW_NODES: usize = 1_000;
         self.machine.nodes().len() > FEW_NODES && !self.warnings.is_current(&self.machine)
     }
