@@ -79,8 +79,12 @@ async fn adoption_with_no_import_recovers_all_that_happened_since_the_backup() {
     let before = site.all_files();
     restore(&mut site);
     site.add(&added).await;
-    site.daemon.run("pool create later");
+    // The nodes report before the pool is made again, so they have to report a second time.
     until_inventoried(&site).await;
+    assert!(site.daemon.problem("UNKNOWN_REPLICAS").await.is_some());
+    site.daemon.run("pool create later");
+    let knows_all = async || site.daemon.problem("UNKNOWN_REPLICAS").await.is_none().then_some(());
+    eventually("the nodes have reported the pool's replicas", knows_all).await;
     assert_eq!(site.all_files(), before);
     assert_eq!(site.daemon.call(AdoptNodesRequest::default()).await.awaited_nodes, ["c1"]);
     site.assert_readable().await;
