@@ -82,6 +82,7 @@ fn as_released(release: Release, mut placement: Placement) -> Placement {
     placement.nodes.sort();
     placement.leaving.sort();
     placement.sources.sort();
+    placement.target_sources.clear();
     if release == Release::Format1 {
         placement.leaving.clear();
         placement.sources.clear();
